@@ -1,0 +1,2 @@
+from .calculus.integration import integrate, integrate2d
+from .calculus.iteration import while_loop

@@ -1,0 +1,1 @@
+"""Tracing, the tape and its derivatives. Nothing here knows of fitting or of machine code."""

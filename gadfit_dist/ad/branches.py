@@ -1,0 +1,159 @@
+"""Python's `if` on a traced value: run the function once for each outcome, and merge the results."""
+
+from __future__ import annotations
+
+import dis
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .graph import NAN, Node, variable, where
+
+_MOST_PATHS = 256
+_DEEPEST_PATH = 48
+_LIBRARIES = ("gadfit_dist.ad", "gadfit_dist.calculus", "numpy", "scipy")
+
+
+class Untraceable(TypeError):
+    """The function does something that a tape cannot hold."""
+
+    def __init__(self, reason: str, remedy: str = "", place: str = "") -> None:
+        super().__init__(reason)
+        self.reason, self.remedy, self.place = reason, remedy, place
+
+
+class TooManyBranches(Untraceable):
+    """The function can be traced for given values, but not for all values at once."""
+
+
+def _in_library(frame: FrameType) -> bool:
+    name = frame.f_globals.get("__name__", "")
+    return any(name == library or name.startswith(library + ".") for library in _LIBRARIES)
+
+
+def refuse(reason: str, remedy: str = "", kind: type[Untraceable] = Untraceable) -> NoReturn:
+    """Stop tracing. The refusal is also remembered, in case the traced function swallows it."""
+    frame: FrameType = sys._getframe(1)
+    while frame.f_back and _in_library(frame):
+        frame = frame.f_back
+    error = kind(reason, remedy, f"{frame.f_code.co_filename}:{frame.f_lineno}")
+    if _local.scopes and _local.scopes[0].refusal is None:
+        _local.scopes[0].refusal = error
+    raise error
+
+
+class Scope:
+    """One function being traced: a model, an integrand, the body of a loop."""
+
+    def __init__(self, variables: Sequence[Node] = ()) -> None:
+        self.names = {node.attr for node in variables}
+        self.outcomes: dict[Node, bool] = {}  # of this run, in the order asked
+        self.forced: Sequence[bool] = ()
+        self.refusal: Untraceable | None = None
+        # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
+        self.array_inputs: dict[int, tuple[Node, Any]] | None = None
+
+    def choose(self, condition: Node) -> bool:
+        depth = len(self.outcomes)
+        if depth >= _DEEPEST_PATH:
+            self.give_up()
+        return self.forced[depth] if depth < len(self.forced) else True
+
+    def give_up(self) -> NoReturn:
+        refuse(
+            "a loop whose length depends on values, or too many branches",
+            "write it with gd.while_loop or np.where",
+            TooManyBranches,
+        )
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        _local.scopes.append(self)
+        try:
+            yield
+        except Exception as error:
+            if self.refusal is None or self.refusal is error:
+                raise
+        finally:
+            _local.scopes.pop()
+        if self.refusal is not None:
+            raise self.refusal
+
+
+class _Local(threading.local):
+    def __init__(self) -> None:
+        self.scopes: list[Scope] = []
+
+
+_local = _Local()
+
+
+def outermost_scope() -> Scope | None:
+    """The trace under way in this thread, if any."""
+    return _local.scopes[0] if _local.scopes else None
+
+
+def new_variables(count: int) -> list[Node]:
+    """The variables for a scope about to be entered."""
+    return [variable(len(_local.scopes), index) for index in range(count)]
+
+
+def decide(condition: Node) -> bool:
+    """The outcome of a condition on this run. It belongs to the innermost scope whose variables it uses."""
+    if condition.op == "const":
+        return bool(condition.attr)
+    if not _local.scopes:
+        refuse("a traced value was kept and used after its trace had ended")
+    scope = next((s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0])
+    if condition not in scope.outcomes:
+        scope.outcomes[condition] = scope.choose(condition)
+    return scope.outcomes[condition]
+
+
+def is_deliberate(error: Exception) -> bool:
+    """Whether the user's own `raise` or `assert` made this error, and not a tracer's falling short of an array."""
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    return (
+        last is not None
+        and isinstance(error, ValueError | ArithmeticError | AssertionError | RuntimeError)
+        and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+        and not _in_library(last.tb_frame)
+    )
+
+
+_merge = np.frompyfunc(where, 3, 1)
+
+
+def explore(run: Callable[[], Any], scope: Scope) -> Any:
+    """The node, or array of nodes, that `run` returns, over all outcomes of the conditions that it asks.
+
+    A path on which the function raises an error of its own gives NaN: a fit then steps back from there.
+    """
+    paths = 0
+
+    def follow(forced: list[bool]) -> Any:
+        nonlocal paths
+        paths += 1
+        if paths > _MOST_PATHS:
+            scope.give_up()
+        scope.forced, scope.outcomes = forced, {}
+        try:
+            result = run()
+        except Exception as error:
+            if not (scope.outcomes and is_deliberate(error)):
+                raise
+            result = NAN
+        conditions, outcomes = list(scope.outcomes), list(scope.outcomes.values())
+        for depth in reversed(range(len(forced), len(conditions))):
+            result = _merge(conditions[depth], result, follow([*outcomes[:depth], False]))
+        return result
+
+    with scope.entered():
+        return follow([])

@@ -1,0 +1,1 @@
+"""Integrals, loops, derivatives and equations, for use inside a model and outside."""

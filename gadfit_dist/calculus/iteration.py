@@ -1,0 +1,51 @@
+"""`gd.while_loop`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..ad import loops
+from ..ad.branches import refuse
+from ..ad.evaluate import run_loop
+from ..ad.graph import Node
+from ..ad.tracer import Tracer, as_tracer
+from ..ad.tracing import is_tracing, trace_body
+from ..errors import InputError
+
+
+def while_loop(
+    condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any, *, max_iter: int = 100_000
+) -> Any:
+    """`while condition(state): state = body(state)`, for each point on its own, in a form that compiles.
+
+    The state is a number or a tuple of numbers. Where the loop has not ended after `max_iter` turns, it is NaN.
+    """
+    is_tuple = isinstance(state, tuple | list)
+    first = list(state) if is_tuple else [state]
+
+    def step(*parts: Any) -> list[Any]:
+        packed = parts if is_tuple else parts[0]
+        following = list(body(packed)) if is_tuple else [body(packed)]
+        if len(following) != len(first):
+            raise InputError(f"The state of gd.while_loop has {len(first)} parts, but its body returns {len(following)}.")
+        return [condition(packed), *following]
+
+    if is_tracing():
+        last = _traced(step, [as_tracer(part) for part in first], max_iter)
+    else:
+        with np.errstate(all="ignore"):
+            last = run_loop(step, first, max_iter)
+    return tuple(last) if is_tuple else last[0]
+
+
+def _traced(step: Callable[..., list[Any]], first: Sequence[Tracer], limit: int) -> list[Any]:
+    variables, stepped = trace_body(lambda nodes: step(*map(Tracer, nodes)), len(first))
+    axis = next((part.axis for part in (stepped, *first) if part.axis), None)
+    if stepped.grid().size != 1 + len(first) or not all(isinstance(part.nodes, Node) for part in first):
+        refuse("the state of gd.while_loop holds an array", "make it a tuple of numbers")
+    condition, *following = stepped.grid().flat
+    last = loops.loop(variables, [part.nodes for part in first], condition, following, int(limit))
+    return [Tracer(node, axis) for node in last]

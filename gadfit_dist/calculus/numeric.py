@@ -1,0 +1,77 @@
+"""Run a traced expression on plain numbers, compiled."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
+from ..arrays import Floats
+from ..execution.threads import interruptibly
+from ..kernels.kernel import Segments, kernel_for
+
+_state = threading.local()
+
+
+@contextmanager
+def sketching() -> Iterator[None]:
+    """Within this, integrals of plain numbers are only sketched (see `ad.evaluate.Sketch`)."""
+    before, _state.sketching = is_sketching(), True
+    try:
+        yield
+    finally:
+        _state.sketching = before
+
+
+def is_sketching() -> bool:
+    return getattr(_state, "sketching", False)
+
+
+def _lift_constants(outputs: Sequence[Node]) -> tuple[list[Node], dict[Node, float]]:
+    """Make inputs of the constants, so that a closure is not compiled anew for each value that it closes over."""
+    nodes = postorder(outputs)
+    kept = {node.args[1] for node in nodes if node.op == "pow" and node.args[1].op == "const"}
+    kept = {node for node in kept if 2 * node.attr % 1 == 0}
+    kept.update(entry for node in nodes if node.op in ("lookup", "search") for entry in node.args[1:])
+    lifted = [node for node in nodes if node.op == "const" and node not in kept and node.attr not in (0, 1)]
+    names = {node: placeholder("constant", index) for index, node in enumerate(lifted)}
+    outputs = rewrite(outputs, lambda node, args: names.get(node) or rebuild(node, args))
+    return outputs, {name: node.attr for node, name in names.items()}
+
+
+def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
+    """The outputs along the first axis, then the shape that the inputs broadcast to."""
+    outputs, constants = _lift_constants(outputs)
+    uniforms = {**{node: value for node, value in inputs.items() if np.ndim(value) == 0}, **constants}
+    varying = [node for node in inputs if node not in uniforms]
+    rows = np.broadcast_arrays(*(np.asarray(inputs[node], dtype=np.float64) for node in varying))
+    shape = rows[0].shape if rows else ()
+    kernel = kernel_for(list(uniforms), varying, outputs)
+    segments = Segments.single([row.ravel() for row in rows], int(np.prod(shape)), len(uniforms))
+    values = np.array(list(uniforms.values()), dtype=np.float64)
+    result: Floats = interruptibly(lambda cancel: kernel.evaluate(segments, values, cancel))
+    return result.reshape(len(outputs), *shape)
+
+
+def call_on_nodes(function: Callable[..., Any], *positions: Any) -> tuple[Any, tuple[int, ...]]:
+    """How to call an untraced integrand on arrays of positions, and the shape of one of its values."""
+    shape = np.broadcast_shapes(np.shape(function(*positions)), *map(np.shape, positions))
+
+    def on_arrays(*nodes: Any) -> Any:
+        return np.broadcast_to(function(*nodes), np.broadcast_shapes(*map(np.shape, nodes)))
+
+    def one_by_one(*nodes: Any) -> Any:
+        return np.array([np.broadcast_to(function(*each), shape) for each in zip(*nodes, strict=True)])
+
+    # Five equal positions must give five equal values: else it sums over its argument, or takes no arrays.
+    try:
+        repeated = [np.broadcast_to(position, (5, *shape)) for position in positions]
+        values, expected = function(*repeated), np.broadcast_to(function(*positions), shape)
+        works = np.shape(values) == (5, *shape) and np.allclose(values, expected, rtol=1e-12, atol=0, equal_nan=True)
+    except (TypeError, ValueError, IndexError):
+        works = False
+    return on_arrays if works else one_by_one, shape

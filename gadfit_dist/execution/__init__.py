@@ -1,0 +1,1 @@
+"""Where chunks are computed: on threads, on Dask workers, in batch jobs."""

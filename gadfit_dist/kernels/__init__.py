@@ -1,0 +1,1 @@
+"""From graphs to machine code: vector mathematics, quadrature, and the accumulation of normal equations."""

@@ -1,0 +1,169 @@
+"""Compiled Gauss-Kronrod quadrature over an interval.
+
+A panel is a range of u, with t = origin + span u^power. Ordinary panels have t = u. An infinite tail has power -1.
+A panel at an end of the range that keeps needing splits is given power 2 or 4 about that end, which weakens or
+removes a singularity there: 4 if the end is zero, and 2 elsewhere, where doubles are too sparse for more.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+from .adaptive import ERROR, MOST_PIECES, AdaptiveWriter
+from .ir import INTEGER, Value, four_sums
+from .machine import STRIDE, TILE
+
+# AGE is how many halvings the panel has had, ENDS a bit for each end of a stretch that it touches.
+# PEAK is the largest |f| seen in it, by itself or an ancestor, and PEAK_AT where.
+LOW, HIGH, ORIGIN, SPAN, POWER, STATE, PEAK, PEAK_AT = range(8)
+AT_LOW_END, AT_HIGH_END, AGE = 1, 2, 4
+
+_FAR_FROM_TOLERANCE = 1e5  # one halving gains about this much, so a panel further off is split in four
+_LOST_PEAK = 1e-3
+_INDEX_BITS = 63  # the low bits of |f| carry its node's number through a maximum
+
+
+class IntervalWriter(AdaptiveWriter):
+    def _start(self, panel: Value, *head: Value | float, state: Value | int) -> None:
+        for field, value in enumerate(head):
+            panel[field] = value
+        panel[STATE], panel[PEAK] = self.f.coerce(state, INTEGER), 0.0
+        self.enqueue(panel)
+
+    def _sort_edges(self) -> Value:
+        """The bounds and the break points between them, in order. Returns how many."""
+        f, edges = self.f, self.edges
+        lower, upper = self.bounds[0], self.bounds[1]
+        low, high = lower.min(upper), lower.max(upper)
+        self.direction.set((lower <= upper).select(1.0, (upper < lower).select(-1.0, math.nan)))
+        edges[0], count = low, f.variable(1, INTEGER)
+        with f.range(2, self.bound_count) as i, f.when((low < self.bounds[i]) & (self.bounds[i] < high)):
+            place = f.variable(count.get())
+            with f.loop() as leave_if:
+                leave_if(edges[place.get() - 1] <= self.bounds[i])
+                edges[place.get()] = edges[place.get() - 1]
+                place.add(-1)
+            edges[place.get()] = self.bounds[i]
+            count.add(1)
+        with f.when(count.get().equals(1) & low.equals(-math.inf) & high.equals(math.inf)):
+            edges[1] = 0.0
+            count.add(1)
+        edges[count.get()] = high
+        return count.get() + 1
+
+    def lay_out(self) -> None:
+        f = self.f
+        with f.range(1, self._sort_edges()) as i, f.when(self.edges[i - 1] < self.edges[i]):
+            low, high = self.edges[i - 1], self.edges[i]
+            has_low, has_high = low.is_finite(), high.is_finite()
+            origin = has_low.select(low, high)
+            span = abs(origin).max(1) * has_low.select(1.0, -1.0)
+            ends = has_low.select(AT_LOW_END, 0) | has_high.select(AT_HIGH_END, 0)
+            low, high = has_low.select(low, origin + span), has_high.select(high, origin + span)
+            self._start(self.new_panel(), low, high, 0.0, 1.0, 1.0, state=ends)
+            with f.when(~(has_low & has_high)):
+                self._start(self.new_panel(), 0.0, 1.0, origin, span, -1.0, state=0)
+
+    def _place_nodes(self, panel: Value, offset: Value) -> None:
+        f, nodes = self.f, self.rule.nodes.tolist()
+        half = 0.5 * (panel[HIGH] - panel[LOW])
+        middle, power = panel[LOW] + half, panel[POWER]
+        for index, vector in enumerate(self.vectors(nodes, nodes[-1])):
+            self.inputs[offset + index * self.lanes] = f.fma(vector, half, middle)
+            self.scales[offset + index * self.lanes] = half.splat(self.lanes)
+        with f.when(power.differs(1)), f.range(offset, offset + self.padded, self.lanes, nonempty=True) as i:
+            u, inverse = (self.inputs + i).load(self.lanes), 1 / (self.inputs + i).load(self.lanes)
+            raised = panel[SPAN] * (power < 0).select(inverse, u * u * (power > 2).select(u * u, 1.0))
+            self.inputs[i] = panel[ORIGIN] + raised
+            self.scales[i] = abs(raised * power * half) * inverse
+
+    def _sum_panel(self, panel: Value, offset: Value) -> None:
+        f, lanes, size = self.f, self.lanes, len(self.rule.nodes)
+        starts = range(0, self.padded, lanes)
+        weights, differences = (self.vectors(row.tolist(), 0.0) for row in (self.rule.weights, self.rule.differences))
+        scales = [(self.scales + offset + start).load(lanes) for start in starts]
+        scale_at_centre = self.scales[offset + size // 2]
+
+        def dot(values: list[Value], factors: list[Value]) -> Value:
+            terms = zip(values[1:], factors[1:], strict=True)
+            return functools.reduce(lambda total, term: f.fma(*term, total), terms, values[0] * factors[0])
+
+        with f.range(0, self.integrands, nonempty=True) as integrand:
+            row = self.outputs + integrand * STRIDE + offset
+            values = [(row + start).load(lanes) * scale for start, scale in zip(starts, scales, strict=True)]
+            centre = row[size // 2] * scale_at_centre
+            spread = dot([abs(value - centre) for value in values], weights)
+            sums = four_sums([dot(values, weights), dot(values, differences), spread, spread])
+            value, variation = sums.lane(0), sums.lane(2)
+            # The Kronrod rule is far better than the Gauss rule that it is compared with: QUADPACK's scaling.
+            ratio = (200 * abs(sums.lane(1)) / variation).min(1)
+            error = variation * ratio * f.intrinsic("sqrt", ratio)
+            self.sums(panel, integrand)[0] = f.pack([value, error, abs(value) + variation, variation])
+        self._watch_peak(panel, offset, 2 * scale_at_centre)
+
+    def _watch_peak(self, panel: Value, offset: Value, width: Value) -> None:
+        """A narrow peak that one node of an ancestor hit must not be lost between the nodes of its pieces."""
+        f, lanes, nodes = self.f, self.lanes, self.rule.nodes.tolist()
+        marked = [
+            (
+                ((self.outputs + offset + start).load(lanes).bits() & (2**63 - 1 - _INDEX_BITS))
+                | f.vector([min(start + lane, len(nodes) - 1) for lane in range(lanes)], INTEGER)
+            )
+            for start in range(0, self.padded, lanes)
+        ]
+        # The lowest normal exponent is set as well, since some processors are slow on subnormal numbers.
+        largest = functools.reduce(Value.max, [(bits + 2**52).as_double() for bits in marked]).fold(Value.max).bits()
+        node = (largest & _INDEX_BITS).min(len(nodes) - 1)
+        peak = abs(self.outputs[offset + node])
+        is_lost = peak < _LOST_PEAK * panel[PEAK]
+        with f.when(is_lost):
+            sums = self.sums(panel, 0)
+            sums[ERROR] = (panel[PEAK] * width).max(sums[ERROR])
+        position = 0.5 * (panel[HIGH] + panel[LOW]) + 0.5 * (panel[HIGH] - panel[LOW]) * f.table(nodes)[node]
+        panel[PEAK_AT] = is_lost.select(panel[PEAK_AT], position)
+        panel[PEAK] = is_lost.select(panel[PEAK], peak.is_finite().select(peak, 0.0))
+
+    def evaluate_queue(self) -> None:
+        f, per_tile = self.f, TILE // self.padded
+        with f.range(0, self.queued.get(), per_tile) as first:
+            batch = (self.queued.get() - first).min(per_tile)
+            with f.range(0, batch, nonempty=True) as i:
+                self._place_nodes(self.queued_panel(first + i), i * self.padded)
+            self.call_integrand(batch * self.padded)
+            with f.range(0, batch, nonempty=True) as i:
+                self._sum_panel(self.queued_panel(first + i), i * self.padded)
+
+    @staticmethod
+    def _is_too_narrow(low: Value, high: Value, origin: Value, span: Value, power: Value) -> Value:
+        """Whether the nodes of its pieces would run into each other, into the end, or out of the doubles."""
+        is_crowded = high - low < 2e-13 * abs(low).max(abs(high))
+        is_at_origin = power.equals(2) & (abs(span) * high * high < 4e-10 * abs(origin))
+        return is_crowded | is_at_origin | (high - low < power.equals(1).select(1e-290, 1e-65))
+
+    def split(self, panel: Value, sums: Value, tolerance: Value) -> None:
+        f = self.f
+        low, high, origin, span, power = (panel[field] for field in (LOW, HIGH, ORIGIN, SPAN, POWER))
+        state, peak, peak_at = panel[STATE].bits(), panel[PEAK], panel[PEAK_AT]
+        with f.when(~self._is_too_narrow(low, high, origin, span, power)):
+            in_two = sums[ERROR] < _FAR_FROM_TOLERANCE * tolerance
+            pieces, step = in_two.select(2, MOST_PIECES), (high - low) * in_two.select(0.5, 1 / MOST_PIECES)
+            age = (state & -AGE) + in_two.select(AGE, 2 * AGE)
+            with f.range(0, pieces, nonempty=True) as i:
+                is_first, is_last = i.equals(0), i.equals(pieces - 1)
+                start, end = low + i.to_double() * step, is_last.select(high, low + (i + 1).to_double() * step)
+                piece = is_first.select(panel, self.panel(self.count.get()))
+                self.count.add((~is_first).to_integer())
+                ends = state & (is_first.select(AT_LOW_END, 0) | is_last.select(AT_HIGH_END, 0))
+                self._start(piece, start, end, origin, span, power, state=age | ends)
+                piece[PEAK], piece[PEAK_AT] = ((start <= peak_at) & (peak_at <= end)).select(peak, 0.0), peak_at
+                with f.when(ends.differs(0) & (state >= 2 * AGE)):
+                    self._stretch_end(piece, is_first.select(start, end), is_first.select(end - start, start - end))
+
+    def _stretch_end(self, panel: Value, origin: Value, span: Value) -> None:
+        root = self.f.intrinsic("sqrt", abs((panel[PEAK_AT] - origin) / span))
+        is_zero = origin.equals(0)
+        with self.f.when(abs(span) > 1e-9 * abs(origin)):
+            for field, value in enumerate((0.0, 1.0, origin, span, is_zero.select(4.0, 2.0), 0.0)):
+                panel[field] = value
+            panel[PEAK_AT] = is_zero.select(self.f.intrinsic("sqrt", root), root)
