@@ -55,6 +55,7 @@ class Scope:
         self.outcomes: dict[Node, bool] = {}  # of this run, in the order asked
         self.forced: Sequence[bool] = ()
         self.refusal: Untraceable | None = None
+        self.can_raise = False
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
         self.array_inputs: dict[int, tuple[Node, Any]] | None = None
 
@@ -134,7 +135,8 @@ _merge = np.frompyfunc(where, 3, 1)
 def explore(run: Callable[[], Any], scope: Scope) -> Any:
     """The node, or array of nodes, that `run` returns, over all outcomes of the conditions that it asks.
 
-    A path on which the function raises an error of its own gives NaN: a fit then steps back from there.
+    A path on which the function raises an error of its own gives NaN, and marks the trace with `can_raise`:
+    whoever meets that NaN should call the function itself, so that the error is raised.
     """
     paths = 0
 
@@ -149,7 +151,7 @@ def explore(run: Callable[[], Any], scope: Scope) -> Any:
         except Exception as error:
             if not (scope.outcomes and is_deliberate(error)):
                 raise
-            result = NAN
+            result, _local.scopes[0].can_raise = NAN, True
         conditions, outcomes = list(scope.outcomes), list(scope.outcomes.values())
         for depth in reversed(range(len(forced), len(conditions))):
             result = _merge(conditions[depth], result, follow([*outcomes[:depth], False]))

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from . import array_functions, integrals, loops  # noqa: F401  (they enter their rules in the tables)
 from .branches import Scope, explore, new_variables, outermost_scope
+from .evaluate import DOUBLES, Numbers, Values, extend
 from .graph import Node
 from .tracer import Tracer, as_tracer
 
@@ -32,3 +35,22 @@ def trace_body(function: Callable[[Sequence[Node]], Any], count: int) -> tuple[l
     """Trace the body of a binder on `count` new variables. Returns those, and the result."""
     variables = new_variables(count)
     return variables, trace(lambda: function(variables), Scope(variables))
+
+
+class Following(Scope):
+    """A trace that takes only the branches that the given values take."""
+
+    def __init__(self, values: Values, numbers: Numbers = DOUBLES) -> None:
+        super().__init__()
+        self.values, self._numbers = values, numbers
+
+    def choose(self, condition: Node) -> bool:
+        extend(self.values, [condition], self._numbers)
+        outcome = np.asarray(self.values[condition] != 0)
+        if outcome.any() != outcome.all():
+            self.give_up()
+        return bool(outcome.all())
+
+    def trace(self, function: Callable[[], Any]) -> Tracer:
+        with self.entered():
+            return as_tracer(function())

@@ -121,6 +121,8 @@ def _dispatch(traced: Callable[[], Tracer], untraced: Callable[[Numbers], tuple[
             nodes = np.array(as_tracer(result).nodes, dtype=object)
             outputs = [*nodes.flat, *(shortfall(node) for node in nodes.flat)]
             values = run_compiled(outputs, dict((array_inputs or {}).values()))
+            if scope.can_raise and np.isnan(values).any():
+                break
             return _accept(*values.reshape(2, *nodes.shape, *values.shape[1:]))
     return _accept(*untraced(DOUBLES))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -21,6 +20,9 @@ class Task(Protocol):
     @property
     def releases_gil(self) -> bool: ...
 
+    def load(self) -> None:
+        """Read whatever data it only refers to."""
+
     def compute(self, request: Any, cancel: Cancel) -> Any: ...
 
 
@@ -37,7 +39,10 @@ class WorkerLoad:
 class Executor(Protocol):
     loads: dict[str, WorkerLoad]
 
-    def run(self, request: Any) -> Sequence[Any]:
-        """Each task's answer, in the order of the tasks."""
+    def run(self, request: Any) -> Any:
+        """The tasks' answers, merged by their `merged` method in an order that depends on their number alone."""
+
+    def report(self, progress: dict[str, Any]) -> None:
+        """Show an iteration wherever this executor has a display."""
 
     def close(self) -> None: ...

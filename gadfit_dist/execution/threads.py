@@ -13,6 +13,7 @@ from typing import Any
 
 from ..kernels.kernel import NEVER, Cancel
 from .protocol import Task, WorkerLoad
+from .reduction import Span, merge_all
 
 _NOT_WORTH_A_THREAD = 3e-4  # seconds
 
@@ -90,14 +91,19 @@ class ThreadExecutor:
         if is_brief or not all(task.releases_gil for task in tasks):
             self._threads = 0  # the calling thread; a model that runs as Python need not be thread-safe
 
-    def run(self, request: Any) -> list[Any]:
-        results = run_tasks(self._tasks, request, self._threads, Cancel())
+    def run(self, request: Any) -> Any:
+        results = run_tasks(self._tasks, request, self._threads, Cancel() if self._threads else NEVER)
         for task, (_, seconds, thread) in zip(self._tasks, results, strict=True):
             load = self.loads.get(name := f"thread {thread}") or self.loads.setdefault(name, WorkerLoad())
             load.seconds += seconds
             load.chunks += 1
             load.points += task.points
-        return [answer for answer, _, _ in results]
+        if len(results) == 1:
+            return results[0][0]
+        return merge_all([Span(index, 1, result[0]) for index, result in enumerate(results)])
+
+    def report(self, progress: dict[str, Any]) -> None:
+        pass
 
     def close(self) -> None:
         for load in self.loads.values():

@@ -1,0 +1,144 @@
+"""The compiled engine: one tape for all points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..ad.graph import ONE, ZERO, Node, bound_variables, placeholder, postorder
+from ..ad.integrals import DOMAINS, quadrature_of
+from ..ad.modes import forward, reverse
+from ..ad.operations import mulz
+from ..ad.scopes import dependencies
+from ..ad.shortfall import DERIVATIVES, VALUE, shortfall
+from ..ad.tape import Tape
+from ..ad.tracer import Tracer, as_tracer
+from ..arrays import Floats
+from ..kernels.kernel import Cancel, Folded, Segments
+from ..kernels.machine import current_target
+from ..kernels.staged import Staged, has_stage
+from ..problem.losses import LOSSES
+from ..problem.model import Signature
+from .base import Engine, Rows, input_nodes
+
+_LARGEST_DENSE_ARRAY = 40
+_SECONDS_PER_NODE = 3e-10
+_TURNS = {"interval": 200, "square": 2000, "loop": 20, "ode": 2000}
+
+
+def _work(outputs: Sequence[Node]) -> float:
+    """A guess at the operations per point."""
+    nodes = postorder(outputs)
+    turns = {bound_variables(node)[0].attr[0]: _TURNS[node.op] for node in nodes if node.op in _TURNS}
+    depths = [max(node.free, default=(0, 0))[0] for node in nodes if node.args]
+    return sum(math.prod(count for level, count in turns.items() if level <= depth) for depth in depths)
+
+
+class CompiledEngine(Engine):
+    name = "compiled"
+
+    def __init__(self, tape: Tape, signature: Signature, free: tuple[int, ...], own: int, allow_sparse: bool) -> None:
+        """`free` lists the uniforms that vary; the first `own` uniforms differ between datasets."""
+        self.tape, self._arguments = tape, (tape, signature, free, own, allow_sparse)
+        (self._value,) = tape.outputs
+        self._x, self._uniforms = input_nodes(signature)
+        self._kernels: dict[tuple[Any, ...], Staged] = {}
+        position = {node: index for index, node in enumerate(self._uniforms)}
+        varying = {self._uniforms[index] for index in free if index >= own}
+        self._lookups = [
+            node
+            for node in (postorder([self._value], dependencies) if allow_sparse else ())
+            if node.op == "lookup"
+            and all(position.get(entry, -1) >= own for entry in node.args[1:])
+            and len(varying.intersection(node.args[1:])) > _LARGEST_DENSE_ARRAY
+        ]
+        self._tables = [np.array([position[entry] for entry in node.args[1:]]) for node in self._lookups]
+        self.is_sparse = bool(self._lookups)
+        direct = set(postorder([self._value], dependencies, set(self._lookups))) if self.is_sparse else position
+        self.active = tuple(index for index in free if index < own or self._uniforms[index] in direct)
+        self.releases_gil = self.splits_datasets = not has_stage(tape.outputs)
+        self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
+        nodes = postorder(tape.outputs)
+        tolerances = [quadrature_of(node).rtol for node in nodes if node.op in DOMAINS]
+        tolerances += [100 * node.attr.options[0] for node in nodes if node.op == "ode"]
+        self.reports_shortfalls = any(node.op in DOMAINS for node in nodes)
+        if tolerances:
+            self.accuracy = max(*tolerances, 1e-14)
+            self.slope_accuracy = min(max(self.slope_accuracy, self.accuracy), 1e-6)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return compiled_engine, self._arguments
+
+    @cached_property
+    def _slopes(self) -> list[Node]:
+        return reverse({self._value: ONE}, [*(self._uniforms[index] for index in self.active), *self._lookups])
+
+    @cached_property
+    def _shortfalls(self) -> list[Node]:
+        return [shortfall(self._value, VALUE), shortfall(self._value, DERIVATIVES)]
+
+    def _kernel(self, purpose: str, *details: Any) -> Staged:
+        key = (purpose, current_target().name, *details)
+        if key not in self._kernels:
+            self._kernels[key] = Staged(*getattr(self, f"_{purpose}_graph")(*details))
+        return self._kernels[key]
+
+    def _values_graph(self) -> tuple[Sequence[Node], ...]:
+        return self._uniforms, self._x, [self._value, self._shortfalls[VALUE]]
+
+    def values(self, segments: Segments, values: Floats, cancel: Cancel) -> tuple[Floats, Floats]:
+        value, missed = self._kernel("values").evaluate(segments, values, cancel)
+        return value, missed
+
+    def _rows_graph(self) -> tuple[Sequence[Node], ...]:
+        indices = [node.args[0] for node in self._lookups]
+        return self._uniforms, self._x, [self._value, *self._shortfalls, *self._slopes, *indices]
+
+    def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
+        outputs = self._kernel("rows").evaluate(segments, values, cancel)
+        dense, sparse, indices = np.split(outputs[3:], [len(self.active), len(self._slopes)])
+        if not self.is_sparse:
+            return Rows(outputs[0], dense, outputs[1:3])
+        indices = np.clip(np.nan_to_num(indices), 0, len(self._uniforms)).astype(np.int64)
+        uniforms = np.array([table.take(index, mode="clip") for table, index in zip(self._tables, indices, strict=True)])
+        return Rows(outputs[0], dense, outputs[1:3], uniforms, sparse)
+
+    def _curvature_graph(self, own: int) -> tuple[Sequence[Node], ...]:
+        along = [placeholder("v", index) for index in range(len(self._uniforms))]
+        tangents = {self._uniforms[index]: along[index] for index in self._arguments[2]}
+        second = forward(forward([self._value], tangents), tangents)
+        return [*self._uniforms[:own], *along[:own], *self._uniforms[own:], *along[own:]], self._x, second
+
+    def curvature(self, segments: Segments, values: Floats, direction: Floats, cancel: Cancel) -> Floats:
+        own, common = (np.concatenate([index, index + len(values)], axis=-1) for index in (segments.own, segments.common))
+        both = Segments(segments.inputs, segments.offsets, own, common)
+        kernel = self._kernel("curvature", segments.own.shape[1])
+        return np.asarray(kernel.evaluate(both, np.concatenate([values, direction]), cancel)[0])
+
+    def _fused_graph(self, loss: str, has_sigma_row: bool) -> tuple[Sequence[Node], ...]:
+        y, sigma, threshold, unused = (placeholder(name) for name in ("y", "sigma", "threshold", "unused"))
+        weighed = LOSSES[loss](*(Tracer(node, -1) for node in (self._value, y, sigma, threshold)))
+        residual, scale, *sums = (as_tracer(part).nodes for part in (weighed.residual, weighed.scale, *weighed.sums))
+        product = mulz if loss == "poisson" else Node.__mul__  # where no counts are expected, the row is zero
+        missed = self._shortfalls if self.reports_shortfalls else []
+        outputs = [*(ZERO if slope is ZERO else product(scale, slope) for slope in self._slopes), residual, *sums, *missed]
+        if has_sigma_row:
+            return [unused, *self._uniforms, threshold], [*self._x, y, sigma], outputs
+        return [sigma, *self._uniforms, threshold], [*self._x, y], outputs
+
+    def fold(self, segments: Segments, values: Floats, loss: str, form: str, own: int, cancel: Cancel) -> Folded:
+        """Model, derivatives, loss and normal equations in one kernel.
+
+        The uniforms are sigma, the model's, and the loss's threshold. The inputs are x, y and perhaps sigma.
+        """
+        kernel = self._kernel("fused", loss, len(segments.inputs) > len(self._x) + 1)
+        return kernel.fold(segments, values, form, len(self.active) + 1, own, cancel)
+
+
+@lru_cache(maxsize=256)
+def compiled_engine(tape: Tape, signature: Signature, free: tuple[int, ...], own: int, allow_sparse: bool) -> CompiledEngine:
+    return CompiledEngine(tape, signature, free, own, allow_sparse)

@@ -1,0 +1,211 @@
+"""Choose the fastest engine that computes what the user's function does."""
+
+from __future__ import annotations
+
+import linecache
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..ad.branches import Scope, TooManyBranches, Untraceable
+from ..ad.breaks import hidden_jumps
+from ..ad.evaluate import DOUBLES, SKETCH, Numbers, evaluate
+from ..ad.graph import Node, bodies, bound_variables, postorder
+from ..ad.integrals import DOMAINS
+from ..ad.tape import Tape
+from ..ad.tracing import trace
+from ..arrays import Floats
+from ..calculus.numeric import sketching
+from ..errors import IntegrationError, ModelError
+from ..kernels.kernel import NEVER, Segments
+from ..kernels.staged import is_compilable
+from ..problem.model import Model, function_name
+from .base import Engine, call_on_tracers, input_nodes, single_node
+from .compiled import CompiledEngine, compiled_engine
+from .differences import partial_derivative
+from .finite_difference import FiniteDifferenceEngine, call_on_array, call_on_points, call_plain, is_out_of_range
+from .interpreted import InterpretedEngine
+
+_SAMPLE = 7
+_faithful: WeakKeyDictionary[Any, Node] = WeakKeyDictionary()  # the tape last checked against each function
+
+
+@dataclass
+class Setting:
+    """What an engine is chosen for."""
+
+    model: Model
+    free: tuple[int, ...]
+    own: int
+    allow_sparse: bool
+    x: Callable[[], Sequence[Floats]]  # the rows of one dataset
+    uniforms: Floats  # at the start, for that dataset
+    lower: Floats  # of all values; equal to `upper` for those that are fixed
+    upper: Floats
+
+
+@dataclass
+class Choice:
+    engine: Engine
+    setback: str = ""  # why it is not the compiled engine
+    can_raise: bool = False  # the tape has NaN where the function raises an error
+
+
+def _sample(setting: Setting) -> tuple[Sequence[Floats], Any]:
+    rows, step = setting.x(), 1 + setting.model.signature.is_complex
+    points = len(rows[0]) // step
+    picked = np.unique(np.arange(_SAMPLE) * (points - 1) // (_SAMPLE - 1))
+    return rows, (step * picked[:, None] + np.arange(step)).ravel()
+
+
+def _plain_values(model: Model, rows: Sequence[Floats], picked: Any, uniforms: Floats) -> Floats:
+    sample = [row[picked] for row in rows]
+    try:
+        if (values := call_on_array(model, sample, uniforms)) is not None:
+            return values
+    except (TypeError, ValueError, IndexError):
+        pass
+    whole = call_on_array(model, rows, uniforms)  # it may hold an array as long as the dataset
+    return call_on_points(model, sample, uniforms) if whole is None else whole[picked]
+
+
+def _agree(a: Floats, b: Floats, tolerance: float) -> bool:
+    size = np.max(np.abs(b), where=np.isfinite(b), initial=0.0)
+    return bool(((a == b) | (abs(a - b) <= tolerance * (abs(b) + 1e-3 * size)) | (np.isnan(a) & np.isnan(b))).all())
+
+
+def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers], Floats]) -> None:
+    """Compare a tape with the function at a few points: at the start, and nearby, where no term is switched off."""
+    rows, picked = _sample(setting)
+    sample, nearby = [row[picked] for row in rows], setting.uniforms.copy()
+    free = list(setting.free)
+    nearby[free] += 0.01 * np.cos(np.arange(len(free))) ** 2 * np.where(nearby[free] == 0, 1, nearby[free])
+    for uniforms in (setting.uniforms, nearby):
+        try:
+            with np.errstate(all="ignore"):
+                with sketching():
+                    plain = _plain_values(setting.model, rows, picked, uniforms)
+                if _agree(taped(sample, uniforms, SKETCH), plain, 1e-9):
+                    continue
+                # Sketches differ where an integral was cut into pieces.
+                if _agree(taped(sample, uniforms, DOUBLES), _plain_values(setting.model, rows, picked, uniforms), 1e-6):
+                    continue
+        except Exception as error:
+            if uniforms is nearby or isinstance(error, IntegrationError) or is_out_of_range(error):
+                continue  # the first pass reports these, with their place
+            raise
+        raise Untraceable(
+            "its tape does not give the values that it gives itself",
+            "it must not keep state, draw random numbers, test types, or mix points through np.asarray(x)",
+        )
+
+
+def _check_hidden_jumps(setting: Setting, engine: CompiledEngine) -> None:
+    """A jump that moves with a parameter adds a term to the derivative, which is missing if it has no closed form."""
+    domains = [node for node in postorder(engine.tape.outputs) if node.op in DOMAINS]
+    steps = [step for domain in domains for step in hidden_jumps(bodies(domain)[0], bound_variables(domain))]
+    moving = {node.attr[1] for node in postorder(steps) if node.op == "input" and node.attr[0] == "p"}
+    if not steps or not moving.intersection(engine.active):
+        return
+    rows, picked = _sample(setting)
+    segments = Segments.single([row[picked] for row in rows], len(picked), len(setting.uniforms))
+    nearby = setting.uniforms + np.isin(np.arange(len(setting.uniforms)), setting.free) * 0.01 * (setting.uniforms == 0)
+    exact = engine.rows(segments, nearby, NEVER)
+    for index, slopes in zip(engine.active, exact.slopes, strict=True):
+        if index in moving:
+            differenced = partial_derivative(
+                lambda p: engine.values(segments, p, NEVER)[0], nearby, exact.value, index, (-np.inf, np.inf), "central"
+            )
+            if not _agree(slopes, differenced, 1e-3):
+                raise Untraceable(
+                    "an integrand jumps at a place that depends on a parameter and has no closed form",
+                    "end the integral there, or compare the variable itself, as in np.where(t < edge, ...)",
+                )
+
+
+def _compiled(setting: Setting) -> Choice:
+    model, scope = setting.model, Scope()
+    value = single_node(trace(lambda: call_on_tracers(model), scope))
+    x, uniforms = input_nodes(model.signature)
+    try:
+        is_known = _faithful.get(model.call.function) is value
+    except TypeError:  # no weak references to it
+        is_known = False
+    if not is_known and not is_compilable([value], x):
+        raise TooManyBranches(
+            "an ODE is inside an integral or a loop, or its coefficients depend on x", "let only its times depend on x"
+        )
+    engine = compiled_engine(Tape((value,)), model.signature, setting.free, setting.own, setting.allow_sparse)
+
+    def taped(rows: Sequence[Floats], values: Floats, numbers: Numbers) -> Floats:
+        if numbers is DOUBLES:
+            return engine.values(Segments.single(rows, len(rows[0]), len(values)), values, NEVER)[0]
+        return np.asarray(evaluate([value], dict(zip([*x, *uniforms], [*rows, *values], strict=True)), numbers)[0])
+
+    if not is_known:
+        _check(setting, taped)
+        if hasattr(model.call.function, "__code__"):
+            _faithful[model.call.function] = value
+    if engine.reports_shortfalls:
+        _check_hidden_jumps(setting, engine)
+    return Choice(engine, can_raise=scope.can_raise)
+
+
+def _interpreted(setting: Setting) -> Engine:
+    uniforms = input_nodes(setting.model.signature)[1]
+
+    def taped(rows: Sequence[Floats], values: Floats, numbers: Numbers) -> Floats:
+        engine = InterpretedEngine(setting.model, setting.free)
+        return np.asarray(engine.evaluate(rows, dict(zip(uniforms, values, strict=True)), lambda node: [node], numbers)[0])
+
+    _check(setting, taped)
+    return InterpretedEngine(setting.model, setting.free)
+
+
+def describe_setback(function: Any, error: Exception, engine: str) -> str:
+    """Why a function is not compiled, with the line that caused it and the way back."""
+    if isinstance(error, Untraceable):
+        reason, remedy, place = error.reason, error.remedy, error.place
+    else:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if "site-packages" not in f.filename and "gadfit_dist" not in f.filename] or frames
+        reason, remedy = f"tracing it fails with {type(error).__name__}: {error}", ""
+        place = f"{own[-1].filename}:{own[-1].lineno}"
+    if not place and (code := getattr(function, "__code__", None)):
+        place = f"{code.co_filename}:{code.co_firstlineno}"
+    file, _, number = place.rpartition(":")
+    line = linecache.getline(file, int(number)).strip() if place else ""
+    where = f" At {place}{': ' + line if line else ''}" if place else ""
+    remedy = remedy or "use only NumPy and scipy.special functions of x and the parameters"
+    return f"{function_name(function)} runs on the slower {engine} engine, because {reason}.{where}\nTo compile it, {remedy}."
+
+
+def choose_engine(setting: Setting, derivatives: str) -> Choice:
+    def differences(scheme: str) -> Engine:
+        return FiniteDifferenceEngine(setting.model, setting.free, scheme, setting.lower, setting.upper)
+
+    if derivatives != "exact":
+        return Choice(differences(derivatives))
+    function = setting.model.call.function
+    try:
+        return _compiled(setting)
+    except TooManyBranches as error:
+        try:
+            return Choice(_interpreted(setting), describe_setback(function, error, "interpreted"))
+        except Exception as second:
+            cause: Exception = second
+    except ModelError:
+        raise
+    except Exception as error:
+        cause = error
+    try:  # a function that is simply wrong raises its own error here, and is not blamed on tracing
+        with np.errstate(all="ignore"), sketching():
+            call_plain(setting.model, setting.x(), setting.uniforms)
+    except Exception as error:
+        if not is_out_of_range(error):
+            raise
+    return Choice(differences("central"), describe_setback(function, cause, "finite-difference"))

@@ -1,0 +1,1 @@
+"""The entry points: they put a problem, an executor and a solver together."""

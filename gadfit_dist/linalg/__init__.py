@@ -1,0 +1,1 @@
+"""The linear systems of a step: dense, block-arrow, matrix-free and distributed."""

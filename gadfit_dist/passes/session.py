@@ -1,0 +1,85 @@
+"""A problem placed on threads or on a cluster, for the length of a fit."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+from ..errors import InputError
+from ..execution.cluster import ClusterOptions, DaskExecutor, pack
+from ..execution.protocol import Executor
+from ..execution.threads import ThreadExecutor
+from ..problem.model import function_name
+from ..solvers.settings import Settings
+from .chunk import Answer, Request
+from .objective import CornerMaker, FitObjective
+from .problem import Fetch, Problem
+from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
+
+
+def check_client(client: Any) -> None:
+    if not hasattr(client, "nthreads") or getattr(client, "asynchronous", False):
+        raise InputError(f"client must be a synchronous dask.distributed.Client, such as Client(cluster), not {client!r}.")
+
+
+def fetch_through(client: Any) -> Fetch:
+    if client is None:
+        return lambda read: read()
+    check_client(client)
+    return lambda read: client.submit(read, key=f"gadfit-sample-{time.time_ns()}", pure=False).result()
+
+
+class Session:
+    OPTIONS = (*ClusterOptions.__dataclass_fields__, "block_size", "grid")
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        client: Any = None,
+        threads: int | None = None,
+        block_size: int = 64,
+        grid: tuple[int, int] | None = None,
+        **options: Any,
+    ) -> None:
+        if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= 1024):
+            raise InputError(f"threads must be a whole number from 1 to 1024, not {threads!r}.")
+        self.problem, self.settings, self.is_distributed = problem, settings, client is not None
+        self.pass_seconds, self.passes = 0.0, 0
+        self._corners: CornerMaker | None = None
+        solver = settings.linear_solver
+        is_large = solver == "auto" and client is not None and problem.structure.border >= SCALAPACK_CROSSOVER
+        ranks = find_ranks(client, required=not is_large) if is_large or solver == "scalapack" else None
+        self.executor: Executor
+        if client is None:
+            self.executor = ThreadExecutor(problem.chunks, threads)
+        else:
+            pack([term.choice.engine for term in problem.terms])
+            title = f"{function_name(problem.terms[0].model.call.function)}, {len(problem.datasets)} datasets"
+            self.executor = cluster = DaskExecutor(client, problem.chunks, ClusterOptions(**options), title)
+            if ranks:
+                self._corners = SpreadCorners(cluster, ranks, problem, block_size, grid)
+        self.direct_form = "spread" if ranks else "root" if solver in ("qr", "svd") else "gram"
+        self.linear_solver = "scalapack" if ranks else solver
+
+    def _run(self, request: Request) -> Answer:
+        start = time.perf_counter()
+        answer: Answer = self.executor.run(request)
+        self.pass_seconds += time.perf_counter() - start
+        self.passes += 1
+        return answer
+
+    def objective(self, threshold: float, direct: bool = False) -> FitObjective:
+        values = self.problem.start.copy()
+        values[-1] = threshold
+        form = "gradient" if self.settings.method == "cg" and not direct else self.direct_form
+        run: Callable[[Request], Answer] = self._run
+        return FitObjective(self.problem, run, values, form, self.settings.linear_solver, self._corners)
+
+    def timings(self, total: float, setup: float) -> dict[str, float]:
+        return {"setup": setup, "passes": self.pass_seconds, "solver": total - setup - self.pass_seconds, "total": total}
+
+    def close(self) -> None:
+        self.executor.close()

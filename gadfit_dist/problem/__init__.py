@@ -1,0 +1,1 @@
+"""What is fitted: datasets, parameters, losses, and their layout."""

@@ -1,0 +1,208 @@
+"""One measured curve."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, did_you_mean
+from .sources import Source, as_source
+
+SIGMA_RULES: dict[str, Callable[[Any], Any]] = {"sqrt_y": np.sqrt, "y": np.positive, "inverse_y": np.reciprocal}
+_LARGEST_COPY = 2**20  # larger float64 arrays are used where they are
+
+
+def as_numbers(values: Any, what: str, allow_complex: bool = False) -> Any:
+    """A read-only float64 array. Masked and missing entries become NaN."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.result_type(values, float)).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype == object and hasattr(values, "to_numpy"):
+            array = values.to_numpy(na_value=np.nan)
+        if array.dtype.kind in "mM" or (array.dtype.kind == "c" and not allow_complex):
+            raise TypeError(f"it holds {array.dtype}")
+        dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+        array = np.array(array, dtype=dtype, order="C", copy=True if array.size <= _LARGEST_COPY else None).view()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}.") from None
+    array.flags.writeable = False
+    return array
+
+
+def check_positive(sigma: Any, rule: str | None, label: str, first_row: int = 0) -> None:
+    """`sigma` is the uncertainties, or y if they follow from it by a rule."""
+    if np.any(sigma <= 0):
+        row = int(np.argmax(np.ravel(sigma) <= 0))
+        value = np.ravel(sigma)[row]
+        if rule:
+            raise InputError(
+                f"In {label}, sigma={rule!r} needs y > 0, but y is {value:g} in row {first_row + row}. "
+                "Give sigma as numbers; or for counts, leave it out and fit with loss='poisson'."
+            )
+        place = f" in row {first_row + row}" if np.ndim(sigma) else ""
+        raise InputError(f"In {label}, sigma is {value:g}{place}. It must be positive: correct it or drop the row.")
+
+
+class Dataset:
+    """Values `y` measured at `x`.
+
+    `x` has shape (n,), or (k, n) for k independent variables. `sigma` is the standard deviation of `y`: an array, a
+    number, "sqrt_y", "y" or "inverse_y"; or an n x n covariance matrix. For complex `y`, a real sigma holds for both
+    parts and a complex one gives each part its own. Columns may be Dask arrays, which only the workers then read.
+    """
+
+    __slots__ = ("is_finite", "is_lazy", "kind", "name", "sigma", "x", "y")
+
+    def __init__(self, x: Any, y: Any, sigma: Any = None, name: str | None = None) -> None:
+        self.name = None if name is None else str(name)
+        label = "a dataset" if name is None else f"dataset {self.name!r}"
+        self.x: Any = self._independent(x, label)
+        self.y: Any = as_source(y) or as_numbers(y, f"In {label}, y", allow_complex=True)
+        if isinstance(self.y, np.ndarray) and self.y.ndim != 1:
+            raise InputError(f"In {label}, y has shape {self.y.shape}. It must be flat: make one Dataset per curve.")
+        if len(self.y) == 0:
+            raise InputError(f"There are no points in {label}.")
+        for row in self.x_rows:
+            if len(row) != len(self.y):
+                hint = " With several variables, x has shape (k, n): transpose it." if self.variables == len(self.y) else ""
+                raise InputError(f"In {label}, x has {len(row)} values and y has {len(self.y)}; they must be equally long.{hint}")
+        self.sigma: Any = self._uncertainties(sigma, label)
+        self.is_lazy = any(isinstance(column, Source) for column in (*self.x_rows, self.y, self.sigma))
+        if self.is_lazy and (self.is_complex or self.is_correlated):
+            raise InputError(f"In {label}, complex values or a covariance matrix need all columns in memory.")
+        self.kind = (self.variables, self.is_complex, self.is_correlated)  # datasets of one kind share a kernel
+        self.is_finite = self.is_lazy or all(np.isfinite(a).all() for a in (self.x, self.y, self.sigma) if a is not None)
+
+    @staticmethod
+    def _independent(x: Any, label: str) -> Any:
+        is_dask_table = hasattr(x, "__dask_graph__") and getattr(x, "ndim", 1) == 2
+        if is_dask_table or (isinstance(x, list | tuple) and _holds_lazy(x)):
+            return [as_source(row) or as_numbers(row, f"In {label}, x") for row in x]
+        x = as_source(x) or as_numbers(x, f"In {label}, x")
+        if isinstance(x, np.ndarray) and (x.ndim not in (1, 2) or (x.ndim == 2 and not len(x))):
+            raise InputError(f"In {label}, x has shape {x.shape}. It must be (n,), or (k, n) for k variables.")
+        return x
+
+    def _uncertainties(self, sigma: Any, label: str) -> Any:
+        count = len(self.y)
+        if isinstance(sigma, str):
+            if sigma not in SIGMA_RULES:
+                known = ", ".join(map(repr, SIGMA_RULES))
+                raise InputError(f"In {label}, sigma={sigma!r} is not one of {known}.{did_you_mean(sigma, SIGMA_RULES)}")
+            if isinstance(self.y, Source):
+                return RuleColumn(self.y, sigma)
+            size = abs(self.y) if self.is_complex else self.y
+            check_positive(size, sigma, label)
+            return as_numbers(SIGMA_RULES[sigma](size), "sigma")
+        if sigma is None:
+            return None
+        sigma = as_source(sigma) or as_numbers(sigma, f"In {label}, sigma", allow_complex=self.is_complex)
+        shape = (len(sigma),) if isinstance(sigma, Source) else sigma.shape
+        if shape not in ((), (count,)) and (shape != (count, count) or self.is_complex):
+            raise InputError(f"In {label}, sigma has shape {shape} and y has {count} values; they must be equally long.")
+        if isinstance(sigma, Source):
+            return sigma
+        for part in (sigma.real, sigma.imag) if sigma.dtype.kind == "c" else (sigma,):
+            check_positive(part.diagonal() if part.ndim == 2 else part, None, label)
+        if sigma.dtype.kind == "c":
+            return np.broadcast_to(sigma, count)
+        return sigma if sigma.ndim else float(sigma)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __repr__(self) -> str:
+        return f"<Dataset{'' if self.name is None else f' {self.name!r}'} of {len(self)} points>"
+
+    @property
+    def variables(self) -> int | None:
+        """k, if x has shape (k, n)."""
+        return len(self.x) if isinstance(self.x, list) or getattr(self.x, "ndim", 1) == 2 else None
+
+    @property
+    def x_rows(self) -> list[Any]:
+        return [self.x] if self.variables is None else list(self.x)
+
+    @property
+    def is_complex(self) -> bool:
+        return isinstance(self.y, np.ndarray) and self.y.dtype.kind == "c"
+
+    @property
+    def is_correlated(self) -> bool:
+        return isinstance(self.sigma, np.ndarray) and self.sigma.ndim == 2
+
+    def label(self, index: int) -> str:
+        return f"dataset {index}" if self.name is None else f"dataset {self.name!r}"
+
+    def select(self, rows: Any) -> Dataset:
+        """The dataset with only these rows: a mask, a slice or indices."""
+        whole = self.in_memory()
+        sigma = whole.sigma[rows] if isinstance(whole.sigma, np.ndarray) else whole.sigma
+        return Dataset(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma, self.name)
+
+    def view(self, start: int, stop: int) -> Dataset:
+        """A run of rows that shares this dataset's memory."""
+        part = copy.copy(self)
+        part.x, part.y = self.x[..., start:stop], self.y[start:stop]
+        part.sigma = self.sigma[start:stop] if isinstance(self.sigma, np.ndarray) else self.sigma
+        return part
+
+    def sample_x(self, count: int) -> list[Floats]:
+        stop = min(count, len(self))
+        return [as_numbers(row.read(0, stop) if isinstance(row, Source) else row[:stop], "x") for row in self.x_rows]
+
+    def in_memory(self) -> Dataset:
+        """The dataset; if it is lazy, read by this process."""
+        if not self.is_lazy:
+            return self
+        y, sigma = (c.read(0, len(self)) if isinstance(c, Source) else c for c in (self.y, self.sigma))
+        x = self.sample_x(len(self))
+        return Dataset(x[0] if self.variables is None else x, y, sigma, self.name)
+
+    def as_real(self) -> Dataset:
+        """Complex points as pairs of real ones, with one more row of x that is 1 for the imaginary part."""
+        if not self.is_complex:
+            return self
+        x = [*(np.repeat(row, 2) for row in self.x_rows), np.tile([0.0, 1.0], len(self))]
+        sigma = self.sigma
+        if isinstance(sigma, np.ndarray):
+            sigma = np.array(sigma).view(np.float64) if sigma.dtype.kind == "c" else np.repeat(sigma, 2)
+        return Dataset(x, self.y.view(np.float64), sigma, self.name)
+
+    def finite_rows(self) -> Any:
+        sigma = 1.0 if self.sigma is None else self.sigma.diagonal() if self.is_correlated else self.sigma
+        return np.isfinite(np.atleast_2d(self.x)).all(axis=0) & np.isfinite(self.y) & np.isfinite(sigma)
+
+
+def _holds_lazy(rows: Any) -> bool:
+    return len(rows) < 100 and any(isinstance(row, Source) or hasattr(row, "__dask_graph__") for row in rows)
+
+
+class RuleColumn(Source):
+    """Uncertainties that follow from a lazy y."""
+
+    def __init__(self, y: Source, rule: str) -> None:
+        self.y, self.rule, self.length = y, rule, len(y)
+
+    def read(self, start: int, stop: int) -> Floats:
+        y = np.asarray(self.y.read(start, stop), dtype=np.float64)
+        check_positive(y, self.rule, "a dataset", start)
+        return np.asarray(SIGMA_RULES[self.rule](y))
+
+    def identity(self) -> str:
+        return self.rule
+
+
+def check_finite(columns: dict[str, Any], label: str, first_row: int = 0, can_omit: bool = True) -> None:
+    for what, column in columns.items():
+        if column is not None and not np.isfinite(column).all():
+            place = np.argwhere(~np.isfinite(np.atleast_1d(column)))[0]
+            raise InputError(
+                f"In {label}, {what} is {np.atleast_1d(column)[tuple(place)]} in row {first_row + place[-1]}. "
+                + ("Correct that row, or drop all such rows with nan_policy='omit'." if can_omit else "Correct that row.")
+            )

@@ -1,0 +1,1 @@
+"""What a fit gives: values and errors, intervals, plots, reports, files."""

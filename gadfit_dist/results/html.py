@@ -1,0 +1,74 @@
+"""A fit as HTML: a fragment for notebooks, and a page that needs no other file. All users' text is escaped."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from . import plots
+from .report import parameter_rows, statistics
+from .summary import Summary
+
+_MOST_DATASET_ROWS = 25
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 24px auto; padding: 0 20px; }
+h1 { font-size: 24px; } h2 { font-size: 18px; margin-top: 28px; border-bottom: 1px solid #dde3e9; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 12px 0; }
+td, th { padding: 2px 24px 2px 0; text-align: left; overflow-wrap: anywhere; } img { max-width: 100%; }
+.good, .bad, .note { padding: 8px 12px; border-left: 4px solid; }
+.good { background: #e9f6ec; border-color: #2e8b4a; } .bad { background: #fdeceb; border-color: #c8352b; }
+.note { background: #fff7e3; border-color: #d99a00; }
+"""
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    return f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
+
+
+def fragment(result: Summary) -> str:
+    verdict = ("good", result.message) if result.converged else ("bad", f"NOT CONVERGED. {result.message}")
+    remarks = [verdict, *(("bad", f"Warning: {text}") for text in result.warnings), *(("note", text) for text in result.notes)]
+    paragraphs = "".join(f'<p class="{kind}">{escape(text)}</p>\n' for kind, text in remarks)
+    return paragraphs + _table((), statistics(result)) + _table(("parameter", "value", "std. error", ""), parameter_rows(result))
+
+
+def _image(heading: str, figure: Any) -> str:
+    if figure is None:
+        return ""
+    figure.savefig(png := io.BytesIO(), format="png", dpi=100)
+    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">\n'
+
+
+def _datasets(result: Summary) -> str:
+    count, per_point = len(result.datasets), plots.chi2_per_point(result)
+    if count == 1:
+        return ""
+    rows = [
+        (str(n), result.datasets[n].name or "", f"{len(result.datasets[n]):,}", f"{result.chi2_per_dataset[n]:.6g}", f"{per_point[n]:.4g}")
+        for n in plots.worst_first(result)[:_MOST_DATASET_ROWS]
+    ]
+    heading = "Datasets, the worst fit first" + (f" ({len(rows)} of {count:,})" if len(rows) < count else "")
+    return f"<h2>{heading}</h2>\n" + _table(("number", "name", "points", "chi2", "chi2 per point"), rows)
+
+
+def page(result: Summary, logx: bool, logy: bool) -> str:
+    return "".join(
+        [
+            '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n',
+            f"<title>Fit report</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>Fit report</h1>\n",
+            fragment(result),
+            _image("Data, fit and residuals", plots.fit_figure(result, None, logx, logy)),
+            _datasets(result),
+            _image("Local and array parameters", plots.series_figure(result)),
+            _image("Correlations", plots.correlation_figure(result)),
+            _image("Convergence", plots.convergence_figure(result)),
+            "</body>\n</html>\n",
+        ]
+    )

@@ -1,0 +1,63 @@
+"""All that the solver carries from one iteration to the next, as plain data, and how it ends."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..arrays import Floats
+
+
+class Iteration(NamedTuple):
+    """One accepted step. Iteration 0 is the start."""
+
+    iteration: int
+    chi2: float  # the cost that is minimised
+    damping: float
+    radius: float
+    evaluations: int
+    gain_ratio: float = math.nan  # the decrease, over that which the linear model predicted
+    cos_steps: float = math.nan  # between this step and the one before
+    acceleration_ratio: float = math.nan
+    cos_phi: float = math.nan  # between the residuals and the range of the Jacobian, before the step
+    grad_chi2: float = math.nan  # the length of the cost's gradient, before the step
+
+    @classmethod
+    def from_table(cls, table: Floats) -> list[Iteration]:
+        return [cls(int(row[0]), row[1], row[2], row[3], int(row[4]), *row[5:]) for row in table.tolist()]
+
+
+@dataclass
+class State:
+    x: Floats
+    origin: Floats  # each parameter's first value that was not zero
+    scale: Floats  # D
+    velocity: Floats  # the last step, without its acceleration
+    acceleration: Floats
+    form: str
+    radius: float = math.nan
+    damping: float = 0.0
+    growth: float = 2.0  # Nielsen's factor for the next increase
+    success: float = 0.5  # Umrigar and Nightingale's running score
+    lowest_cost: float = math.inf
+    last_cost: float = math.inf
+    last_gain: float = math.inf
+    was_determined: bool = False  # the Jacobian has had full rank at some point
+    escapes: int = 0
+    iteration: int = 0
+    evaluations: int = 0
+    jacobians: int = 0
+    curvatures: int = 0
+    history: list[Iteration] = field(default_factory=list)
+
+
+class Verdict(NamedTuple):
+    """`status` is "converged", or one of "max_iter", "stopped", "plateau", "runaway", "stalled", "blocked"."""
+
+    status: str
+    message: str
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
