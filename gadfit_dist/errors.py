@@ -20,6 +20,10 @@ class IntegrationError(ModelError):
     """An integral that missed its tolerance."""
 
 
+class OdeError(ModelError):
+    """An ODE that could not be solved up to the times asked for."""
+
+
 class FitWarning(UserWarning):
     """Something about a fit that its user should know."""
 

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from . import composites
-from .branches import refuse
+from . import batches, composites
+from .branches import outermost_scope, refuse
 from .graph import ZERO, Node, apply, where
-from .tracer import ARRAY_FUNCTIONS, Tracer, as_tracer, call_ufunc, couples_points, elementwise, formula
+from .tracer import (
+    ARRAY_FUNCTIONS,
+    Tracer,
+    as_tracer,
+    call_ufunc,
+    couples_points,
+    elementwise,
+    formula,
+    is_complex,
+)
 
 
 def _implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -50,6 +60,17 @@ def _on_objects(function: Callable[..., Any]) -> Callable[..., Any]:
     return implementation
 
 
+def _sum_over_array(tracer: Tracer, axis: Any, keepdims: bool, is_mean: bool = False) -> Tracer | None:
+    """Where the points are the elements of plain arrays, and not of a dataset, they can be summed."""
+    scope = outermost_scope()
+    arrays = scope.arrays() if scope and isinstance(tracer.nodes, Node) else {}
+    shapes = [np.shape(arrays[leaf]) for leaf in batches.arrays_in(tracer.nodes, arrays)] if arrays else []
+    if not scope or not shapes or keepdims or (axis is not None and len(np.broadcast_shapes(*shapes)) > 1):
+        return None
+    scope.has_reduced = True
+    return Tracer(batches.total(tracer.nodes, arrays) / (math.prod(np.broadcast_shapes(*shapes)) if is_mean else 1))
+
+
 @_implements("reduce")
 def _reduce(ufunc: np.ufunc, values: Any, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Tracer:
     tracer = as_tracer(values)
@@ -58,6 +79,8 @@ def _reduce(ufunc: np.ufunc, values: Any, axis: Any = 0, dtype: Any = None, keep
         axis = tuple(range(grid.ndim - 1))  # written for one point at a time; the check of the tape confirms it
     axes = range(grid.ndim) if axis is None else np.atleast_1d(axis).tolist()
     axes = [index % grid.ndim - grid.ndim for index in axes]
+    if points in axes and ufunc is np.add and (total := _sum_over_array(tracer, axis, keepdims)) is not None:
+        return total
     if points in axes:
         couples_points("a sum, mean or other reduction over x")
     combine = functools.partial(apply, "add") if ufunc is np.add else formula(ufunc)
@@ -76,6 +99,8 @@ def _reduction(ufunc: np.ufunc) -> Callable[..., Tracer]:
 
 @_implements(np.mean)
 def _mean(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    if (mean := _sum_over_array(as_tracer(a), axis, keepdims, is_mean=True)) is not None:
+        return mean
     total = _reduce(np.add, a, axis, keepdims=keepdims)
     return total / (as_tracer(a).grid().size // total.grid().size)
 
@@ -88,7 +113,12 @@ def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
 
 @_implements(np.matmul, np.dot)
 def _matmul(a: Any, b: Any) -> Any:
+    scope = outermost_scope()
+    if scope and scope.array_inputs is not None and isinstance(a, np.ndarray) and a.ndim == 2 and scope.is_input(a):
+        return sum(column * entry for column, entry in zip(a.T, b, strict=True))  # each row of a is a point
     a, b = as_tracer(a), as_tracer(b)
+    if a.ndim == b.ndim == 1 and a.axis and b.axis:
+        return _reduce(np.add, a * b, 0)
     if a.ndim == 0 or b.ndim == 0:
         return a * b
     if max(a.ndim, b.ndim) > 2:
@@ -116,9 +146,11 @@ def _stack(arrays: Sequence[Any], axis: int = 0) -> Tracer:
 
 
 @_implements(np.where)
-def _where(condition: Any, *choices: Any) -> Tracer:
+def _where(condition: Any, *choices: Any) -> Any:
     if len(choices) != 2:
         refuse("np.where with one argument", "use np.where(condition, a, b)")
+    if any(map(is_complex, choices)):
+        return ARRAY_FUNCTIONS["complex where"](condition, *choices)
     return elementwise(lambda c, a, b: where(composites.truth(c), a, b), condition, *choices)
 
 
@@ -189,6 +221,34 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: float | None = None, neginf: f
     largest = np.finfo(float).max
     x = _where(x == np.inf, largest if posinf is None else posinf, x)
     return _where(np.isnan(x), nan, _where(x == -np.inf, -largest if neginf is None else neginf, x))
+
+
+@_implements(np.linalg.norm)
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    if ord in (None, "fro") or (np.ndim(x) == 1 or isinstance(axis, int)) and ord == 2:
+        return np.sqrt(_reduce(np.add, x * x, axis, keepdims=keepdims))
+    if np.ndim(x) > 1 and not isinstance(axis, int):
+        refuse(f"the matrix norm of order {ord}")
+    if abs(ord) == np.inf:
+        return _reduce(np.maximum if ord > 0 else np.minimum, abs(x), axis, keepdims=keepdims)
+    return _reduce(np.add, abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
+
+
+@_implements(np.linalg.solve)
+def _solve(a: Any, b: Any) -> Tracer:
+    """Gaussian elimination, each row swapped up whenever it has the larger pivot: for small systems."""
+    rows, right = list(as_tracer(a, as_table=True)), list(as_tracer(b, as_table=True))
+    for k in range(len(rows)):
+        for i in range(k + 1, len(rows)):
+            is_larger = abs(rows[i][k]) > abs(rows[k][k])
+            for side in (rows, right):
+                side[k], side[i] = _where(is_larger, side[i], side[k]), _where(is_larger, side[k], side[i])
+        for i in range(k + 1, len(rows)):
+            factor = rows[i][k] / rows[k][k]
+            rows[i], right[i] = rows[i] - factor * rows[k], right[i] - factor * right[k]
+    for k in reversed(range(len(rows))):
+        right[k] = (right[k] - sum(rows[k][i] * right[i] for i in range(k + 1, len(rows)))) / rows[k][k]
+    return as_tracer(right)
 
 
 @_implements(np.reshape)

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .graph import NAN, Node, variable, where
+from .graph import NAN, Node, substitute, variable, where
 
 _MOST_PATHS = 256
 _DEEPEST_PATH = 48
@@ -58,6 +58,11 @@ class Scope:
         self.can_raise = False
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
         self.array_inputs: dict[int, tuple[Node, Any]] | None = None
+        self.is_input: Callable[[Any], bool] = lambda array: True
+        self.has_reduced = False  # over such an array
+
+    def arrays(self) -> dict[Node, Any]:
+        return dict((self.array_inputs or {}).values())
 
     def choose(self, condition: Node) -> bool:
         depth = len(self.outcomes)
@@ -86,9 +91,21 @@ class Scope:
             raise self.refusal
 
 
+class Alias(Scope):
+    """A function traced on variables that stand for known expressions. Conditions are asked of those instead."""
+
+    def __init__(self, meaning: dict[Node, Node]) -> None:
+        super().__init__(list(meaning))
+        self._meaning = dict(meaning)
+
+    def choose(self, condition: Node) -> bool:
+        return decide(substitute([condition], self._meaning, memo=self._meaning)[0])
+
+
 class _Local(threading.local):
     def __init__(self) -> None:
         self.scopes: list[Scope] = []
+        self.depth = 0  # of the binders around the first scope
 
 
 _local = _Local()
@@ -101,7 +118,17 @@ def outermost_scope() -> Scope | None:
 
 def new_variables(count: int) -> list[Node]:
     """The variables for a scope about to be entered."""
-    return [variable(len(_local.scopes), index) for index in range(count)]
+    return [variable(_local.depth + len(_local.scopes), index) for index in range(count)]
+
+
+@contextmanager
+def isolated(depth: int) -> Iterator[None]:
+    """Trace apart from any trace under way, on nodes that lie within this many binders."""
+    before, (_local.scopes, _local.depth) = (_local.scopes, _local.depth), ([], depth)
+    try:
+        yield
+    finally:
+        _local.scopes, _local.depth = before
 
 
 def decide(condition: Node) -> bool:

@@ -17,7 +17,7 @@ from .operations import PI
 def sinc(x: Node) -> Node:
     angle = PI * x
     series = [op.ratio((-1) ** k, math.factorial(2 * k + 1)) for k in range(9)]
-    return where(op.seam(op.absolute(angle), 0.25), op.horner(angle * angle, series), op.sin(angle) / angle)
+    return where(op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle)
 
 
 def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
@@ -40,7 +40,7 @@ def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
         )
     far = -(real * inverse_imag + imag * inverse_real) / PI
     has_wings = op.logical_and(op.seam(0, gamma), op.seam(0, sigma))
-    is_far = op.logical_or(op.logical_and(op.seam(200 * sigma * sigma, norm), has_wings), op.equal(sigma, 0))
+    is_far = op.logical_or(op.logical_and(op.seam(200 / op.MARGIN * sigma * sigma, norm), has_wings), op.equal(sigma, 0))
     return where(is_far, far, near)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .graph import Node, bodies, bound_variables, is_member, outer_operands
 from .integrals import Quadrature, quadrature_of
-from .operations import OPERATIONS, TRUTH_VALUED
+from .operations import OPERATIONS, TRUTH_VALUED, operation_of
 from .quadrature import Estimate, integrate_arrays
 from .scopes import Schedule, schedule
 
@@ -25,6 +25,9 @@ class Numbers:
     def apply(self, op: str, args: Sequence[Any]) -> Any:
         result = OPERATIONS[op].value(*args)
         return result * 1.0 if op in TRUTH_VALUED else result
+
+    def is_true(self, value: Any) -> Any:
+        return value != 0
 
     def integrate(
         self,
@@ -81,7 +84,11 @@ def _run(plan: Schedule, values: Values, numbers: Numbers) -> None:
             values.update(zip(plan.members[node], results, strict=True))
         elif node.op == "const":
             values[node] = numbers.constant(node.attr)
-        elif node not in values and not is_member(node):
+        elif node in values or is_member(node):
+            continue
+        elif node.op in ("custom", "stop"):
+            values[node] = operation_of(node).value(*[values[arg] for arg in node.args])
+        else:
             values[node] = numbers.apply(node.op, [values[arg] for arg in node.args])
 
 
@@ -132,12 +139,12 @@ def _integrals(
     return [shortfalls[m.attr] if m.op == "shortfall" else values[integrands.index(m.args[1])] for m in members]
 
 
-def run_loop(step: Callable[..., Sequence[Any]], state: Sequence[Any], limit: int) -> list[Any]:
+def run_loop(step: Callable[..., Sequence[Any]], state: Sequence[Any], limit: int, numbers: Numbers = DOUBLES) -> list[Any]:
     """Iterate `step(*state) -> (condition, *next state)` for each element until its condition is false."""
     running: Any = True
     for _ in range(limit + 1):
         condition, *following = step(*state)
-        running = running & (condition != 0)
+        running = running & numbers.is_true(condition)
         if not np.any(running):
             break
         state = [np.where(running, new, old)[()] for new, old in zip(following, state, strict=True)]
@@ -145,8 +152,15 @@ def run_loop(step: Callable[..., Sequence[Any]], state: Sequence[Any], limit: in
 
 
 def _states(binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers) -> list[Any]:
-    last = run_loop(body_function(binder, bodies(binder), captured, numbers), outer, *binder.attr.options)
+    last = run_loop(body_function(binder, bodies(binder), captured, numbers), outer, binder.attr.options[0], numbers)
     return [last[member.attr] for member in members]
+
+
+def _totals(batch: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers) -> list[Any]:
+    rows, ndim = batch.attr.options[0].rows, max(map(np.ndim, captured.values()), default=0)
+    columns = rows.reshape(*rows.shape, *[1] * ndim)
+    summands = body_function(batch, [member.args[1] for member in members], captured, numbers)(*columns)
+    return [np.broadcast_arrays(summand, columns[0])[0].sum(axis=0) for summand in summands]
 
 
 # (binder, members, outer operands, captured values, number type) -> the members' values
@@ -154,4 +168,6 @@ BINDER_RULES: dict[str, Callable[[Node, Sequence[Node], Sequence[Any], Values, N
     "interval": _integrals,
     "square": _integrals,
     "loop": _states,
+    "batch": _totals,
+    "root": lambda binder, members, outer, captured, numbers: list(outer),
 }

@@ -257,10 +257,11 @@ def substitute(
     outputs: Sequence[Node],
     replacements: Mapping[Node, Node],
     build: Callable[[Node, tuple[Node, ...]], Node] = rebuild,
+    memo: dict[Node, Node] | None = None,
 ) -> list[Node]:
     """Replace bound variables, or nodes that depend on them, wherever those variables are free."""
     names = {node.attr for node in replacements if node.op == "var"}
-    new = dict(replacements)
+    new = dict(replacements) if memo is None else memo
 
     def affected(node: Node) -> tuple[Node, ...]:
         return () if names.isdisjoint(node.free) else node.args

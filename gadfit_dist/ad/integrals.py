@@ -16,7 +16,19 @@ from typing import NamedTuple
 
 from . import operations as op
 from .breaks import break_points, jumps
-from .graph import ONE, ZERO, Node, bind, bodies, bound_variables, constant, make, outer_operands, substitute, where
+from .graph import (
+    ONE,
+    ZERO,
+    Node,
+    bind,
+    bodies,
+    bound_variables,
+    constant,
+    make,
+    outer_operands,
+    substitute,
+    where,
+)
 from .modes import MEMBER_RULES, Partial, reverse
 from .scopes import captures
 from .singular_ends import measured_from, vanishing_differences

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
 
 from .graph import ZERO, Node, is_binder, is_member, postorder
-from .operations import OPERATIONS, mulz
+from .operations import mulz, operation_of
 from .scopes import dependencies
 
 Partial = tuple[Node, Node]  # a dependency, and the derivative with respect to it
@@ -18,7 +18,7 @@ MEMBER_RULES: dict[str, Callable[[Node, Container[Node]], list[Partial]]] = {}
 def _partials(node: Node, active: Container[Node]) -> list[Partial]:
     if is_member(node):
         return MEMBER_RULES[node.op](node, active)
-    rule = OPERATIONS[node.op].partials
+    rule = operation_of(node).partials
     assert rule is not None
     return [pair for pair in zip(node.args, rule(node, *node.args), strict=True) if pair[0] in active]
 
@@ -26,7 +26,7 @@ def _partials(node: Node, active: Container[Node]) -> list[Partial]:
 def _is_differentiable(node: Node) -> bool:
     if is_member(node):
         return node.op in MEMBER_RULES
-    return is_binder(node) or (bool(node.args) and OPERATIONS[node.op].partials is not None)
+    return is_binder(node) or (bool(node.args) and operation_of(node).partials is not None)
 
 
 def _active_nodes(outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]) -> dict[Node, None]:

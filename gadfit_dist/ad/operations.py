@@ -35,6 +35,11 @@ def define(name: str, value: Callable[..., Any], partials: Partials | None = Non
     return lambda *args: apply(name, *args)
 
 
+def operation_of(node: Node) -> Any:
+    """Its entry in the table, or the user's own operation, which has the same attributes."""
+    return node.attr if node.op == "custom" else OPERATIONS[node.op]
+
+
 def horner(x: Node, coefficients: Sequence[Node | float]) -> Node:
     """The polynomial with these coefficients, lowest power first."""
     total = ZERO + coefficients[-1]
@@ -77,19 +82,19 @@ def _choice_partials(first_wins: Node) -> tuple[Node, Node]:
 def _bessel_ratio(order_one: Node, x: Node, sign: float) -> Node:
     """J1(x) / x or I1(x) / x, by its series where the quotient is 0 / 0."""
     series = [ratio(sign**k, 2 * math.factorial(k) * math.factorial(k + 1)) for k in range(10)]
-    return where(seam(absolute(x), 0.25), horner(0.25 * x * x, series), order_one / x)
+    return where(seam(absolute(x), 0.25 * MARGIN), horner(0.25 * x * x, series), order_one / x)
 
 
 def _erfcx_partial(y: Node, x: Node) -> Node:
     """2 x erfcx(x) - 2 / sqrt(pi) cancels for large x, where the asymptotic series takes over."""
     u = 0.5 / (x * x)
     series = [(-1.0) ** (k + 1) * math.prod(range(2 * k + 1, 0, -2)) for k in range(10)]
-    return where(seam(x, 20), 2 * x * y - TWO_OVER_ROOT_PI, TWO_OVER_ROOT_PI * u * horner(u, series))
+    return where(seam(x, 20 / MARGIN), 2 * x * y - TWO_OVER_ROOT_PI, TWO_OVER_ROOT_PI * u * horner(u, series))
 
 
 def _spence_partial(x: Node) -> Node:
     u = 1 - x
-    return where(seam(absolute(u), 0.02), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u)
+    return where(seam(absolute(u), 0.02 * MARGIN), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u)
 
 
 def _faddeeva_slope(a: Node, b: Node) -> tuple[Node, Node]:
@@ -110,6 +115,10 @@ def _arctan2_partials(_: Node, a: Node, b: Node) -> tuple[Node, Node]:
 
 define("pi", lambda: np.pi)
 PI = make("pi")
+# A series stands in for a formula near where that cancels. This narrows its range for numbers finer than doubles.
+define("margin", lambda: 1.0)
+MARGIN = make("margin")
+define("stop", lambda a: a)
 
 define("add", np.add, lambda y, a, b: (ONE, ONE))
 define("sub", np.subtract, lambda y, a, b: (ONE, MINUS_ONE))

@@ -5,35 +5,16 @@ Many integrals advance together, each on panels of its own, so that the integran
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .integrals import DERIVATIVE_SLACK, Quadrature
+from .kronrod import Rule, kronrod_rule
 
-RULES = (15, 21, 31, 41, 51, 61)
 ROUNDING_FLOOR = 50  # no tolerance is tighter than this many epsilons of the integral of |f|
 _BLIND_SPLITS = 64  # how long an integrand that has only been zero is searched
-
-
-class Rule(NamedTuple):
-    """Nodes on [-1, 1], their Kronrod weights, and those less the Gauss weights."""
-
-    nodes: Any
-    weights: Any
-    differences: Any
-
-
-@cache
-def kronrod_rule(size: int, number: Callable[[str], Any] = float) -> Rule:
-    rows = json.loads(Path(__file__).with_name("kronrod_rules.json").read_text())[str(size)]
-    nodes, kronrod, gauss = np.array([[number(word) for word in row.split()] for row in rows]).T
-    return Rule(*(np.concatenate([sign * half[:0:-1], half]) for sign, half in
-                  ((-1, nodes), (1, kronrod), (1, kronrod - gauss))))  # fmt: skip
 
 
 class Estimate(NamedTuple):
@@ -94,7 +75,7 @@ def integrate_arrays(
     bounds: Sequence[Any],
     settings: Quadrature,
     controlled: int = 1,
-    number: Callable[[str], Any] = float,
+    rule: Rule | None = None,
     epsilon: Any = np.finfo(float).eps,
 ) -> Estimate:
     """Integrate between `bounds` (lower, upper, break points), once for each element of `shape`.
@@ -103,8 +84,8 @@ def integrate_arrays(
     drives the subdivision; the rest of the first `controlled` are held to the tolerance of derivatives.
     """
     lower, upper, *points = bounds
-    rule = kronrod_rule(settings.rule, number)
-    first = _first_panels(lower, upper, points, len(shape))
+    rule = rule or kronrod_rule(settings.rule)
+    first = _first_panels(lower, upper, points, len(shape)) + 0 * rule.nodes[0]  # in the rule's number type
     panels = np.array(np.broadcast_to(first, (*first.shape[:2], *shape)))
     sums = _measure(integrands, panels, rule)
     limit = settings.max_panels + len(panels)

@@ -35,6 +35,7 @@ def _is_sound(node: Node) -> bool:
         variables, outer, options = node.attr
         bodies = len(node.args) - variables - outer
         expected = {"interval": (1, max(outer, 2), 1), "square": (2, 0, 1), "loop": (variables, variables, variables + 1)}
+        expected |= {"root": (1, 1, 1), "ode": (variables, 2 * variables, variables - 1)}
         is_quadrature = node.op in ("interval", "square")
         return (
             (variables, outer, bodies) == expected.get(node.op, (variables, outer, bodies))

@@ -29,7 +29,7 @@ def _inside(body: Node, variables: Sequence[Node], of: int) -> Node:
 
 
 def _weighted(output: Node, scope: Sequence[Node], captured: Sequence[Node], of: int) -> Node:
-    errors = {node: _own(node, of) for node in scope if node.op in ("integral", "state")}
+    errors = {node: _own(node, of) for node in scope if node.op in ("integral", "state", "total")}
     sources = [node for node, error in errors.items() if error is not ZERO]
     total = ZERO
     for node, weight in zip(sources, reverse({output: ONE}, sources, set(captured)), strict=True):
@@ -45,6 +45,8 @@ def _own(member: Node, of: int) -> Node:
         (total,) = spare_variables(binder, 1)
         return ZERO if per_turn is ZERO else extended(binder, [total], [ZERO], [total + per_turn])[0]
     integrand = member.args[1]
+    if member.op == "total":
+        return ZERO if (each := _inside(integrand, variables, of)) is ZERO else make("total", (binder, each))
     own = make("shortfall", (binder,), of)
     if of == VALUE and integrand is not bodies(binder)[0]:  # the model itself holds a derivative
         own = own + make("shortfall", (binder,), DERIVATIVES)

@@ -7,6 +7,9 @@ placeholder length 1, and whatever would mix points or ask how many there are is
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -27,7 +30,7 @@ def couples_points(what: str) -> NoReturn:
     )
 
 
-def _binary(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tracer, Any], Any]:
+def _binary(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Any, Any], Any]:
     if reflected:
         return lambda self, other: call_ufunc(ufunc, other, self)
     return lambda self, other: call_ufunc(ufunc, self, other)
@@ -37,14 +40,36 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda self, *args, **kwargs: function(self, *args, **kwargs)
 
 
-class Tracer:
+class Arithmetic:
+    """Python's operators, as ufuncs."""
+
+    __slots__ = ()
+    __array_priority__ = 1000
+
+    __add__, __radd__ = _binary(np.add), _binary(np.add, True)
+    __sub__, __rsub__ = _binary(np.subtract), _binary(np.subtract, True)
+    __mul__, __rmul__ = _binary(np.multiply), _binary(np.multiply, True)
+    __truediv__, __rtruediv__ = _binary(np.divide), _binary(np.divide, True)
+    __floordiv__, __rfloordiv__ = _binary(np.floor_divide), _binary(np.floor_divide, True)
+    __mod__, __rmod__ = _binary(np.remainder), _binary(np.remainder, True)
+    __pow__, __rpow__ = _binary(np.power), _binary(np.power, True)
+    __and__, __rand__ = _binary(np.logical_and), _binary(np.logical_and, True)
+    __or__, __ror__ = _binary(np.logical_or), _binary(np.logical_or, True)
+    __xor__, __rxor__ = _binary(np.logical_xor), _binary(np.logical_xor, True)
+    __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
+    __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
+    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
+    __neg__, __pos__, __abs__ = _method(np.negative), _method(np.positive), _method(np.absolute)
+    __invert__, __matmul__ = _method(np.logical_not), _method(np.matmul)
+
+
+class Tracer(Arithmetic):
     """`nodes` is one node or an array of them. `axis` is the axis of points, counted from the end, if there is one.
 
     One node with axis -1 is a value per point, the common case.
     """
 
     __slots__ = ("axis", "nodes")
-    __array_priority__ = 1000
     dtype = np.dtype(np.float64)
 
     def __init__(self, nodes: Any, axis: int | None = None) -> None:
@@ -224,27 +249,23 @@ class Tracer:
     def __itruediv__(self, other: Any) -> Any:
         return self._update(self / other)
 
-    __add__, __radd__ = _binary(np.add), _binary(np.add, True)
-    __sub__, __rsub__ = _binary(np.subtract), _binary(np.subtract, True)
-    __mul__, __rmul__ = _binary(np.multiply), _binary(np.multiply, True)
-    __truediv__, __rtruediv__ = _binary(np.divide), _binary(np.divide, True)
-    __floordiv__, __rfloordiv__ = _binary(np.floor_divide), _binary(np.floor_divide, True)
-    __mod__, __rmod__ = _binary(np.remainder), _binary(np.remainder, True)
-    __pow__, __rpow__ = _binary(np.power), _binary(np.power, True)
-    __and__, __rand__ = _binary(np.logical_and), _binary(np.logical_and, True)
-    __or__, __ror__ = _binary(np.logical_or), _binary(np.logical_or, True)
-    __xor__, __rxor__ = _binary(np.logical_xor), _binary(np.logical_xor, True)
-    __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
-    __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
-    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
-    __neg__, __pos__, __abs__ = _method(np.negative), _method(np.positive), _method(np.absolute)
-    __invert__, __matmul__ = _method(np.logical_not), _method(np.matmul)
-
     def __rmatmul__(self, other: Any) -> Any:
         return np.matmul(as_tracer(other), self)
 
 
 _constants = np.frompyfunc(constant, 1, 1)
+
+
+def _exact_constant(number: Any) -> Node:
+    """A number finer than a double, as a sum of doubles, which is rounded only when the tape is evaluated."""
+    if not (isinstance(number, Real | Decimal) or hasattr(number, "_mpf_")):
+        refuse(f"a value of type {type(number).__name__} meets a traced value", "use plain floats")
+    if isinstance(number, Decimal | Fraction):
+        return constant(number.as_integer_ratio()[0]) / number.as_integer_ratio()[1]
+    parts = [float(number)]
+    while np.isfinite(parts[-1]) and (rest := float(number := number - parts[-1])):
+        parts.append(rest)
+    return sum(map(constant, parts[-2::-1]), constant(parts[-1]))
 
 
 def as_tracer(value: Any, as_table: bool = False) -> Tracer:
@@ -258,15 +279,15 @@ def as_tracer(value: Any, as_table: bool = False) -> Tracer:
     array = np.asarray(value)
     if array.dtype == object:
         if array.ndim == 0 and not isinstance(array.item(), Tracer):
-            refuse(f"a value of type {type(array.item()).__name__} meets a traced value", "use plain floats")
+            return Tracer(_exact_constant(array.item()))
         return as_tracer(array.tolist(), as_table)
     if array.dtype.kind not in "biuf":
         refuse(f"values of type {array.dtype} are not traced")
     scope = outermost_scope()
-    if array.ndim and not as_table and scope and scope.array_inputs is not None:
+    if array.ndim and not as_table and scope and scope.array_inputs is not None and scope.is_input(value):
         fresh = placeholder("array", len(scope.array_inputs))
         return Tracer(scope.array_inputs.setdefault(id(value), (fresh, value))[0], -1)
-    return Tracer(_constants(array))
+    return Tracer(np.frompyfunc(_exact_constant, 1, 1)(array) if array.dtype.itemsize > 8 else _constants(array))
 
 
 def _stack(items: Sequence[Tracer]) -> Tracer:
@@ -307,5 +328,18 @@ def formula(ufunc: np.ufunc) -> Callable[..., Node]:
     )
 
 
+def is_complex(value: Any) -> bool:
+    return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
+
+
+def holds_tracer(values: Any) -> bool:
+    if isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype == object):
+        return any(map(holds_tracer, values.flat if isinstance(values, np.ndarray) else values))
+    return isinstance(values, Arithmetic)
+
+
 def call_ufunc(ufunc: np.ufunc, *values: Any) -> Any:
+    for value in values:
+        if type(value) is not Tracer and is_complex(value):
+            return ARRAY_FUNCTIONS["complex"](ufunc, *values)
     return elementwise(formula(ufunc), *values)

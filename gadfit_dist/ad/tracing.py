@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import array_functions, integrals, loops  # noqa: F401  (they enter their rules in the tables)
+from . import array_functions, batches, complex_tracer, equations, integrals, loops  # noqa: F401  (they enter their rules in the tables)
 from .branches import Scope, explore, new_variables, outermost_scope
 from .evaluate import DOUBLES, Numbers, Values, extend
 from .graph import Node
@@ -42,11 +42,11 @@ class Following(Scope):
 
     def __init__(self, values: Values, numbers: Numbers = DOUBLES) -> None:
         super().__init__()
-        self.values, self._numbers = values, numbers
+        self.values, self.numbers = values, numbers
 
     def choose(self, condition: Node) -> bool:
-        extend(self.values, [condition], self._numbers)
-        outcome = np.asarray(self.values[condition] != 0)
+        extend(self.values, [condition], self.numbers)
+        outcome = np.asarray(self.numbers.is_true(self.values[condition]))
         if outcome.any() != outcome.all():
             self.give_up()
         return bool(outcome.all())

@@ -9,21 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..ad import integrals
-from ..ad.branches import Scope, Untraceable
 from ..ad.evaluate import DOUBLES, SKETCH, Numbers
 from ..ad.graph import Node
 from ..ad.integrals import Quadrature
-from ..ad.quadrature import RULES
+from ..ad.kronrod import RULES
+from ..ad.numbers import numbers_of
 from ..ad.shortfall import shortfall
-from ..ad.tracer import Tracer, as_tracer, elementwise
-from ..ad.tracing import is_tracing, trace, trace_body
-from ..errors import InputError, IntegrationError
+from ..ad.tracer import Tracer, elementwise, is_complex
+from ..ad.tracing import is_tracing, trace_body
+from ..errors import InputError
 from .numeric import call_on_nodes, is_sketching, run_compiled
-
-ADVICE = (
-    "Check that it converges; name its peaks, jumps and singular points in points=; or allow it a larger rtol, "
-    "atol or max_panels."
-)
+from .plain import TRACING_ERRORS, accept, interpret, trace_over_arrays
 
 
 def _settings(rtol: float, atol: float, rule: int, max_panels: int) -> Quadrature:
@@ -55,11 +51,13 @@ def integrate(
     """
     settings, bounds = _settings(rtol, atol, rule, max_panels), [lower, upper, *points]
 
-    def traced() -> Tracer:
-        (variable,), body = trace_body(lambda variables: f(Tracer(variables[0])), 1)
-        return elementwise(lambda g, a, b, *p: integrals.integral(g, variable, a, b, p, settings), body, *bounds)
+    def traced(g: Callable[..., Any], ends: Sequence[Any] = bounds) -> Tracer:
+        (variable,), body = trace_body(lambda variables: g(Tracer(variables[0])), 1)
+        return elementwise(lambda h, a, b, *p: integrals.integral(h, variable, a, b, p, settings), body, *ends)
 
-    return _dispatch(traced, lambda numbers: _untraced(f, bounds, settings, numbers))
+    if not is_tracing() and numbers_of(bounds) is not DOUBLES:
+        return interpret(lambda ends: traced(f, list(ends)), [np.array(bounds)])
+    return _by_parts(f, lambda g: _dispatch(lambda: traced(g), lambda numbers: _untraced(g, bounds, settings, numbers)))
 
 
 def integrate2d(
@@ -85,46 +83,55 @@ def integrate2d(
     def mapped(unit: Node, bounds: Sequence[Any]) -> list[Tracer]:
         return [elementwise(lambda a, b, i=i: integrals.from_unit_interval(unit, a, b)[i], *bounds) for i in (0, 1)]
 
-    def on_square(variables: Sequence[Node]) -> Any:
+    def on_square(g: Callable[..., Any], variables: Sequence[Node]) -> Any:
         s, ds = mapped(variables[0], first)
         t, dt = mapped(variables[1], second_at(s))
-        return f(s, t) * (ds * dt)
+        return g(s, t) * (ds * dt)
 
-    def traced() -> Tracer:
-        variables, body = trace_body(on_square, 2)
-        return elementwise(lambda g: integrals.integral_over_square(g, variables, settings), body)
+    def traced(g: Callable[..., Any]) -> Tracer:
+        variables, body = trace_body(lambda variables: on_square(g, variables), 2)
+        return elementwise(lambda h: integrals.integral_over_square(h, variables, settings), body)
 
-    def untraced(numbers: Numbers) -> tuple[Any, Any]:
+    def untraced(g: Callable[..., Any], numbers: Numbers) -> tuple[Any, Any]:
         def inner(s: Any) -> Any:
-            return _accept(*_untraced(lambda t: f(s, t), second_at(s), settings, numbers))
+            return accept(*_untraced(lambda t: g(s, t), second_at(s), settings, numbers))
 
         return _untraced(inner, first, settings, numbers)
 
-    return _dispatch(traced, untraced)
+    return _by_parts(f, lambda g: _dispatch(lambda: traced(g), lambda numbers: untraced(g, numbers)))
+
+
+def _by_parts(f: Callable[..., Any], integral: Callable[[Callable[..., Any]], Any]) -> Any:
+    """The integral of the real part, and of the imaginary part if the integrand turns out to have one."""
+    kinds = set()
+
+    def real_part(*positions: Any) -> Any:
+        kinds.add(is_complex(value := f(*positions)))
+        return value.real if is_complex(value) else value
+
+    real = integral(real_part)
+    return real + 1j * integral(lambda *positions: np.imag(f(*positions))) if True in kinds else real
 
 
 def _dispatch(traced: Callable[[], Tracer], untraced: Callable[[Numbers], tuple[Any, Any]]) -> Any:
     if is_tracing():
         return traced()
     if is_sketching():
-        return _accept(*untraced(SKETCH))
+        return accept(*untraced(SKETCH))
     # Plain arrays are first taken as one value per integral, which compiles one kernel for them all; and failing
-    # that (the integrand sums over one, say) as constants.
-    for array_inputs in ({}, None):
-        scope = Scope()
-        scope.array_inputs = array_inputs
+    # that (the integrand indexes one, say) as constants.
+    for over_arrays in (True, False):
         try:
-            result = trace(traced, scope)
-        except (Untraceable, TypeError, ValueError, AttributeError, IndexError):
+            result, scope = trace_over_arrays(traced, lambda _: over_arrays)  # noqa: B023
+        except TRACING_ERRORS:
             continue  # if the fault is the integrand's own, the untraced call raises it again
-        if array_inputs is None or isinstance(result.nodes, Node):
-            nodes = np.array(as_tracer(result).nodes, dtype=object)
-            outputs = [*nodes.flat, *(shortfall(node) for node in nodes.flat)]
-            values = run_compiled(outputs, dict((array_inputs or {}).values()))
+        if isinstance(result.nodes, Node) or not scope.arrays():
+            nodes = np.array(result.nodes, dtype=object)
+            values = run_compiled([*nodes.flat, *map(shortfall, nodes.flat)], scope.arrays())
             if scope.can_raise and np.isnan(values).any():
                 break
-            return _accept(*values.reshape(2, *nodes.shape, *values.shape[1:]))
-    return _accept(*untraced(DOUBLES))
+            return accept(*values.reshape(2, *nodes.shape, *values.shape[1:]))
+    return accept(*untraced(DOUBLES))
 
 
 def _untraced(f: Callable[[Any], Any], bounds: Sequence[Any], settings: Quadrature, numbers: Numbers) -> tuple[Any, Any]:
@@ -139,13 +146,3 @@ def _untraced(f: Callable[[Any], Any], bounds: Sequence[Any], settings: Quadratu
     return estimate.values[0], estimate.shortfalls[0]
 
 
-def _accept(values: Any, shortfalls: Any) -> Any:
-    missed = np.argwhere(np.atleast_1d(shortfalls > 0))
-    if len(missed):
-        index = tuple(missed[0].tolist())[: np.ndim(values)]
-        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-        raise IntegrationError(
-            f"The integral{place} missed its tolerance: it is {values[index]:.10g}, with an estimated error of "
-            f"{shortfalls[index]:.2g}. {ADVICE}"
-        )
-    return values[()]

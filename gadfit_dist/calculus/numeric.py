@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ..ad.evaluate import evaluate
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..arrays import Floats
 from ..execution.threads import interruptibly
-from ..kernels.kernel import Segments, kernel_for
+from ..kernels.kernel import Segments
+from ..kernels.staged import Staged, is_compilable
 
 _state = threading.local()
 
@@ -45,14 +47,20 @@ def _lift_constants(outputs: Sequence[Node]) -> tuple[list[Node], dict[Node, flo
 
 def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
     """The outputs along the first axis, then the shape that the inputs broadcast to."""
+    present = set(postorder(outputs))
+    shape = np.broadcast_shapes(*(np.shape(value) for node, value in inputs.items() if node in present))
+    inputs = {node: np.asarray(value, dtype=np.float64) for node, value in inputs.items() if node in present}
+    if not is_compilable(outputs, [node for node, value in inputs.items() if value.ndim]) or 0 in shape:
+        return np.array([np.broadcast_to(value, shape) for value in evaluate(outputs, inputs)])
     outputs, constants = _lift_constants(outputs)
     uniforms = {**{node: value for node, value in inputs.items() if np.ndim(value) == 0}, **constants}
     varying = [node for node in inputs if node not in uniforms]
-    rows = np.broadcast_arrays(*(np.asarray(inputs[node], dtype=np.float64) for node in varying))
-    shape = rows[0].shape if rows else ()
-    kernel = kernel_for(list(uniforms), varying, outputs)
+    rows = [np.broadcast_to(inputs[node], shape) for node in varying]
+    kernel = Staged(list(uniforms), varying, outputs)
     segments = Segments.single([row.ravel() for row in rows], int(np.prod(shape)), len(uniforms))
     values = np.array(list(uniforms.values()), dtype=np.float64)
+    if any(node.op in ("ode", "custom") for node in present):  # these run Python, which sees Ctrl-C by itself
+        return kernel.evaluate(segments, values).reshape(len(outputs), *shape)
     result: Floats = interruptibly(lambda cancel: kernel.evaluate(segments, values, cancel))
     return result.reshape(len(outputs), *shape)
 

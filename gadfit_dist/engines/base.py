@@ -36,7 +36,6 @@ class Engine(ABC):
     splits_datasets = True
     releases_gil = False
     is_sparse = False
-    reports_shortfalls = True
     accuracy = 4 * EPSILON  # of the values, relative
     slope_accuracy = 1e-11  # below this, columns of the Jacobian count as dependent
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..ad.graph import ONE, ZERO, Node, bound_variables, placeholder, postorder
-from ..ad.integrals import DOMAINS, quadrature_of
+from ..ad.integrals import DOMAINS
 from ..ad.modes import forward, reverse
 from ..ad.operations import mulz
 from ..ad.scopes import dependencies
@@ -18,6 +18,7 @@ from ..ad.shortfall import DERIVATIVES, VALUE, shortfall
 from ..ad.tape import Tape
 from ..ad.tracer import Tracer, as_tracer
 from ..arrays import Floats
+from ..calculus.setbacks import accuracy_of, has_hidden_jumps
 from ..kernels.kernel import Cancel, Folded, Segments
 from ..kernels.machine import current_target
 from ..kernels.staged import Staged, has_stage
@@ -60,15 +61,12 @@ class CompiledEngine(Engine):
         self.is_sparse = bool(self._lookups)
         direct = set(postorder([self._value], dependencies, set(self._lookups))) if self.is_sparse else position
         self.active = tuple(index for index in free if index < own or self._uniforms[index] in direct)
-        self.releases_gil = self.splits_datasets = not has_stage(tape.outputs)
+        self.splits_datasets = not has_stage(tape.outputs)
+        self.releases_gil = self.splits_datasets and all(node.op != "custom" for node in postorder(tape.outputs))
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
-        nodes = postorder(tape.outputs)
-        tolerances = [quadrature_of(node).rtol for node in nodes if node.op in DOMAINS]
-        tolerances += [100 * node.attr.options[0] for node in nodes if node.op == "ode"]
-        self.reports_shortfalls = any(node.op in DOMAINS for node in nodes)
-        if tolerances:
-            self.accuracy = max(*tolerances, 1e-14)
-            self.slope_accuracy = min(max(self.slope_accuracy, self.accuracy), 1e-6)
+        self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
+        self.reports_shortfalls = any(node.op in DOMAINS for node in postorder(tape.outputs))
+        self.has_hidden_jumps = has_hidden_jumps(tape.outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return compiled_engine, self._arguments

@@ -8,17 +8,18 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import IntegrationError, ModelError
+from ..calculus.differences import (
+    SLOPE_ACCURACY,
+    VALUE_ACCURACY,
+    is_out_of_range,
+    partial_derivative,
+    second_directional_derivative,
+)
+from ..calculus.setbacks import function_name
+from ..errors import IntegrationError, ModelError, OdeError
 from ..kernels.kernel import Cancel, Segments
-from ..problem.model import Model, function_name
+from ..problem.model import Model
 from .base import Engine, Rows, per_segment
-from .differences import SLOPE_ACCURACY, VALUE_ACCURACY, partial_derivative, second_directional_derivative
-
-
-def is_out_of_range(error: Exception) -> bool:
-    """Whether Python's own arithmetic raised this where NumPy would have given NaN or infinity."""
-    is_domain_error = type(error) is ValueError and str(error).startswith(("math domain error", "expected a "))
-    return is_domain_error or isinstance(error, OverflowError | ZeroDivisionError | FloatingPointError)
 
 
 def call_on_array(model: Model, rows: Sequence[Floats], uniforms: Floats) -> Floats | None:
@@ -65,7 +66,7 @@ class FiniteDifferenceEngine(Engine):
         try:
             return call_plain(self._model, rows, uniforms)
         except Exception as error:
-            if isinstance(error, IntegrationError) or is_out_of_range(error):
+            if isinstance(error, IntegrationError | OdeError) or is_out_of_range(error):
                 return np.full(len(rows[0]), np.nan)
             raise
 

@@ -18,10 +18,10 @@ from ..ad.modes import forward, reverse
 from ..ad.shortfall import DERIVATIVES, VALUE, shortfall
 from ..ad.tracing import Following
 from ..arrays import Floats
+from ..calculus.differences import is_out_of_range
 from ..kernels.kernel import Cancel, Segments
 from ..problem.model import Model
 from .base import Engine, Rows, call_on_tracers, input_nodes, per_segment, single_node
-from .finite_difference import is_out_of_range
 
 _MOST_KEPT_PATHS = 2000
 
@@ -88,7 +88,7 @@ class InterpretedEngine(Engine):
             following = fork.following[outcome]
             if isinstance(following, _Fork):
                 extend(known, [following.condition], numbers)
-                is_true = np.broadcast_to(known[following.condition] != 0, len(rows[0]))[points]
+                is_true = np.broadcast_to(numbers.is_true(known[following.condition]), len(rows[0]))[points]
                 pending += [(following, side, points[is_true == side]) for side in (True, False) if side in is_true]
             else:
                 inputs = {**uniforms, **{x: known[x][points] for x in self._x}}

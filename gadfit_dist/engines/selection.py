@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import linecache
-import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,22 +10,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..ad.branches import Scope, TooManyBranches, Untraceable
-from ..ad.breaks import hidden_jumps
 from ..ad.evaluate import DOUBLES, SKETCH, Numbers, evaluate
-from ..ad.graph import Node, bodies, bound_variables, postorder
-from ..ad.integrals import DOMAINS
+from ..ad.graph import Node
 from ..ad.tape import Tape
 from ..ad.tracing import trace
 from ..arrays import Floats
+from ..calculus.differences import is_out_of_range, partial_derivative
 from ..calculus.numeric import sketching
-from ..errors import IntegrationError, ModelError
+from ..calculus.setbacks import agree, describe_setback
+from ..errors import InputError, IntegrationError, OdeError
 from ..kernels.kernel import NEVER, Segments
 from ..kernels.staged import is_compilable
-from ..problem.model import Model, function_name
+from ..problem.model import Model
 from .base import Engine, call_on_tracers, input_nodes, single_node
 from .compiled import CompiledEngine, compiled_engine
-from .differences import partial_derivative
-from .finite_difference import FiniteDifferenceEngine, call_on_array, call_on_points, call_plain, is_out_of_range
+from .finite_difference import FiniteDifferenceEngine, call_on_array, call_on_points, call_plain
 from .interpreted import InterpretedEngine
 
 _SAMPLE = 7
@@ -73,12 +70,7 @@ def _plain_values(model: Model, rows: Sequence[Floats], picked: Any, uniforms: F
     return call_on_points(model, sample, uniforms) if whole is None else whole[picked]
 
 
-def _agree(a: Floats, b: Floats, tolerance: float) -> bool:
-    size = np.max(np.abs(b), where=np.isfinite(b), initial=0.0)
-    return bool(((a == b) | (abs(a - b) <= tolerance * (abs(b) + 1e-3 * size)) | (np.isnan(a) & np.isnan(b))).all())
-
-
-def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers], Floats]) -> None:
+def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers], Floats], noise: float = 0) -> None:
     """Compare a tape with the function at a few points: at the start, and nearby, where no term is switched off."""
     rows, picked = _sample(setting)
     sample, nearby = [row[picked] for row in rows], setting.uniforms.copy()
@@ -89,13 +81,13 @@ def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers]
             with np.errstate(all="ignore"):
                 with sketching():
                     plain = _plain_values(setting.model, rows, picked, uniforms)
-                if _agree(taped(sample, uniforms, SKETCH), plain, 1e-9):
+                if agree(taped(sample, uniforms, SKETCH), plain, max(1e-9, noise)):
                     continue
                 # Sketches differ where an integral was cut into pieces.
-                if _agree(taped(sample, uniforms, DOUBLES), _plain_values(setting.model, rows, picked, uniforms), 1e-6):
+                if agree(taped(sample, uniforms, DOUBLES), _plain_values(setting.model, rows, picked, uniforms), 1e-6):
                     continue
         except Exception as error:
-            if uniforms is nearby or isinstance(error, IntegrationError) or is_out_of_range(error):
+            if uniforms is nearby or isinstance(error, IntegrationError | OdeError) or is_out_of_range(error):
                 continue  # the first pass reports these, with their place
             raise
         raise Untraceable(
@@ -106,25 +98,20 @@ def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers]
 
 def _check_hidden_jumps(setting: Setting, engine: CompiledEngine) -> None:
     """A jump that moves with a parameter adds a term to the derivative, which is missing if it has no closed form."""
-    domains = [node for node in postorder(engine.tape.outputs) if node.op in DOMAINS]
-    steps = [step for domain in domains for step in hidden_jumps(bodies(domain)[0], bound_variables(domain))]
-    moving = {node.attr[1] for node in postorder(steps) if node.op == "input" and node.attr[0] == "p"}
-    if not steps or not moving.intersection(engine.active):
-        return
     rows, picked = _sample(setting)
     segments = Segments.single([row[picked] for row in rows], len(picked), len(setting.uniforms))
     nearby = setting.uniforms + np.isin(np.arange(len(setting.uniforms)), setting.free) * 0.01 * (setting.uniforms == 0)
     exact = engine.rows(segments, nearby, NEVER)
     for index, slopes in zip(engine.active, exact.slopes, strict=True):
-        if index in moving:
-            differenced = partial_derivative(
-                lambda p: engine.values(segments, p, NEVER)[0], nearby, exact.value, index, (-np.inf, np.inf), "central"
+        differenced = partial_derivative(
+            lambda p: engine.values(segments, p, NEVER)[0], nearby, exact.value, index, (-np.inf, np.inf), "central"
+        )
+        # Against the effect of the whole parameter, since the differences of one without effect are only noise.
+        if not agree(slopes, differenced, 1e-3, 1e-3 * abs(exact.value / nearby[index])) and np.isfinite(exact.value).all():
+            raise Untraceable(
+                "an integrand or an ODE jumps at a place that depends on a parameter and has no closed form",
+                "split it there; in an integrand, comparing the variable itself also works: np.where(t < edge, ...)",
             )
-            if not _agree(slopes, differenced, 1e-3):
-                raise Untraceable(
-                    "an integrand jumps at a place that depends on a parameter and has no closed form",
-                    "end the integral there, or compare the variable itself, as in np.where(t < edge, ...)",
-                )
 
 
 def _compiled(setting: Setting) -> Choice:
@@ -147,10 +134,10 @@ def _compiled(setting: Setting) -> Choice:
         return np.asarray(evaluate([value], dict(zip([*x, *uniforms], [*rows, *values], strict=True)), numbers)[0])
 
     if not is_known:
-        _check(setting, taped)
+        _check(setting, taped, 0 if engine.releases_gil else engine.accuracy)
         if hasattr(model.call.function, "__code__"):
             _faithful[model.call.function] = value
-    if engine.reports_shortfalls:
+    if engine.has_hidden_jumps:
         _check_hidden_jumps(setting, engine)
     return Choice(engine, can_raise=scope.can_raise)
 
@@ -164,24 +151,6 @@ def _interpreted(setting: Setting) -> Engine:
 
     _check(setting, taped)
     return InterpretedEngine(setting.model, setting.free)
-
-
-def describe_setback(function: Any, error: Exception, engine: str) -> str:
-    """Why a function is not compiled, with the line that caused it and the way back."""
-    if isinstance(error, Untraceable):
-        reason, remedy, place = error.reason, error.remedy, error.place
-    else:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [f for f in frames if "site-packages" not in f.filename and "gadfit_dist" not in f.filename] or frames
-        reason, remedy = f"tracing it fails with {type(error).__name__}: {error}", ""
-        place = f"{own[-1].filename}:{own[-1].lineno}"
-    if not place and (code := getattr(function, "__code__", None)):
-        place = f"{code.co_filename}:{code.co_firstlineno}"
-    file, _, number = place.rpartition(":")
-    line = linecache.getline(file, int(number)).strip() if place else ""
-    where = f" At {place}{': ' + line if line else ''}" if place else ""
-    remedy = remedy or "use only NumPy and scipy.special functions of x and the parameters"
-    return f"{function_name(function)} runs on the slower {engine} engine, because {reason}.{where}\nTo compile it, {remedy}."
 
 
 def choose_engine(setting: Setting, derivatives: str) -> Choice:
@@ -198,7 +167,7 @@ def choose_engine(setting: Setting, derivatives: str) -> Choice:
             return Choice(_interpreted(setting), describe_setback(function, error, "interpreted"))
         except Exception as second:
             cause: Exception = second
-    except ModelError:
+    except (InputError, ImportError):
         raise
     except Exception as error:
         cause = error
@@ -206,6 +175,6 @@ def choose_engine(setting: Setting, derivatives: str) -> Choice:
         with np.errstate(all="ignore"), sketching():
             call_plain(setting.model, setting.x(), setting.uniforms)
     except Exception as error:
-        if not is_out_of_range(error):
+        if not (is_out_of_range(error) or isinstance(error, OdeError)):
             raise
     return Choice(differences("central"), describe_setback(function, cause, "finite-difference"))

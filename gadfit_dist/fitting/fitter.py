@@ -173,8 +173,7 @@ class Fitter:
     def step(self) -> FitState | None:
         """Take one iteration. None once the fit has ended."""
         while not self._is_finished:
-            self._solver.iterate()
-            if self._solver.verdict is not None:
+            if not self._solver.iterate():
                 self._next_stage()
                 continue
             now = self._solver.state

@@ -15,7 +15,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..ad.integrals import DERIVATIVE_SLACK, Quadrature
-from ..ad.quadrature import ROUNDING_FLOOR, kronrod_rule
+from ..ad.kronrod import kronrod_rule
+from ..ad.quadrature import ROUNDING_FLOOR
 from .ir import FLAG, INTEGER, POINTER, Module, Value, Variable
 from .machine import STRIDE, Routine, Target, compiled_once
 

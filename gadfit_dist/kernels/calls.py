@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..ad.integrals import quadrature_of
 from ..ad.operations import OPERATIONS
 from . import elementary, foreign
 from .adaptive import Job
+from .callbacks import python_loop
 from .inline import as_number
 from .intervals import IntervalWriter
 from .ir import FLAG, INTEGER, Value
@@ -114,7 +116,47 @@ def _loop(writer: MapWriter, binder: Node, count: Value) -> None:
             row[i] = unfinished.select(math.nan, (state + index * STRIDE + i).load(lanes))
 
 
+def _custom(writer: MapWriter, node: Node, count: Value) -> None:
+    rows, function = [*(writer.row(arg) for arg in node.args), writer.result_row(node)], node.attr.function
+    writer.unit.kept.append(function)
+    if isinstance(function, np.ufunc) and "d" * len(node.args) + "->d" in function.types:
+        foreign.call_ufunc(writer.f, function, rows, count)
+    else:
+        writer.unit.kept.append(loop := python_loop(node.attr, len(node.args)))
+        foreign.call_loop(writer.f, (ctypes.cast(loop, ctypes.c_void_p).value or 0, 0), rows, count)
+
+
+def _totals(writer: MapWriter, batch: Node, count: Value) -> None:
+    f, unit, members, captured = writer.f, writer.unit, writer.plan.members[batch], writer.plan.captured[batch]
+    data, lanes = batch.attr.options[0].rows, unit.target.lanes
+    size = data.shape[1]
+    unit.kept.append(padded := np.pad(data, [(0, 0), (0, -size % TILE)], mode="edge"))
+    body = MapWriter(unit, captured, bound_variables(batch), [member.args[1] for member in members]).write()
+    sizes = len(captured), len(data) * STRIDE, len(members) * STRIDE, len(members) * lanes
+    uniforms, inputs, outputs, sums = (writer.memory + unit.reserve(words) for words in sizes)
+    rows = [writer.result_row(member) for member in members]
+    with f.range(0, count) as i:
+        for index, node in enumerate(captured):
+            uniforms[index] = as_number(writer.at(node, i))
+        with f.range(0, len(members)) as member:
+            sums[member * lanes] = f.constant(0, lanes=lanes)
+        with f.range(0, size, TILE) as start:
+            with f.range(0, len(data)) as row, f.range(0, TILE, lanes) as k:
+                inputs[row * STRIDE + k] = (f.pointer_to(padded.ctypes.data) + (row * padded.shape[1] + start + k)).load(lanes)
+            filled = (size - start).min(TILE)
+            f.call(body, uniforms, inputs, outputs, filled, writer.memory, writer.cancel)
+            with f.range(0, len(members)) as member:
+                partial = f.variable(0.0, lanes=lanes)
+                with f.range(0, filled, lanes) as k:
+                    partial.add((f.vector(range(lanes), INTEGER) + k < filled).select((outputs + member * STRIDE + k).load(lanes), 0.0))
+                sums[member * lanes] = (sums + member * lanes).load(lanes) + partial.get()
+        for index, result in enumerate(rows):
+            result[i] = (sums + index * lanes).load(lanes).sum()
+
+
 CALLS.update(
+    custom=_custom,
+    batch=_totals,
     other=_function,
     exp=_exp_or_log,
     log=_exp_or_log,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import struct
 import threading
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..ad.graph import Node, placeholder
 from ..arrays import Floats, Indices
 from . import calls  # noqa: F401  (enters its rules in the table of calls)
 from .accumulate import gram_routine, root_routine
+from .callbacks import pending, raise_pending
 from .lowering import lower
 from .machine import STRIDE, Routine, Target, compiler_lock, current_target
 from .maps import MapWriter, Unit
@@ -96,7 +97,7 @@ class Kernel:
         # The Gram routine reads whole blocks of four rows.
         sizes = len(uniforms), len(inputs) * STRIDE, (len(outputs) + 3) * STRIDE
         self._offsets = [8 * unit.reserve(size) for size in sizes]
-        self._words = unit.words
+        self._words, self._kept = unit.words, unit.kept
         self._per_thread = threading.local()
 
     def _run(self, segments: Segments, values: Floats, cancel: Cancel, result: Floats, fold: int = 0, columns: int = 0, own: int = 0) -> None:
@@ -118,6 +119,8 @@ class Kernel:
         )
         # fmt: on
         sweep_routine(self._target, fold != 0).call(words)
+        if pending.error is not None:
+            raise_pending()
 
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         """Every output at every point."""
@@ -135,6 +138,33 @@ class Kernel:
         common = result[: stride * stride].reshape(stride, stride)[own:columns, own:columns]
         records = result[stride * stride :].reshape(segments.count, -1)
         return Folded(records[:, :top].reshape(segments.count, own, columns), common, records[:, top:])
+
+
+class FlatKernel:
+    """A function from one vector of numbers to another, with the least overhead per call."""
+
+    def __init__(self, uniforms: Sequence[Node], outputs: Sequence[Node]) -> None:
+        unit = Unit(current_target())
+        with compiler_lock:
+            self._map = Routine(MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write(), unit.target)
+        self._sizes, self._kept = (len(uniforms), len(outputs), unit.words + 8), unit.kept
+        self._per_thread = threading.local()
+
+    def bind(self) -> tuple[Callable[[], None], Floats, Floats]:
+        """A call for this thread, the vector that it reads, and the one that it writes."""
+        if not hasattr(self._per_thread, "bound"):
+            uniforms, outputs, self._per_thread.memory = buffers = [np.zeros(size) for size in self._sizes]
+            first, second, memory = map(_address, buffers)
+            arguments = map(ctypes.c_void_p, (first, 0, second, 1, -(-memory // 64) * 64, NEVER.address))
+            call = partial(self._map.call, *arguments)
+            self._per_thread.bound = (lambda: call() or raise_pending()) if self._kept else call, uniforms, outputs
+        return self._per_thread.bound  # type: ignore[no-any-return]
+
+    def __call__(self, values: Floats) -> Floats:
+        call, uniforms, outputs = self.bind()
+        uniforms[:] = values
+        call()
+        return outputs.copy()
 
 
 @lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from ..ad import operations as op
-from ..ad.graph import NAN, ONE, Node, apply, postorder, rebuild, rewrite, where
+from ..ad.graph import NAN, ONE, Node, apply, outer_operands, postorder, rebuild, rewrite, where
 
 _LARGEST_MULTIPLIED_POWER = 32
 
@@ -44,6 +44,10 @@ def lower(outputs: Sequence[Node]) -> list[Node]:
             return _power(*args)
         if node.op == "log" and node.args[0] in bases:
             return where(op.less(args[0], 0), NAN, op.log(op.absolute(args[0])))
+        if node.op == "stop":
+            return args[0]
+        if node.op == "solution":
+            return outer_operands(args[0])[0]
         if node.op == "expit":
             return 1 / (1 + op.exp(-args[0]))
         if node.op in ("mul", "mulz") and node.args[1].op == "pow":

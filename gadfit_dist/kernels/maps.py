@@ -9,12 +9,13 @@ values keep the processor's pipelines full, where one long chain per value would
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..ad.graph import Node, is_member
+from ..ad.operations import OPERATIONS
 from ..ad.scopes import schedule
 from .inline import INLINE, as_number, emit_inline
 from .ir import INTEGER, POINTER, Function, Module, Value
@@ -30,6 +31,7 @@ class Unit:
     target: Target
     module: Module = field(default_factory=Module)
     words: int = 0
+    kept: list[Any] = field(default_factory=list)  # what the code holds addresses of
 
     def reserve(self, words: int) -> int:
         start = self.words
@@ -43,8 +45,10 @@ CALLS: dict[str, Callable[[MapWriter, Node, Value], None]] = {}
 
 class MapWriter:
     def __init__(
-        self, unit: Unit, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node]
+        self, unit: Unit, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node], is_flat: bool = False
     ) -> None:
+        """A flat map has no inputs, and writes its outputs side by side."""
+        self._is_flat = is_flat
         self.unit, self.f = unit, unit.module.function(*MAP_PARAMETERS)
         self._uniforms, first_input, self._first_output, self._count, self.memory, self.cancel = self.f.parameters
         self._slots = {node: index for index, node in enumerate(uniforms)}
@@ -58,7 +62,7 @@ class MapWriter:
         self._tables: dict[tuple[Node, ...], Value] = {}
         self._in_prologue = True
         self._varying = set(inputs)
-        self._work = [node for node in self.plan.order if node.args and node not in self._slots and node not in inputs]
+        self._work = [node for node in self.plan.order if node.args and node not in self._slots and node not in self._rows]
         for node in self._work:
             if any(need in self._varying for need in self.plan.needs(node)):
                 self._varying.add(node)
@@ -70,8 +74,8 @@ class MapWriter:
         """A value that is the same for the whole tile."""
         if node in self._slots:
             return self._uniforms[self._slots[node]]
-        if node.op in ("const", "pi"):
-            return self.f.constant(math.pi if node.op == "pi" else node.attr)
+        if node.op in ("const", "pi", "margin"):
+            return self.f.constant(node.attr if node.op == "const" else OPERATIONS[node.op].value())
         return self._scalars[node]
 
     def at(self, node: Node, index: Value, lanes: int = 1) -> Value:
@@ -208,6 +212,10 @@ class MapWriter:
 
     def write(self) -> Function:
         self._prologue()
+        if self._is_flat:
+            for index, node in enumerate(self._outputs):
+                self._first_output[index] = as_number(self.scalar(node))
+            return self.f
         stage, last_use, final = self._stages()
         by_stage = defaultdict(list)
         for node, index in stage.items():

@@ -14,6 +14,7 @@ from ..engines.base import Engine, Rows, SegmentFailure
 from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..kernels.kernel import Cancel, Segments, fold_rows
+from ..kernels.odes import take_failure
 from ..linalg.dense import triangle_of
 from ..problem.dataset import Dataset, check_finite, check_positive
 from ..problem.losses import LOSSES, Weighed
@@ -68,6 +69,7 @@ class Fault(NamedTuple):
     what: str  # "value", "integral", "loss" or "slope"
     value: float  # of the model; for an integral, its error
     slot: int = -1  # of the parameter whose slope is not finite
+    detail: str = ""  # why an ODE could not be solved
 
 
 @dataclass(frozen=True)
@@ -274,6 +276,7 @@ class Chunk:
 
     @np.errstate(all="ignore")
     def _fault(self, request: Request, cancel: Cancel) -> Answer:
+        take_failure()
         jacobian, rows, weighed = self.linearised(request.values, cancel)
         entries = jacobian.tocoo()
         bad_slopes = np.flatnonzero(~np.isfinite(entries.data * entries.data))
@@ -293,6 +296,7 @@ class Chunk:
                     what,
                     float(rows.shortfalls[0, point] if what == "integral" else rows.value[point]),
                     int(self.slots[entries.col[bad_slopes[0]]]) if what == "slope" else -1,
+                    take_failure(),
                 )
                 return Answer([Part(fault)], {})
         return Answer([Part(None)], {})
@@ -313,6 +317,10 @@ class Chunk:
             error = failure.__cause__
             assert error is not None
             error.add_note(f"Raised by the model for {self.label(failure.segment)}.")
+        except Exception as other:
+            last = f" to {self.label(-1)}" if len(self.datasets) > 1 else ""
+            other.add_note(f"Raised while computing {self.label(0)}{last}.")
+            raise
         raise error
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats
-from ..calculus.integration import ADVICE
-from ..engines.finite_difference import call_plain, is_out_of_range
-from ..errors import IntegrationError, ModelError
+from ..calculus.differences import is_out_of_range
+from ..calculus.plain import ADVICE
+from ..engines.finite_difference import call_plain
+from ..errors import IntegrationError, ModelError, OdeError
 from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.system import Border, System
 from ..problem.losses import COST, SIGNAL
@@ -99,7 +100,7 @@ class FitObjective(Objective):
 
     def _let_model_raise(self, fault: Fault | None, values: Floats) -> None:
         """Call the function itself where the engine gave NaN, in case that stands for an exception."""
-        if fault is None or fault.what != "value":
+        if fault is None or fault.what != "value" or fault.detail:
             return
         term, row = self.problem.term_of(fault.dataset)
         dataset = self.problem.datasets[fault.dataset]
@@ -123,6 +124,8 @@ class FitObjective(Objective):
         place += ", ".join(f"{value:.8g}" for value in fault.x[: dataset.variables or 1]) + ")"
         if fault.what == "integral":
             return IntegrationError(f"An integral missed its tolerance in {place}, by about {fault.value:.2g}. {ADVICE}")
+        if fault.detail:
+            return OdeError(f"In {dataset.label(fault.dataset)}: {fault.detail} Try other values, or a larger max_steps.")
         if fault.what == "slope":
             return ModelError(
                 f"The model's derivative with respect to {self.problem.layout.label(fault.slot)} is not finite in {place}. "
@@ -134,8 +137,8 @@ class FitObjective(Objective):
         if self.problem.engine == "finite-difference":
             try:
                 self._let_model_raise(fault, values)
-            except IntegrationError as error:
-                return IntegrationError(f"In {dataset.label(fault.dataset)}: {error} Its x are {np.array2string(np.squeeze(dataset.x_rows if not dataset.is_lazy else fault.x), threshold=8)}.")
+            except (IntegrationError, OdeError) as error:
+                return type(error)(f"In {dataset.label(fault.dataset)}: {error} Its x are {np.array2string(np.squeeze(dataset.x_rows if not dataset.is_lazy else fault.x), threshold=8)}.")
         return ModelError(
             f"The model is not finite ({fault.value}) in {place}. Try other start values, or bounds that keep it defined."
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..calculus.integration import ADVICE
+from ..calculus.plain import ADVICE
 from ..errors import IntegrationError
 from ..execution.threads import ThreadExecutor
 from ..problem.dataset import Dataset

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+from ..calculus.setbacks import function_name
 from ..errors import InputError
 from ..execution.cluster import ClusterOptions, DaskExecutor, pack
 from ..execution.protocol import Executor
 from ..execution.threads import ThreadExecutor
-from ..problem.model import function_name
 from ..solvers.settings import Settings
 from .chunk import Answer, Request
 from .objective import CornerMaker, FitObjective

@@ -56,7 +56,7 @@ class Dataset:
     parts and a complex one gives each part its own. Columns may be Dask arrays, which only the workers then read.
     """
 
-    __slots__ = ("is_finite", "is_lazy", "kind", "name", "sigma", "x", "y")
+    __slots__ = ("is_finite", "is_lazy", "kind", "name", "precise", "sigma", "x", "y")
 
     def __init__(self, x: Any, y: Any, sigma: Any = None, name: str | None = None) -> None:
         self.name = None if name is None else str(name)
@@ -71,6 +71,8 @@ class Dataset:
             if len(row) != len(self.y):
                 hint = " With several variables, x has shape (k, n): transpose it." if self.variables == len(self.y) else ""
                 raise InputError(f"In {label}, x has {len(row)} values and y has {len(self.y)}; they must be equally long.{hint}")
+        # Numbers finer than doubles are kept for `result.refine`.
+        self.precise = (np.array(x), np.array(y)) if _is_fine(y) or _is_fine(x) else None
         self.sigma: Any = self._uncertainties(sigma, label)
         self.is_lazy = any(isinstance(column, Source) for column in (*self.x_rows, self.y, self.sigma))
         if self.is_lazy and (self.is_complex or self.is_correlated):
@@ -177,6 +179,12 @@ class Dataset:
     def finite_rows(self) -> Any:
         sigma = 1.0 if self.sigma is None else self.sigma.diagonal() if self.is_correlated else self.sigma
         return np.isfinite(np.atleast_2d(self.x)).all(axis=0) & np.isfinite(self.y) & np.isfinite(sigma)
+
+
+def _is_fine(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.dtype == np.longdouble or (values.dtype == object and hasattr(values.flat[0], "_mpf_"))
+    return isinstance(values, list | tuple) and (hasattr(values[0], "_mpf_") or isinstance(values[0], np.longdouble))
 
 
 def _holds_lazy(rows: Any) -> bool:

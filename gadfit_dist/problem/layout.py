@@ -44,7 +44,7 @@ class Slots:
     def pick(self, vector: Any) -> Any:
         """Its entries as users see them: a number or an array if shared, an array over datasets if local."""
         if self.group_of is None:
-            return vector[self.span].reshape(self.shape).copy() if self.shape else vector[self.offset].item()
+            return vector[self.span].reshape(self.shape).copy() if self.shape else vector.item(self.offset)
         return vector[self.of()].reshape(-1, *self.shape)
 
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.tracer import Tracer
+from ..ad.tracer import is_complex as is_complex_value
+from ..calculus.setbacks import function_name
 from ..errors import InputError, ModelError, did_you_mean
 
 
@@ -29,10 +30,6 @@ class Call:
     def __call__(self, values: Mapping[str, Any], *leading: Any) -> Any:
         keywords = {name: values[name] for name in self.keywords}
         return self.function(*leading, *[values[name] for name in self.positional], **keywords)
-
-
-def function_name(function: Any) -> str:
-    return str(getattr(function, "__name__", type(function).__name__))
 
 
 def match_arguments(function: Any, declared: Collection[str], what: str, takes_x: bool = True) -> Call:
@@ -101,7 +98,7 @@ class Model:
         if result is None:
             raise ModelError(f"The model {function_name(self.call.function)} returns None. Is a return missing?")
         if not is_complex:
-            if not isinstance(result, Tracer) and np.iscomplexobj(result):
+            if is_complex_value(result):
                 raise ModelError("The model is complex but the data is real. Return its .real or abs(), or give complex y.")
             return result
         if is_array:

@@ -16,6 +16,7 @@ from ..passes.session import Session
 from ..solvers.settings import Settings
 from . import html, plots, report, storage, tables
 from .intervals import ONE_SIGMA, Bootstrap, bootstrap, profile_interval
+from .precise import PreciseFit, refine
 from .summary import Summary
 
 
@@ -66,6 +67,10 @@ class FitResult(Summary):
         widening, deviation = math.sqrt(self.points / self.dof), math.sqrt(self._uncertainty.variance)
         by_name = partial(values_by_name, self._curves.problem)
         return bootstrap(self._curves, widening, deviation, samples, method, seed, client, by_name)
+
+    def refine(self, digits: int = 34) -> PreciseFit:
+        """Carry the fit on with this many digits, integrals included; 34 is quadruple precision. Slow."""
+        return refine(self._curves.problem, self._curves.values, digits, self.absolute_sigma)
 
     def plot(
         self,

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..ad import serial
+from ..ad.evaluate import SKETCH, evaluate
 from ..ad.graph import rebuild, rewrite
 from ..ad.tape import Tape
 from ..ad.tracer import Tracer, as_tracer
 from ..archive import FilePath, read_archive, write_archive
 from ..calculus.numeric import is_sketching, run_compiled
-from ..ad.evaluate import SKETCH, evaluate
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
 from ..errors import InputError

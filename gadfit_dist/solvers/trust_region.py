@@ -26,8 +26,6 @@ _MOST_ESCAPES = 8
 
 
 class TrustRegion:
-    """`iterate` takes one step, or sets `verdict`."""
-
     def __init__(
         self,
         objective: Objective,
@@ -207,7 +205,8 @@ class TrustRegion:
         error: ModelError = self.objective.explain(x)
         return Verdict("blocked", f"Every step downhill leads to where the model cannot be used. {error}")
 
-    def iterate(self) -> None:
+    def iterate(self) -> bool:
+        """Take one step. False if there is a verdict instead."""
         state = self.state
         with np.errstate(all="ignore"):
             while self.verdict is None:
@@ -224,13 +223,14 @@ class TrustRegion:
                         "nearer to the minimum, or try method='geodesic' if the parameters are strongly correlated.",
                     )
                 elif (outcome := self._search()) is True:
-                    return
+                    return True
                 elif stopping.within_noise(self.model, self.objective):
                     self._succeed("the minimum is found to within the numerical noise of the model")
                 elif outcome is not False:
                     self.verdict = self._blocked(outcome)
                 else:
                     self._conclude(Diagnosis.stall)
+        return False
 
     def run(self) -> Verdict:
         while self.verdict is None:

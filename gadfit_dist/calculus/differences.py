@@ -16,6 +16,12 @@ SLOPE_ACCURACY = {"central": 1e-7, "forward": 3e-6}
 VALUE_ACCURACY = 1e-10  # an opaque function may well hold a quadrature of its own
 
 
+def is_out_of_range(error: Exception) -> bool:
+    """Whether Python's own arithmetic raised this where NumPy would have given NaN or infinity."""
+    is_domain_error = type(error) is ValueError and str(error).startswith(("math domain error", "expected a "))
+    return is_domain_error or isinstance(error, OverflowError | ZeroDivisionError | FloatingPointError)
+
+
 def _size(values: Floats) -> float:
     return float(np.max(np.abs(values), initial=0.0))
 
