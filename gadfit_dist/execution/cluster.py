@@ -83,7 +83,14 @@ class DaskExecutor:
         """Run on the client's own loop, so that no call to a dead or frozen worker can block this thread."""
         return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
 
+    async def _anchor(self, name: str) -> None:
+        if name not in self._anchors:
+            key = self.key("hold")
+            self._anchors[name] = self.client.submit(worker.hold, self.fit, key, key=key, workers=[name], pure=False)
+            await self._anchors[name]
+
     async def call(self, name: str, what: str, function: Callable[..., Any], *args: Any) -> Any:
+        await self._anchor(name)
         return await self.client.submit(function, *args, key=self.key(what), workers=[name], pure=False)
 
     def look(self, force: bool = False) -> None:
@@ -115,10 +122,7 @@ class DaskExecutor:
         return {name: count for name, count in self.threads.items() if name not in late} or self.threads
 
     async def _send(self, name: str, what: str, message: bytes, parcel: Any) -> bytes:
-        if name not in self._anchors:
-            key = self.key("hold")
-            self._anchors[name] = self.client.submit(worker.hold, self.fit, key, key=key, workers=[name], pure=False)
-            await self._anchors[name]
+        await self._anchor(name)  # before any data goes to a worker that may not answer
         if parcel is not None:
             try:
                 (parcel,) = await self.client.scatter([parcel], workers=[name], hash=False, direct=False)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import itertools
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from ..archive import FilePath, read_archive, write_archive
 from ..errors import InputError
+from ..execution.jobs import CHECKPOINTS_VARIABLE
 from ..passes.problem import Problem
 from ..problem.sources import Source
 from ..solvers.settings import Settings
@@ -18,6 +21,16 @@ from ..solvers.state import Iteration, State, Verdict
 from .stages import Finished, Progress
 
 VERSION = 1
+
+_fit_numbers = itertools.count(1)
+
+
+def job_checkpoint(is_distributed: bool) -> Path | None:
+    """In a submitted job, each fit on the cluster has one. A requeued script makes the same fits in the same order."""
+    if not (is_distributed and (folder := os.environ.get(CHECKPOINTS_VARIABLE))):
+        return None
+    Path(folder).mkdir(exist_ok=True)
+    return Path(folder, f"fit-{next(_fit_numbers)}.npz")
 
 
 def _data_digest(problem: Problem) -> str:

@@ -24,7 +24,7 @@ from ..solvers.bounds import Box
 from ..solvers.settings import Settings
 from ..solvers.state import State, Verdict
 from ..solvers.trust_region import TrustRegion
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, job_checkpoint
 from .progress import FitState, Log
 from .stages import Finished, Progress, plan_stages, start_points, vector_by_name
 
@@ -79,6 +79,7 @@ class Fitter:
         self._stages = plan_stages(self._phases, len(self._starts), _RESCALINGS * rescales)
         self._floor = self._scale_floor(settings.scale_floor)
         identity = {"loss": loss, "loss_scale": loss_scale, "derivatives": derivatives, "starts": starts, "seed": seed}
+        checkpoint = checkpoint or job_checkpoint(client is not None)
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, problem, settings, identity)
         saved = self._checkpoint.load() if self._checkpoint else None
         self._result: FitResult | None = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..execution.protocol import Executor
 from ..execution.threads import ThreadExecutor
 from ..solvers.settings import Settings
 from .chunk import Answer, Request
-from .objective import CornerMaker, FitObjective
+from .objective import FitObjective
 from .problem import Fetch, Problem
 from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
 
@@ -48,7 +47,7 @@ class Session:
             raise InputError(f"threads must be a whole number from 1 to 1024, not {threads!r}.")
         self.problem, self.settings, self.is_distributed = problem, settings, client is not None
         self.pass_seconds, self.passes = 0.0, 0
-        self._corners: CornerMaker | None = None
+        self._corners: SpreadCorners | None = None
         solver = settings.linear_solver
         is_large = solver == "auto" and client is not None and problem.structure.border >= SCALAPACK_CROSSOVER
         ranks = find_ranks(client, required=not is_large) if is_large or solver == "scalapack" else None
@@ -75,11 +74,12 @@ class Session:
         values = self.problem.start.copy()
         values[-1] = threshold
         form = "gradient" if self.settings.method == "cg" and not direct else self.direct_form
-        run: Callable[[Request], Answer] = self._run
-        return FitObjective(self.problem, run, values, form, self.settings.linear_solver, self._corners)
+        return FitObjective(self.problem, self._run, values, form, self.settings.linear_solver, self._corners)
 
     def timings(self, total: float, setup: float) -> dict[str, float]:
         return {"setup": setup, "passes": self.pass_seconds, "solver": total - setup - self.pass_seconds, "total": total}
 
     def close(self) -> None:
+        if self._corners:
+            self._corners.close()
         self.executor.close()

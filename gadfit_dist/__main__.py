@@ -1,0 +1,6 @@
+"""`python -m gadfit_dist` is the gadfit-dist command."""
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

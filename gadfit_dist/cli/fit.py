@@ -1,0 +1,48 @@
+"""gadfit-dist fit"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import sys
+import warnings
+from typing import Any
+
+from ..errors import FitWarning, InputError
+from ..execution.connect import connect, is_launched
+from ..fitting.fitter import fit
+from ..fitting.progress import FitState
+from ..io.fit_file import set_up
+from .flags import fit_settings
+from .output import announce, folder_for
+
+
+def _show_progress(state: FitState) -> None:
+    line = f"iteration {state.iteration}  chi2 {state.chi2:.10g}  {state.seconds:.1f} s"
+    print(f"\r{line}\033[K" if sys.stderr.isatty() else line + "\n", end="", file=sys.stderr, flush=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.workers is not None and arguments.scheduler:
+        raise InputError("Give --workers to start a cluster, or --scheduler to join one; not both.")
+    settings, base = fit_settings(arguments)
+    options: dict[str, Any] = settings["options"]
+    if taken := {"client", "callback", "model", "data", "params"} & set(options):
+        raise InputError(f"{sorted(taken)[0]} cannot be set as an option of the command.")
+    with contextlib.ExitStack() as stack:
+        # Under MPI only one rank returns from connect, so that comes first there; else bad input should.
+        client = stack.enter_context(connect()) if is_launched() else None
+        folder, setup = folder_for(settings["output"]), set_up(settings, base)
+        if client is None and (arguments.workers is not None or arguments.scheduler):
+            client = stack.enter_context(connect(arguments.scheduler, workers=arguments.workers))
+        if sys.stderr.isatty() and not arguments.quiet:
+            stack.callback(print, "\r\033[K", end="", file=sys.stderr, flush=True)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", r"(?!The model )", FitWarning)  # the report says all but the engine's setback
+        model = setup.models if len(set(map(id, setup.models))) > 1 else setup.models[0]
+        result = fit(model, setup.datasets, setup.params, client=client, callback=None if arguments.quiet else _show_progress, **options)
+    try:
+        return announce(result, arguments.json)
+    finally:
+        if folder:
+            folder.write(result)

@@ -1,0 +1,87 @@
+"""Model functions that guess their start values, and add and multiply."""
+
+from __future__ import annotations
+
+import inspect
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+
+Guess = Callable[[Floats, Floats], Sequence[float]]
+
+
+class Shape:
+    """A plain function of x and named parameters. In a sum or product, a name that recurs is numbered: center_1, ..."""
+
+    def __init__(self, function: Callable[..., Any], guess: Guess, names: Sequence[str] | None = None, is_baseline: bool = False) -> None:
+        """`function` takes the parameters in order, and `guess(x, y)` returns them, for finite data sorted by x."""
+        self._function, self._guess, self.is_baseline = function, guess, is_baseline
+        self.names = tuple(list(inspect.signature(function).parameters)[1:] if names is None else names)
+        self._stems = self.names
+        self.__name__, self.__doc__ = function.__name__, function.__doc__
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in ("x", *self.names)])
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        x, *values = self.__signature__.bind(*args, **kwargs).args
+        return self._function(np.asarray(x, dtype=float) if isinstance(x, list | tuple) else x, *values)
+
+    def __repr__(self) -> str:
+        return f"<model {self.__name__}{self.__signature__}>"
+
+    def _safe_guess(self, x: Floats, y: Floats) -> list[float]:
+        with np.errstate(all="ignore"):
+            return [float(value) if np.isfinite(value) else 1.0 for value in self._guess(x, y)]
+
+    def guess(self, x: Any, y: Any = None) -> dict[str, float]:
+        """Start values from the data: x and y, or a dataset."""
+        x, y = (np.asarray(column, dtype=float) for column in ((x.x, x.y) if y is None else (x, y)))
+        if x.ndim != 1 or x.shape != y.shape or (kept := np.isfinite(x) & np.isfinite(y)).sum() < 3 or not np.ptp(x[kept]):
+            raise InputError("To guess start values, x and y must be flat, equally long, and have three points that differ.")
+        order = np.argsort(x[kept], kind="stable")
+        return dict(zip(self.names, self._safe_guess(x[kept][order], y[kept][order]), strict=True))
+
+    def prefixed(self, prefix: str) -> Shape:
+        """The same model, with this before the name of each parameter."""
+        return Shape(self._function, self._guess, [prefix + name for name in self.names], self.is_baseline)
+
+    def _combined(self, other: Shape, is_sum: bool) -> Shape:
+        split = len(self.names)
+
+        def function(x: Any, *values: Any) -> Any:
+            a, b = self._function(x, *values[:split]), other._function(x, *values[split:])
+            return a + b if is_sum else a * b
+
+        def guess(x: Floats, y: Floats) -> Sequence[float]:
+            """One part on the data, and the other on what that leaves. A baseline goes second."""
+            first, second = (other, self) if self.is_baseline and not other.is_baseline else (self, other)
+            own = first._safe_guess(x, y)
+            model = first._function(x, *own) + 0 * x
+            kept = np.isfinite(model) & (is_sum | (abs(model) >= 0.1 * np.nanmax(abs(model))))
+            rest = second._safe_guess(x[kept], (y - model if is_sum else y / model)[kept]) if kept.sum() > 2 else second._safe_guess(x, y)
+            return [*own, *rest] if first is self else [*rest, *own]
+
+        stems = self._stems + other._stems
+        counts, seen, names = Counter(stems), Counter[str](), []
+        for stem in stems:
+            seen[stem] += 1
+            names.append(stem if counts[stem] == 1 else f"{stem}_{seen[stem]}")
+        function.__name__ = f"{self.__name__} + {other.__name__}" if is_sum else f"({self.__name__}) * ({other.__name__})"
+        combined = Shape(function, guess, names, self.is_baseline and other.is_baseline)
+        combined._stems = stems
+        return combined
+
+    def __add__(self, other: Shape) -> Shape:
+        return self._combined(other, True) if isinstance(other, Shape) else NotImplemented
+
+    def __mul__(self, other: Shape) -> Shape:
+        return self._combined(other, False) if isinstance(other, Shape) else NotImplemented
+
+
+def guessed_by(guess: Guess, is_baseline: bool = False) -> Callable[[Callable[..., Any]], Shape]:
+    return lambda function: Shape(function, guess, is_baseline=is_baseline)
