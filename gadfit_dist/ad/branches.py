@@ -41,7 +41,8 @@ def refuse(reason: str, remedy: str = "", kind: type[Untraceable] = Untraceable)
     frame: FrameType = sys._getframe(1)
     while frame.f_back and _in_library(frame):
         frame = frame.f_back
-    error = kind(reason, remedy, f"{frame.f_code.co_filename}:{frame.f_lineno}")
+    is_ours = frame.f_globals.get("__name__", "").startswith("gadfit_dist.")  # then no one line is to blame
+    error = kind(reason, remedy, "" if is_ours else f"{frame.f_code.co_filename}:{frame.f_lineno}")
     if _local.scopes and _local.scopes[0].refusal is None:
         _local.scopes[0].refusal = error
     raise error

@@ -15,7 +15,8 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from . import operations as op
-from .breaks import break_points, jumps
+from .breaks import break_points, hidden_jumps, jumps
+from .kronrod import CLOSED_RULE
 from .graph import (
     ONE,
     ZERO,
@@ -52,6 +53,9 @@ def _over_interval(
     integrand: Node, variable: Node, lower: Node, upper: Node, points: Sequence[Node], settings: Quadrature
 ) -> Node:
     points = list(dict.fromkeys([*points, *break_points(integrand, variable)]))
+    if hidden_jumps(integrand, [variable]):
+        # The error of a panel with a jump can be several times its estimate.
+        settings = settings._replace(rule=CLOSED_RULE, rtol=settings.rtol / 8, atol=settings.atol / 8)
     domain = bind("interval", [variable], [lower, upper, *points], [integrand], *settings)
     return make("integral", (domain, integrand))
 

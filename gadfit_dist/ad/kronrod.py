@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 RULES = (15, 21, 31, 41, 51, 61)
+CLOSED_RULE = 17  # not for users to choose: see `_closed_rule`
 STORED_DIGITS = 40
 
 
@@ -68,8 +69,23 @@ def _rows(size: int, digits: int) -> list[str]:
     return list(json.loads(Path(__file__).with_name("kronrod_rules.json").read_text())[str(size)])
 
 
+def _closed_rule() -> Rule:
+    """Clenshaw and Curtis's 17 points against their 9, the outer two just inside the ends.
+
+    A Kronrod rule is blind to a jump in the outer half percent of its panel, and in thirty bisections a jump often
+    lands there. This one serves integrands that are known to jump, at places that are not known.
+    """
+    nodes = np.sin(np.linspace(-1, 1, CLOSED_RULE) * np.pi / 2).clip(-1 + 1e-12, 1 - 1e-12)
+    fine, coarse = (
+        np.linalg.solve(np.polynomial.legendre.legvander(x, len(x) - 1).T, 2 * np.eye(len(x))[0]) for x in (nodes, nodes[::2])
+    )
+    return Rule(nodes, fine, fine - np.insert(coarse, range(1, len(coarse)), 0))
+
+
 @cache
 def kronrod_rule(size: int, number: Callable[[str], Any] = float, digits: int = 16) -> Rule:
+    if size == CLOSED_RULE:
+        return _closed_rule() if number is float else kronrod_rule(21, number, digits)
     rows = _rows(size, max(digits + 3, STORED_DIGITS))
     nodes, kronrod, gauss = np.array([[number(word) for word in row.split()] for row in rows]).T
     halves = (-1, nodes), (1, kronrod), (1, kronrod - gauss)

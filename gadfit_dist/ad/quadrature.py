@@ -95,8 +95,8 @@ def integrate_arrays(
         tolerance = settings.rtol * DERIVATIVE_SLACK * size
         tolerance[0] = np.maximum(settings.atol, settings.rtol * abs(total[0]))
         unmet = error > np.maximum(tolerance, ROUNDING_FLOOR * epsilon * size)
-        is_blind = (size[0] == 0) & (len(panels) < _BLIND_SPLITS)
-        if not unmet[0][open_].any() and not is_blind.any():
+        is_blind = np.asarray(size[0] == 0) & (len(panels) < _BLIND_SPLITS)
+        if not np.any(unmet[0] & open_ | is_blind):
             limit = min(limit, 4 * len(panels) + _BLIND_SPLITS)  # a derivative that is all noise never converges
         errors = np.take_along_axis(sums[:, 1], unmet.argmax(axis=0)[None, None], axis=1)[:, 0]
         widths = (panels[:, 1] - panels[:, 0]) * np.where(panels[:, 0] == 0, 1 / panels[:, 1] ** 0.9, 1)

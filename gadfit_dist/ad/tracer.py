@@ -292,7 +292,7 @@ def as_tracer(value: Any, as_table: bool = False) -> Tracer:
 
 def _stack(items: Sequence[Tracer]) -> Tracer:
     axis = _common_axis(items)
-    return Tracer(np.array(np.broadcast_arrays(*(item.grid() for item in items))), axis)
+    return Tracer(np.stack(np.broadcast_arrays(*(item.grid() for item in items))), axis)
 
 
 def _common_axis(operands: Sequence[Tracer]) -> int | None:

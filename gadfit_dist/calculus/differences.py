@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ def is_out_of_range(error: Exception) -> bool:
     """Whether Python's own arithmetic raised this where NumPy would have given NaN or infinity."""
     is_domain_error = type(error) is ValueError and str(error).startswith(("math domain error", "expected a "))
     return is_domain_error or isinstance(error, OverflowError | ZeroDivisionError | FloatingPointError)
+
+
+class _Attempt(NamedTuple):
+    step: float
+    slope: Floats
+    change: float  # the size of the first order
+    bend: float  # that of the second, relative to it
 
 
 def _size(values: Floats) -> float:
@@ -51,22 +59,30 @@ def partial_derivative(
         far = change(2 * sign * step)
         return None if far is None else (sign * (2 * near - far / 2), _size(far - 2 * near) / 2)
 
-    noise = 1e3 * EPSILON * _size(value)
-    step, slope, direction = _FIRST_STEP[scheme] * (abs(x[index]) or 1.0), np.full_like(value, np.nan), 0
-    for _ in range(8):
+    def attempt(step: float) -> _Attempt:
         step = (x[index] + step) - x[index]  # exactly representable
-        found = estimate(step) if step else None
-        if found is None or found[1] > _LARGEST_BEND * _size(found[0]) + noise:
-            if direction > 0:
-                break
-            slope, direction, step = slope if found is None else found[0] / step, -1, step / 30
-        else:
-            slope = found[0] / step
-            is_hopeless = scheme == "forward" and x[index] != 0 and _size(found[0]) == 0 and direction > 0
-            if direction < 0 or is_hopeless or _size(found[0]) >= _SMALLEST_CHANGE[scheme] * _size(value):
-                break
-            direction, step = 1, step * 100
-    return slope
+        if not step or (found := estimate(step)) is None:
+            return _Attempt(step, np.full_like(value, np.nan), 0.0, np.inf)
+        size, bend = _size(found[0]), max(found[1] - 1e3 * EPSILON * _size(value), 0.0)
+        return _Attempt(step, found[0] / step, size, bend / size if size else np.inf if bend else 0.0)
+
+    best = attempt(_FIRST_STEP[scheme] * (abs(x[index]) or 1.0))
+    if best.bend > _LARGEST_BEND:  # from curvature, which a shorter step cures; or from noise, which a longer one does
+        for factor in (1 / 30, 30):
+            for _ in range(7):
+                other = attempt(best.step * factor)
+                is_lost = best.bend == np.inf and factor < 1
+                if best.bend <= _LARGEST_BEND or not (is_lost or (other.change and other.bend < best.bend / 2)):
+                    break
+                best = other
+        return best.slope
+    for _ in range(7):
+        if best.change >= _SMALLEST_CHANGE[scheme] * _size(value) or (other := attempt(100 * best.step)).bend > _LARGEST_BEND:
+            break
+        if scheme == "forward" and x[index] != 0 and not other.change:  # with no bend to watch, do not go far afield
+            break
+        best = other
+    return best.slope
 
 
 def second_directional_derivative(function: Callable[[Floats], Floats], x: Floats, direction: Floats) -> Floats:

@@ -130,7 +130,8 @@ def _dispatch(traced: Callable[[], Tracer], untraced: Callable[[Numbers], tuple[
             values = run_compiled([*nodes.flat, *map(shortfall, nodes.flat)], scope.arrays())
             if scope.can_raise and np.isnan(values).any():
                 break
-            return accept(*values.reshape(2, *nodes.shape, *values.shape[1:]))
+            values, shortfalls = values.reshape(2, *nodes.shape, *values.shape[1:])
+            return accept(values, np.where(np.isinf(values), np.inf, shortfalls))
     return accept(*untraced(DOUBLES))
 
 
@@ -140,8 +141,7 @@ def _untraced(f: Callable[[Any], Any], bounds: Sequence[Any], settings: Quadratu
     with np.errstate(all="ignore"):
         inside = np.where(np.isfinite(lower), lower + 0.382, np.where(np.isfinite(upper), upper - 0.382, 0.382))
         inside = np.where(np.isfinite(upper - lower), lower + 0.382 * (upper - lower), inside)
-        call, shape = call_on_nodes(f, inside[()])
-        shape = np.broadcast_shapes(shape, *map(np.shape, bounds))
+        call, shape = call_on_nodes(f, np.broadcast_arrays(inside, *bounds)[0][()])
         estimate = numbers.integrate(lambda t: call(t)[None], shape, bounds, settings, 1)
     return estimate.values[0], estimate.shortfalls[0]
 

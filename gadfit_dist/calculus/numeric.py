@@ -50,7 +50,9 @@ def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
     present = set(postorder(outputs))
     shape = np.broadcast_shapes(*(np.shape(value) for node, value in inputs.items() if node in present))
     inputs = {node: np.asarray(value, dtype=np.float64) for node, value in inputs.items() if node in present}
-    if not is_compilable(outputs, [node for node, value in inputs.items() if value.ndim]) or 0 in shape:
+    if 0 in shape:
+        return np.empty((len(outputs), *shape))
+    if not is_compilable(outputs, [node for node, value in inputs.items() if value.ndim]):
         return np.array([np.broadcast_to(value, shape) for value in evaluate(outputs, inputs)])
     outputs, constants = _lift_constants(outputs)
     uniforms = {**{node: value for node, value in inputs.items() if np.ndim(value) == 0}, **constants}
@@ -65,21 +67,22 @@ def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
     return result.reshape(len(outputs), *shape)
 
 
-def call_on_nodes(function: Callable[..., Any], *positions: Any) -> tuple[Any, tuple[int, ...]]:
-    """How to call an untraced integrand on arrays of positions, and the shape of one of its values."""
-    shape = np.broadcast_shapes(np.shape(function(*positions)), *map(np.shape, positions))
+def call_on_nodes(function: Callable[[Any], Any], inside: Any) -> tuple[Callable[[Any], Any], tuple[int, ...]]:
+    """How to call an untraced integrand on an array of nodes, and the shape of its value at the position `inside`."""
+    try:
+        expected = np.asarray(function(inside))
+    except (TypeError, ValueError):  # it takes numbers only
+        function(np.ravel(inside)[0])
+        return np.vectorize(function, [float]), np.shape(inside)
+    shape = np.broadcast_shapes(expected.shape, np.shape(inside))
 
-    def on_arrays(*nodes: Any) -> Any:
-        return np.broadcast_to(function(*nodes), np.broadcast_shapes(*map(np.shape, nodes)))
-
-    def one_by_one(*nodes: Any) -> Any:
-        return np.array([np.broadcast_to(function(*each), shape) for each in zip(*nodes, strict=True)])
+    def one_by_one(nodes: Any) -> Any:
+        return np.array([np.broadcast_to(function(node), shape) for node in nodes])
 
     # Five equal positions must give five equal values: else it sums over its argument, or takes no arrays.
     try:
-        repeated = [np.broadcast_to(position, (5, *shape)) for position in positions]
-        values, expected = function(*repeated), np.broadcast_to(function(*positions), shape)
+        values = function(np.broadcast_to(inside, (5, *shape)))
         works = np.shape(values) == (5, *shape) and np.allclose(values, expected, rtol=1e-12, atol=0, equal_nan=True)
     except (TypeError, ValueError, IndexError):
         works = False
-    return on_arrays if works else one_by_one, shape
+    return function if works else one_by_one, shape

@@ -155,11 +155,6 @@ class LeastSquaresResult:
     def converged(self) -> bool:
         return self.status == "converged"
 
-    @property
-    def cost(self) -> float:
-        """chi2 / 2, as GSL and SciPy report it."""
-        return self.chi2 / 2
-
     @cached_property
     def _errors(self) -> Errors:
         if self._objective.form == "gradient":

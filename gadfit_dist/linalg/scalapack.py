@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import ctypes.util
+import os
 from functools import cache
 from typing import Any
 
@@ -23,13 +25,19 @@ _SMALLEST_PIVOT = 3e-6
 @cache
 def library() -> Any:
     try:
-        import mpi4py.MPI  # noqa: F401  (MPI must be loaded first)
+        from mpi4py import MPI
         from scalapack4py import ScaLAPACK4py
         from scalapack4py.library_loader import load_scalapack
 
-        return ScaLAPACK4py(load_scalapack())
+        try:
+            return ScaLAPACK4py(load_scalapack())
+        except OSError:  # Debian's run-time packages have only a versioned file, named after the MPI
+            flavour = "openmpi" if "Open MPI" in MPI.Get_library_version() else "mpich"
+            if "SCALAPACK_LIB_PATH" in os.environ or not (name := ctypes.util.find_library(f"scalapack-{flavour}")):
+                raise
+            return ScaLAPACK4py(ctypes.CDLL(name))
     except (ImportError, OSError, RuntimeError) as error:
-        raise ClusterError(f"ScaLAPACK is not available: {str(error).splitlines()[0]} {INSTALL}") from error
+        raise ClusterError(f"ScaLAPACK is not available ({str(error).splitlines()[0].removesuffix(' Either:')}). {INSTALL}") from error
 
 
 def owned(size: int, block: int, count: int, position: int) -> Indices:

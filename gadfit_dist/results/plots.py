@@ -74,7 +74,7 @@ def _draw_dataset(result: Summary, number: int, top: Any, bottom: Any, logx: boo
     title = _plain(dataset.name or f"dataset {number}")
     top.set_title(f"{title}  ($\\chi^2$/n = {chi2_per_point(result)[number]:.3g})", fontsize=10)
     top.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear", ylabel="y")
-    top.tick_params(labelbottom=False)
+    top.tick_params(which="both", labelbottom=False)
     bottom.set(xlabel="x", ylabel="residual" if dataset.sigma is None and result.loss != "poisson" else "residual / $\\sigma$")
 
 

@@ -50,6 +50,12 @@ def within_noise(model: LocalModel, objective: Objective, closeness: float = NEG
     return model.gain <= closeness**2 * variance(model, objective) + (4 * objective.accuracy * model.magnitude) ** 2
 
 
+def has_vanished(model: LocalModel, state: State) -> bool:
+    """Residuals may hide large terms that cancel, so an exact solution can stall above the rounding that we know of."""
+    size = np.maximum(abs(model.point.x), abs(state.origin))
+    return model.point.cost <= 1e-20 * state.history[0].chi2 and bool((abs(model.newton.step) <= 1e-10 * size).all())
+
+
 def has_requested_tests(settings: Settings) -> bool:
     return any(getattr(settings, name) for name in STOPPING_TESTS)
 

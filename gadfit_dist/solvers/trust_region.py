@@ -224,7 +224,7 @@ class TrustRegion:
                     )
                 elif (outcome := self._search()) is True:
                     return True
-                elif stopping.within_noise(self.model, self.objective):
+                elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(self.model, state):
                     self._succeed("the minimum is found to within the numerical noise of the model")
                 elif outcome is not False:
                     self.verdict = self._blocked(outcome)
