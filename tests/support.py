@@ -81,13 +81,13 @@ def scipy_fit(residuals, start, **options):
     return found.x, np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac))), 2 * found.cost
 
 
-def scipy_decays(data, **options):
+def scipy_decays(data, start=None, **options):
     count = len(data)
 
     def residuals(p):
         return np.concatenate([(decay(d.x, p[i], p[count], p[count + 1 + i]) - d.y) / (1 if d.sigma is None else d.sigma) for i, d in enumerate(data)])
 
-    return scipy_fit(residuals, [80.0] * count + [18.0] + [1.0] * count, **options)
+    return scipy_fit(residuals, start or [80.0] * count + [18.0] + [1.0] * count, **options)
 
 
 def flat(table):

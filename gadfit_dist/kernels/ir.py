@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 DOUBLE, INTEGER, FLAG, POINTER = "double", "i64", "i1", "ptr"
+_LONGEST_BLOCK = 500  # the time to select instructions grows with the square of this
 
 
 def vector_of(element: str, lanes: int) -> str:
@@ -228,6 +229,9 @@ class Function:
     def emit(self, text: str, element: str, lanes: int = 1) -> Value:
         value = Value(self, self._new_name("%v"), element, lanes)
         self._lines.append(f"{value.name} = {text}")
+        if self._count % _LONGEST_BLOCK == 0:
+            label = self._new_name("b")
+            self._lines.append(f"br label %{label}\n{label}:")
         return value
 
     def allocate(self, type_: str) -> Value:

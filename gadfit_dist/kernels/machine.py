@@ -24,6 +24,8 @@ GROUP = 16  # rows are worked on in whole groups of this many values
 _AVX2 = ("sse4.2", "avx", "avx2", "fma", "bmi", "bmi2")
 _AVX512 = (*_AVX2, "avx512f", "avx512dq", "avx512vl")
 
+_LONGEST_OPTIMISED = 6000  # lines; the time to allocate registers well grows faster than the code
+
 compiler_lock = threading.RLock()
 
 
@@ -76,19 +78,19 @@ def libmvec() -> ctypes.CDLL | None:
 
 
 @cache
-def _target_machine(target: Target) -> Any:
+def _target_machine(target: Target, level: int) -> Any:
     llvm = _llvm()
     host = llvm.get_host_cpu_name() if target.features and target.name == available_targets()[0] else ""
     # The processor's name tunes the scheduling. Its features are listed, since a virtual machine may hide some.
     features = llvm.get_host_cpu_features().flatten() if host else ",".join(f"+{f}" for f in target.features)
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=host, features=features, opt=1, reloc="pic", codemodel="small"
+        cpu=host, features=features, opt=level, reloc="pic", codemodel="small"
     )
 
 
 def object_code(source: str, target: Target) -> bytes:
     """The generators hoist, unroll and vectorise by themselves, so only variables remain to be put in registers."""
-    llvm, machine = _llvm(), _target_machine(target)
+    llvm, machine = _llvm(), _target_machine(target, 1 if source.count("\n") < _LONGEST_OPTIMISED else 0)
     with compiler_lock:
         module = llvm.parse_assembly(source)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -45,7 +45,10 @@ class IterativeFactor(Factor):
     def __init__(self, system: System, damping: Floats, held: Flags) -> None:
         self._system, self._damping = system, damping
         self._scale = np.where(held, 0, 1 / np.where(held, 1, np.hypot(system.norms, damping)))
-        self.step, self.dropped, self.smallest_pivot = self.solve(-system.gradient), np.zeros_like(held), 1.0
+        self.step, self.dropped = self.solve(-system.gradient), np.zeros_like(held)
+        # All that this can tell of the conditioning is whether the iteration got there.
+        left = (system.times(self.step) + damping**2 * self.step + system.gradient) * self._scale
+        self.smallest_pivot = float(np.linalg.norm(left) <= 1e-8 * np.linalg.norm(system.gradient * self._scale))
 
     def solve(self, right: Floats) -> Floats:
         def times(scaled: Floats) -> Floats:

@@ -91,8 +91,10 @@ class FitObjective(Objective):
         return self._vector("curvature", self.values_at(point.x), direction)
 
     @property
-    def can_sharpen(self) -> bool:
-        return self.form == "gram" and not self.problem.assembler.has_sparse
+    def sharper_form(self) -> str | None:
+        if self.form == "gradient":
+            return "spread" if self._corners else "gram" if self.problem.structure.border <= 5000 else None
+        return "root" if self.form == "gram" and not self.problem.assembler.has_sparse else None
 
     def _first_fault(self, values: Floats) -> Fault | None:
         faults = [part.content for part in self._run("fault", values).parts if part.content]

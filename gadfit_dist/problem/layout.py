@@ -148,7 +148,7 @@ class Layout:
     def label(self, slot: int) -> str:
         """As in "tau", "knots[3]", "amplitude[0]"; a local value goes by the first dataset that uses it."""
         slots = self.owner(slot)
-        group, element = divmod(slot - slots.offset, slots.size)
+        group, element = divmod(int(slot) - slots.offset, slots.size)
         index = [int(i) for i in np.unravel_index(element, slots.shape)] if slots.shape else []
         if slots.group_of is not None:
             index.insert(0, group if slots.count == len(slots.group_of) else int(np.argmax(slots.group_of == group)))

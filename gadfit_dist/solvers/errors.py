@@ -34,7 +34,7 @@ def find_errors(objective: Objective, model: LocalModel) -> Errors:
         factor = model.newton if is_reusable else system.factor(None, is_dead if is_dead.any() else None, reveal=True)
         variances = factor.variances()
         is_sharp = not factor.dropped.any() and (variances * system.norms**2 < _LARGEST_INFLATION).all()
-        if is_sharp or not objective.can_sharpen:
+        if is_sharp or objective.sharper_form != "root":
             break
         objective.form = "root"
         system = objective.at(model.point.x).system

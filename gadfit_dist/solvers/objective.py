@@ -38,7 +38,7 @@ class Objective(ABC):
     dof: int
     accuracy: float  # of the residuals' terms, relative
     slope_accuracy: float
-    form: str  # "gram", "root", or another that cannot be sharpened
+    form: str  # of the systems: "gram", "root", "gradient" (matrix-free) or "spread"
 
     @property
     @abstractmethod
@@ -46,9 +46,9 @@ class Objective(ABC):
         """The parameters that are wanted to six digits, and not just to a fraction of their errors."""
 
     @property
-    def can_sharpen(self) -> bool:
-        """Whether `form` may be changed to "root", which does not square the condition number."""
-        return self.form == "gram"
+    def sharper_form(self) -> str | None:
+        """A form that copes with worse conditioning than the present one, if there is one that can be afforded."""
+        return "root" if self.form == "gram" else "gram" if self.form == "gradient" and len(self.lower) <= 5000 else None
 
     @abstractmethod
     def at(self, x: Floats) -> Point: ...

@@ -180,6 +180,8 @@ class ScalarSearch:
             scale, step, doubtful = self._newton_step(gradient, free)
             if verdict := self._judge(gradient, step, doubtful, is_stuck):
                 return verdict
+            if doubtful is not None and step.any() and self.fun == before and not self._rises_along(step):
+                return self._runaway(step)
             if is_stuck and self.fun == before:
                 break
             if self.iterations >= max_iter:

@@ -101,12 +101,15 @@ class TrustRegion:
         if not state.origin.all():
             state.origin = np.where(state.origin == 0, point.x, state.origin)
 
-    def _sharpen(self, is_final: bool) -> bool:
-        """Leave J^T J for its root, if the conditioning calls for it. A verdict never rests on a poor J^T J."""
-        is_allowed = is_final or (self.settings.linear_solver == "auto" and len(self.state.x) <= _LARGEST_EARLY_SHARPENING)
-        if not (is_allowed and self.objective.can_sharpen and self.model.newton.smallest_pivot < _POOR_PIVOT):
+    def _sharpen(self, is_final: bool, has_stalled: bool = False) -> bool:
+        """Leave J^T J for its root, if the conditioning calls for it. A verdict never rests on a poor solve."""
+        form, is_matrix_free = self.objective.sharper_form, self.model.system.is_matrix_free
+        is_early = self.settings.linear_solver == "auto" and len(self.state.x) <= _LARGEST_EARLY_SHARPENING
+        if form is None or not (is_final or (is_early and not is_matrix_free)):
             return False
-        self.state.form = self.objective.form = "root"
+        if not (self.model.newton.smallest_pivot < _POOR_PIVOT or (has_stalled and is_matrix_free)):
+            return False
+        self.state.form = self.objective.form = form
         self.model = self._model_at(self._evaluate(self.state.x))
         return True
 
@@ -123,6 +126,14 @@ class TrustRegion:
         acceleration = step.factor.solve(-self.objective.curvature(self.model.point, step.velocity))
         ratio = self.model.length(acceleration) / self.model.length(step.velocity)
         return (self.box.clip(x + acceleration / 2), acceleration, ratio) if math.isfinite(ratio) else (x, 0 * x, math.nan)
+
+    def _trial_at(self, x: Floats) -> Point:
+        """If a slope is infinite on a bound, as that of a square root is, the point just inside it will do."""
+        trial = self._evaluate(x)
+        if self.box.is_open or not trial.cost < self.model.point.cost or trial.has_finite_slopes:
+            return trial
+        inside = np.nextafter(x + 1e-40 * (self.state.x - x), self.state.x)
+        return self._evaluate(np.where(self.box.touches(x) & ~np.isfinite(trial.system.norms), inside, x))
 
     def _evaporates(self, trial: Point) -> bool:
         """Whether the step leaps to where a parameter has lost its effect, from where no slope leads back."""
@@ -163,7 +174,7 @@ class TrustRegion:
             x, acceleration, bend = self._accelerate(step, x) if predicted > 0 else (x, 0 * x, math.nan)
             following, ratio = None, 0.0
             if predicted > 0 and not bend > settings.acceleration_limit:
-                trial = self._evaluate(x)
+                trial = self._trial_at(x)
                 following, ratio = self._judge(trial, predicted, cosine)
                 unusable = x if trial.cost != trial.cost else unusable if predicted <= model.cost_noise() else False
             RULES[settings.damping](state, Outcome(following is not None, ratio, length, step.is_full, cosine), settings)
@@ -173,6 +184,10 @@ class TrustRegion:
             if 0 < predicted <= model.cost_noise(self.objective.accuracy):
                 if stopping.within_noise(model, self.objective, 1e-3) or (predicted <= model.cost_noise() and increases > 2):
                     break
+        else:
+            if settings.max_increases is not None and not stopping.within_noise(model, self.objective):
+                advice = "Allow more, or start with a larger initial_damping."
+                self.verdict = Verdict("stalled", f"No step was found within max_increases={settings.max_increases}. {advice}")
         return unusable
 
     def _record(self, following: LocalModel, step: Step, acceleration: Floats, ratios: tuple[float, float, float]) -> None:
@@ -188,7 +203,7 @@ class TrustRegion:
 
     def _conclude(self, decide: Callable[[Diagnosis], Verdict]) -> None:
         """Set the verdict, unless a sharper look or a nudge off a saddle lets the search go on."""
-        if self._sharpen(is_final=True):
+        if self._sharpen(is_final=True, has_stalled=decide is Diagnosis.stall):
             self._begin(self.model.point)
             return
         diagnosis = Diagnosis(self.objective, self.box, self.state, self.model, self._evaluate)
@@ -224,6 +239,8 @@ class TrustRegion:
                     )
                 elif (outcome := self._search()) is True:
                     return True
+                elif self.verdict is not None:
+                    break
                 elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(self.model, state):
                     self._succeed("the minimum is found to within the numerical noise of the model")
                 elif outcome is not False:

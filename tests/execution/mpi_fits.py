@@ -1,0 +1,75 @@
+"""Run under mpirun by test_scalapack.py. Prints how ScaLAPACK's fits differ from NumPy's."""
+
+import json
+import os
+import signal
+import sys
+
+import numpy as np
+
+import gadfit_dist as gd
+from gadfit_dist.execution import worker
+from gadfit_dist.linalg import scalapack
+from gadfit_dist.passes import session
+from tests.support import decay, decays, flat
+
+client = gd.connect(interface="lo")
+case, grid = sys.argv[1], tuple(map(int, sys.argv[2].split("x")))
+
+
+def response_problem(size, curves, points, top=1.0):
+    generator, knots = np.random.default_rng(0), np.linspace(0, 1, size)
+
+    def model(x, response, scale, tau):
+        return scale * np.interp(x, knots, response) * np.exp(-x / tau)
+
+    xs, taus = top * generator.random((curves, points)), generator.uniform(1, 3, curves)
+    data = [gd.Dataset(x, model(x, 2 + np.sin(40 * knots), 1 + i / curves, t) + generator.normal(0, 0.05, points), 0.05) for i, (x, t) in enumerate(zip(xs, taus, strict=True))]
+    is_first = np.arange(curves) == 0
+    return model, data, {"response": np.full(size, 2.0), "scale": gd.Local(1, fixed=is_first), "tau": gd.Local(np.where(is_first, taus, 2), fixed=is_first)}
+
+
+def compare(name, problem, **options):
+    shapes = {}
+
+    def look(state):
+        shapes.update(client.run(lambda: [m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()]))
+
+    ours = gd.fit(*problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options})
+    theirs = gd.fit(*problem, **{key: value for key, value in options.items() if key != "block_size"})
+    errors, known = flat(theirs.stderr), (flat(theirs.stderr) > 0) & np.isfinite(flat(theirs.stderr))
+    report = {
+        "name": name,
+        "converged": ours.converged and ours.linear_solver == "scalapack" and ours.undetermined == theirs.undetermined,
+        "values": abs((flat(ours.values) - flat(theirs.values))[known] / errors[known]).max(),
+        "stderr": abs(flat(ours.stderr)[known] / errors[known] - 1).max(),
+        "parts": sorted(held[-1] for held in shapes.values()),
+        "covariance": abs(ours.covariance("tau") / theirs.covariance("tau") - 1).max(),
+        "undetermined": len(ours.undetermined),
+        "encrypted": all(address.startswith("tls://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()]),
+    }
+    print(json.dumps(report), flush=True)
+
+
+def break_factorisation():
+    scalapack.Grid.cholesky = lambda *_: 1 / 0
+
+
+if case == "small":
+    compare("schur", response_problem(101, 4, 600), block_size=8)
+    compare("gaps", response_problem(101, 4, 600, top=0.955), block_size=7, method="dogleg")
+    data, start = decays(6)
+    compare("whole", (decay, data, {**start, "background": gd.Local(3.0, min=2)}), block_size=3, schur=False, method="geodesic")
+    session.SCALAPACK_CROSSOVER = 50
+    compare("auto", response_problem(61, 2, 600), block_size=8, linear_solver="auto")
+elif case == "large":
+    compare("large", response_problem(3001, 30, 2000))
+else:
+    victim = sorted(client.nthreads())[:1]
+    pid = client.run(os.getpid, workers=victim)[victim[0]]
+    faults = {
+        "raise": lambda state: client.run(break_factorisation, workers=victim),
+        "die": lambda state: os.kill(pid, signal.SIGKILL),
+        "hang": lambda state: os.kill(pid, signal.SIGSTOP),
+    }
+    gd.fit(*response_problem(101, 4, 600), client=client, linear_solver="scalapack", callback=faults[case], worker_timeout=2, patience=1)
