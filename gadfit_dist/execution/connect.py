@@ -173,7 +173,8 @@ def connect(address: str | None = None, *, workers: int | None = None, interface
             processes=workers is not None,
             dashboard_address=_DASHBOARD,
             worker_dashboard_address=_WORKER_PAGES,
-            **({"host": "127.0.0.1"} if workers else {}),
+            host="127.0.0.1",
+            protocol="tcp://",
         )
     _announce(client, is_remote=address is None and is_launched())
     return client

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import logging
 import math
@@ -40,13 +41,10 @@ def _add_routes(dask_scheduler: Any) -> None:
             self.write(json.dumps([_finite(event) for _, event in dask_scheduler.get_events(TOPIC)]))
 
     dask_scheduler.http_application.add_handlers(r".*", [(rf"/{ROUTE}", Page), (rf"/{ROUTE}\.json", Events)])
-    if "dashboard" in dask_scheduler.services or dask_scheduler.http_application.applications:
-        try:
-            from distributed.dashboard.scheduler import template_variables
-        except ImportError:  # without Bokeh, Dask has no pages of its own to link from
-            return
-        if ROUTE not in template_variables["pages"]:
-            template_variables["pages"].append(ROUTE)
+    with contextlib.suppress(ImportError, TypeError, KeyError):  # a link in Dask's own menu, if it has Bokeh for one
+        from distributed.dashboard.scheduler import template_variables
+
+        template_variables(dask_scheduler)["pages"].append(ROUTE)
 
 
 def install(client: Any) -> bool:

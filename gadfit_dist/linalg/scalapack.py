@@ -50,12 +50,9 @@ class Grid:
     """The ranks of a communicator as a process grid, row by row."""
 
     def __init__(self, comm: Any, shape: tuple[int, int], size: int, block: int) -> None:
-        from mpi4py import MPI
-
         self.comm, self.shape, self.size, self._block, self._lib = comm, shape, size, block, library()
-        to_handle = self._lib.blacs.Csys2blacs_handle
-        to_handle.argtypes = [ctypes.c_void_p if MPI._sizeof(MPI.Comm) == ctypes.sizeof(ctypes.c_void_p) else ctypes.c_int]
-        self._context = self._lib.make_blacs_context(to_handle(MPI._handleof(comm)), *shape)
+        # scalapack4py calls BLACS' Fortran interface, whose system context is the communicator's Fortran handle.
+        self._context = self._lib.make_blacs_context(comm.py2f(), *shape)
         self.rows, self.columns = self.indices_of(comm.rank)
         self._matrix, self._vector = (self._lib.make_blacs_desc(self._context, size, n, block, block) for n in (size, 1))
         on_diagonal = np.intersect1d(self.rows, self.columns)

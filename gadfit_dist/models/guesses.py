@@ -31,20 +31,24 @@ def peak(x: Floats, y: Floats) -> tuple[float, float, float]:
     return float(excess[top]), float(x[top]), float(min(sides, default=0) or np.ptp(x) / 4)
 
 
-def scan(x: Floats, y: Floats, shape: Callable[..., Any], *grids: Sequence[float], offset: bool = True) -> list[float]:
+def _projection(column: Floats, y: Floats) -> tuple[float, float]:
+    amplitude = column @ y / (column @ column)
+    return amplitude, float(np.sum((y - amplitude * column) ** 2))
+
+
+def scan(x: Floats, y: Floats, shape: Callable[..., Any], *grids: Sequence[float]) -> list[float]:
     """The amplitude, and the values from the grids, for which amplitude * shape(x, *values) fits best.
 
-    With `offset`, a constant is fitted too and then dropped, so that a background does not mislead.
+    A constant is fitted too and then dropped, so that a background does not mislead.
     """
     rows = np.linspace(0, len(x) - 1, min(len(x), _SCANNED_POINTS)).astype(int)
     x, y = x[rows], smoothed(y)[rows] if len(x) > 2 * _SCANNED_POINTS else y[rows]
-    best, found = -1.0, [1.0, *(grid[0] for grid in grids)]
+    best, found = np.inf, [1.0, *(grid[0] for grid in grids)]
     for values in itertools.product(*grids):
         column = shape(x, *values)
-        column = column - column.mean() * offset
-        amplitude = column @ y / (column @ column)
-        if best < (gain := amplitude * (column @ y)) < np.inf:
-            best, found = gain, [amplitude, *values]
+        (amplitude, misfit), (_, misfit_alone) = _projection(column - column.mean(), y - y.mean()), _projection(column, y)
+        if (score := misfit + 0.02 * misfit_alone) < best:  # of two that fit alike, the one that needs no constant
+            best, found = score, [amplitude, *values]
     return found
 
 

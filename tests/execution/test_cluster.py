@@ -79,7 +79,7 @@ def test_a_models_exception_on_a_worker(client):
     with pytest.raises(KeyError, match="no table") as raised:
         gd.fit(fragile, data, start, client=client)
     text = "".join(traceback.format_exception(raised.value))
-    assert "in fragile" in text and 'raise KeyError("no table' in text and "dataset 'third run'" in text
+    assert f"line {fragile.__code__.co_firstlineno + 2}, in fragile" in text and "dataset 'third run'" in text
     del raised
     wait_until(lambda: is_clean(client))
 

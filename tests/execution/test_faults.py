@@ -13,10 +13,13 @@ from gadfit_dist.execution import worker
 from tests.support import ROOT, assert_same_bits, blurred_decay, decay, decays, local_client, wait_until
 
 
+SLOWLY = {"damping": "nielsen", "initial_damping": 1}  # for more iterations to disturb
+
+
 @pytest.fixture(scope="module")
 def problem():
     problem = blurred_decay, *decays(4, 2500)
-    return problem, gd.fit(*problem, damping="nielsen")
+    return problem, gd.fit(*problem, **SLOWLY)
 
 
 def test_workers_die_hang_retire_and_join(problem):
@@ -38,7 +41,7 @@ def test_workers_die_hang_retire_and_join(problem):
                 os.kill(frozen[0], signal.SIGCONT)
 
         try:
-            result = gd.fit(*arguments, damping="nielsen", client=client, callback=disturb, patience=0.5)
+            result = gd.fit(*arguments, **SLOWLY, client=client, callback=disturb, patience=0.5)
         finally:
             for pid in frozen:
                 os.kill(pid, signal.SIGCONT)
@@ -67,7 +70,7 @@ def test_without_workers_it_waits_and_then_fails(problem):
         with pytest.raises(gd.ClusterError, match=r"no workers for 0\.5 s"):
             gd.fit(*problem[0], client=client, worker_timeout=0.5)
         threading.Timer(0.5, client.cluster.scale, [1]).start()
-        assert_same_bits(gd.fit(*problem[0], damping="nielsen", client=client), problem[1])
+        assert_same_bits(gd.fit(*problem[0], **SLOWLY, client=client), problem[1])
 
 
 class Interrupted(Exception):
@@ -144,7 +147,7 @@ from tests.support import blurred_decay, decays
 def pause(state):
     print(state.iteration, flush=True)
     time.sleep(0.3)
-gd.fit(blurred_decay, *decays(4, 2500), damping="nielsen", checkpoint=sys.argv[1], callback=pause)
+gd.fit(blurred_decay, *decays(4, 2500), damping="nielsen", initial_damping=1, checkpoint=sys.argv[1], callback=pause)
 """
 
 
@@ -156,7 +159,7 @@ def test_a_signal_loses_one_iteration_at_most(problem, tmp_path, number):
         process.send_signal(number)
         last = int([2, *process.stdout][-1])
     assert process.returncode == -number
-    result = gd.fit(*problem[0], damping="nielsen", checkpoint=path, callback=lambda state: seen.append(state.iteration))
+    result = gd.fit(*problem[0], **SLOWLY, checkpoint=path, callback=lambda state: seen.append(state.iteration))
     assert seen[0] > last
     assert_same_bits(result, problem[1])
 

@@ -118,8 +118,6 @@ def test_elastic_workers_and_a_requeued_job_on_slurm(slurm, tmp_path):
     assert ask(slurm, "squeue", "--noheader", "--format=%j").split().count("fit-worker") == 2
     (folder / "hold").unlink()
     ask(slurm, "scontrol", "requeue", job)
-    wait_until(lambda: ask(slurm, "squeue", "--noheader", f"--jobs={job}", "--format=%T").strip() == "PENDING")
-    ask(slurm, "scontrol", "update", f"JobId={job}", "StartTime=now")
     assert final_state(slurm, job) == "COMPLETED", log.read_text()
     result = gd.load(folder / "result.npz")
     assert re.findall(r"iteration (\d+)", log.read_text()) == [str(n + 1) for n in range(result.iterations)]
