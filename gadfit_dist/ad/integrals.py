@@ -31,22 +31,30 @@ from .graph import (
     where,
 )
 from .modes import MEMBER_RULES, Partial, reverse
-from .scopes import captures
+from .scopes import captures, split_scope
 from .singular_ends import measured_from, vanishing_differences
 
 DOMAINS = ("interval", "square")
+_OSCILLATING = frozenset({"sin", "cos", "j0", "j1"})
 DERIVATIVE_SLACK = 100.0  # derivatives are held to this multiple of rtol
 
 
 class Quadrature(NamedTuple):
     rtol: float
     atol: float
-    rule: int
+    rule: int  # 0 until one is chosen for the integrand
     max_panels: int
 
 
 def quadrature_of(domain: Node) -> Quadrature:
     return Quadrature(*domain.attr.options)
+
+
+def _rule_for(integrand: Node, variable: Node, break_count: int) -> int:
+    """Oscillations need the fewest nodes from the highest order, and short stretches from the lowest."""
+    if break_count > 4:
+        return 15
+    return 61 if any(node.op in _OSCILLATING for node in split_scope([integrand], [variable])[0]) else 31
 
 
 def _over_interval(
@@ -56,6 +64,7 @@ def _over_interval(
     if hidden_jumps(integrand, [variable]):
         # The error of a panel with a jump can be several times its estimate.
         settings = settings._replace(rule=CLOSED_RULE, rtol=settings.rtol / 8, atol=settings.atol / 8)
+    settings = settings._replace(rule=settings.rule or _rule_for(integrand, variable, len(points)))
     domain = bind("interval", [variable], [lower, upper, *points], [integrand], *settings)
     return make("integral", (domain, integrand))
 

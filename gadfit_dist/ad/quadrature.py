@@ -84,7 +84,7 @@ def integrate_arrays(
     drives the subdivision; the rest of the first `controlled` are held to the tolerance of derivatives.
     """
     lower, upper, *points = bounds
-    rule = rule or kronrod_rule(settings.rule)
+    rule = rule or kronrod_rule(settings.rule or 21)
     first = _first_panels(lower, upper, points, len(shape)) + 0 * rule.nodes[0]  # in the rule's number type
     panels = np.array(np.broadcast_to(first, (*first.shape[:2], *shape)))
     sums = _measure(integrands, panels, rule)

@@ -22,14 +22,14 @@ from .numeric import call_on_nodes, is_sketching, run_compiled
 from .plain import TRACING_ERRORS, accept, interpret, trace_over_arrays
 
 
-def _settings(rtol: float, atol: float, rule: int, max_panels: int) -> Quadrature:
-    if rule not in RULES:
+def _settings(rtol: float, atol: float, rule: int | None, max_panels: int) -> Quadrature:
+    if rule is not None and rule not in RULES:
         raise InputError(f"rule must be one of {', '.join(map(str, RULES))}, not {rule!r}.")
     if not (0 <= float(rtol) < 1 and 0 <= float(atol) < math.inf):
         raise InputError(f"An integral needs 0 <= rtol < 1 and a finite atol >= 0, not rtol={rtol}, atol={atol}.")
     if not 1 <= max_panels <= 10**6:
         raise InputError(f"max_panels must be between 1 and 1000000, not {max_panels}.")
-    return Quadrature(float(rtol), float(atol), int(rule), int(max_panels))
+    return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels))
 
 
 def integrate(
@@ -38,7 +38,7 @@ def integrate(
     upper: Any,
     rtol: float = 1e-10,
     atol: float = 0,
-    rule: int = 15,
+    rule: int | None = None,
     points: Sequence[Any] = (),
     *,
     max_panels: int = 2000,
@@ -47,7 +47,8 @@ def integrate(
 
     The bounds may be infinite, and they and `points` (peaks, jumps, singular points) may depend on x, parameters
     and outer variables. Outside a fit it takes numbers and arrays, and raises `IntegrationError` if the estimated
-    error stays above `max(atol, rtol * |integral|)`.
+    error stays above `max(atol, rtol * |integral|)`. `rule` is the number of points per panel: 15, 21, 31, 41, 51 or
+    61; by default it is chosen for the integrand.
     """
     settings, bounds = _settings(rtol, atol, rule, max_panels), [lower, upper, *points]
 
@@ -75,7 +76,7 @@ def integrate2d(
     A bound of `second` may be a function of s. For smooth integrands this needs fewer nodes than two nested
     `integrate`; for singular or discontinuous ones, nest.
     """
-    settings = _settings(rtol, atol, rule, max_panels)
+    settings = _settings(rtol, atol, rule or 15, max_panels)
 
     def second_at(s: Any) -> list[Any]:
         return [bound(s) if callable(bound) else bound for bound in second]

@@ -91,7 +91,12 @@ class DaskExecutor:
 
     async def call(self, name: str, what: str, function: Callable[..., Any], *args: Any) -> Any:
         await self._anchor(name)
-        return await self.client.submit(function, *args, key=self.key(what), workers=[name], pure=False)
+        task = self.client.submit(function, *args, key=self.key(what), workers=[name], pure=False)
+        try:
+            return await task
+        finally:  # an exception's traceback would keep these alive
+            for future in (task, *(arg for arg in args if type(arg) is type(task))):
+                future.release()
 
     def look(self, force: bool = False) -> None:
         """Learn who has come and who has gone."""
@@ -184,7 +189,7 @@ class DaskExecutor:
         return self._available()
 
     def run(self, request: Any) -> Any:
-        self.look()
+        self.look(force=len(self.threads) <= self.options.team_size)
         self._collect_abandoned()
         takers, count = self._available(), len(self._tasks)
         self._plan(takers)

@@ -18,11 +18,12 @@ from ..ad.integrals import DERIVATIVE_SLACK, Quadrature
 from ..ad.kronrod import kronrod_rule
 from ..ad.quadrature import ROUNDING_FLOOR
 from .ir import FLAG, INTEGER, POINTER, Module, Value, Variable
-from .machine import STRIDE, Routine, Target, compiled_once
+from .machine import CALL_NUMBER, STRIDE, Routine, Target, compiled_once
 
-PANEL_HEAD = 8  # words that say where a panel is; then, for each integrand, the four below
+PANEL_HEAD = 12  # words that say where a panel is; then, for each integrand, the four below
 VALUE, ERROR, SIZE = 0, 1, 2  # the integral, its error, and a bound on the integral of |f|
 MOST_PIECES = 4
+MOST_WARM_PANELS = 128
 BLIND_PANELS = 64  # how far an integrand that has only been zero is searched
 
 
@@ -36,7 +37,9 @@ class Job:
     bounds: int
     captured: int
 
-    shortfalls = 1  # after a word that says whether the last operands and their results are valid
+    # The block starts with the call of the kernel in which it was last used, the two shortfalls, the size of the
+    # value, and the range and number of the last panels.
+    shortfalls, size, last_range, last_count = 1, 3, 4, 6
     operands = 8
 
     @property
@@ -44,13 +47,14 @@ class Job:
         return self.settings.max_panels + 2 * self.bounds + 2
 
     def offsets(self) -> list[int]:
-        """Of the last operands, the results, the sorted bounds, the rows, the queue, the panels, and the end."""
+        """Of the last operands, results, tolerances, sorted bounds, rows, spare room, queue, panels, and the end."""
         capacity = self.limit + MOST_PIECES
         sizes = [
             *[self.bounds + self.captured] * 2,
-            self.integrands,
+            *[self.integrands] * 2,
             self.bounds + 1,
             (3 + self.integrands) * STRIDE,
+            5 * MOST_WARM_PANELS,
             capacity,
             capacity * (PANEL_HEAD + 4 * self.integrands),
         ]
@@ -69,7 +73,9 @@ class Job:
 
     def header(self) -> list[float]:
         counts = self.integrands, self.controlled, self.bounds, self.captured, self.limit
-        return [self.settings.rtol, self.settings.atol, *counts, *self.offsets()[:-1]]
+        # A derivative's error is not scaled panel by panel, as the value's is, so its tolerance is scaled back.
+        slack = DERIVATIVE_SLACK * self.settings.rtol
+        return [self.settings.rtol, self.settings.atol, max(slack, slack ** (2 / 3) / 200), *counts, *self.offsets()[:-1]]
 
 
 class AdaptiveWriter(ABC):
@@ -80,13 +86,16 @@ class AdaptiveWriter(ABC):
         self.padded = -(-size // self.lanes) * self.lanes
         self.f = f = Module().function(*[POINTER] * 5)
         self._integrand, header, self._block, self._memory, self._cancel = f.parameters
-        self._rtol, self._atol = header[0], header[1]
-        numbers = [header[index].to_integer() for index in range(2, 13)]
-        self.integrands, self._controlled, self.bound_count, self._captured, self._limit = numbers[:5]
-        self._last_operands, self._results, self.edges, rows, self._queue, self._panels = (
+        self._rtol, self._atol, self._slope_tolerance = header[0], header[1], header[2]
+        numbers = [header[index].to_integer() for index in range(3, 16)]
+        self.integrands, self.controlled, self.bound_count, self._captured, self._limit = numbers[:5]
+        self._last_operands, self._results, self.inverse_tolerances, self.edges, rows, self.spare, self._queue, self._panels = (
             self._block + offset for offset in numbers[5:]
         )
-        self.bounds = self._block + Job.operands
+        self.bounds, self.last_range = self._block + Job.operands, self._block + Job.last_range
+        self._call = self._memory[CALL_NUMBER]
+        self._is_same_call = self._block[0].equals(self._call)
+        self.last_count = self._is_same_call.select(self._block[Job.last_count].bits(), 0)
         self.inputs, self.scales, self.outputs = rows, rows + 2 * STRIDE, rows + 3 * STRIDE
         self.panel_words = PANEL_HEAD + 4 * self.integrands
         self.count, self.queued = f.variable(0, INTEGER), f.variable(0, INTEGER)
@@ -141,7 +150,7 @@ class AdaptiveWriter(ABC):
 
     def _return_if_repeated(self) -> None:
         """An integral that does not depend on the point, or on the dataset, is computed once."""
-        f, changed = self.f, self.f.variable(self._block[0].equals(0))
+        f, changed = self.f, self.f.variable(~self._is_same_call)
         with f.range(0, self.bound_count + self._captured) as i:
             changed.set(changed.get() | self.bounds[i].bits().differs(self._last_operands[i].bits()))
             self._last_operands[i] = self.bounds[i]
@@ -166,14 +175,15 @@ class AdaptiveWriter(ABC):
         self._results[integrand] = value * self.direction.get()
         drives = integrand.equals(0)
         with f.when(drives):
-            self._block[3] = size
-        wanted = drives.select((self._rtol * abs(value)).max(self._atol), self._rtol * DERIVATIVE_SLACK * size)
+            self._block[Job.size] = size
+        wanted = drives.select((self._rtol * abs(value)).max(self._atol), self._slope_tolerance * size)
         tolerance = wanted.max(ROUNDING_FLOOR * sys.float_info.epsilon * size)
+        self.inverse_tolerances[integrand] = 1 / tolerance.max(1e-300)
         # A node may have hit a removable singularity (sin t / t) or nothing at all; the pieces' nodes lie elsewhere.
         is_retried = is_first_round & ~error.is_finite()
         is_blind = drives & size.equals(0) & (self.count.get() < BLIND_PANELS)
         is_unmet = error > tolerance
-        with f.when((integrand < self._controlled) & (is_unmet | is_retried | is_blind)):
+        with f.when((integrand < self.controlled) & (is_unmet | is_retried | is_blind)):
             with f.when(~drives & is_unmet):  # a derivative that is all noise never converges
                 limit.set(limit.get().min(4 * self.count.get() + BLIND_PANELS))
             threshold = is_retried.select(math.inf, (tolerance / self.count.get().to_double()).max(1e-3 * worst).min(worst))
@@ -184,7 +194,7 @@ class AdaptiveWriter(ABC):
                     self.split(panel, sums, tolerance)
             leave_if(self.queued.get() > 0)
             with f.when(is_unmet):
-                self._block[Job.shortfalls + (~drives).to_integer()] = drives.select(error, error / size * self._block[3])
+                self._block[Job.shortfalls + (~drives).to_integer()] = drives.select(error, error / size * self._block[Job.size])
 
     def _write(self) -> None:
         f = self.f
@@ -200,4 +210,5 @@ class AdaptiveWriter(ABC):
                 self._judge(integrand, is_first_round.get(), limit, leave_if)
             is_first_round.set(0)
             finish_if(self.queued.get().equals(0))
-        self._block[0] = (~self._is_cancelled()).to_double()
+        is_sound = (self._block[Job.shortfalls] + self._block[Job.shortfalls + 1]).equals(0) & (self._results[0].is_finite() & (self._block[Job.size] > 0))
+        self._block[0], self._block[Job.last_count] = self._call, is_sound.select(self.count.get(), 0)

@@ -1,6 +1,6 @@
 """Compiled Gauss-Kronrod quadrature over an interval.
 
-A panel is a range of u, with t = origin + span u^power. Ordinary panels have t = u. An infinite tail has power -1.
+Ordinary panels have t = u (see `panels`). An infinite tail has power -1.
 A panel at an end of the range that keeps needing splits is given power 2 or 4 about that end, which weakens or
 removes a singularity there: 4 if the end is zero, and 2 elsewhere, where doubles are too sparse for more.
 """
@@ -11,13 +11,10 @@ import functools
 import math
 
 from .adaptive import ERROR, MOST_PIECES, AdaptiveWriter
-from .ir import INTEGER, Value, four_sums
+from .ir import INTEGER, POINTER, Value, four_sums
 from .machine import STRIDE, TILE
-
-# AGE is how many halvings the panel has had, ENDS a bit for each end of a stretch that it touches.
-# PEAK is the largest |f| seen in it, by itself or an ancestor, and PEAK_AT where.
-LOW, HIGH, ORIGIN, SPAN, POWER, STATE, PEAK, PEAK_AT = range(8)
-AT_LOW_END, AT_HIGH_END, AGE = 1, 2, 4
+from .panels import AGE, AT_HIGH_END, AT_LOW_END, HIGH, LOW, NEXT, ORIGIN, PEAK, PEAK_AT, POWER, SPAN, STATE
+from .warm_start import can_start_warm, start_warm
 
 _FAR_FROM_TOLERANCE = 1e5  # one halving gains about this much, so a panel further off is split in four
 _LOST_PEAK = 1e-3
@@ -25,10 +22,11 @@ _INDEX_BITS = 63  # the low bits of |f| carry its node's number through a maximu
 
 
 class IntervalWriter(AdaptiveWriter):
-    def _start(self, panel: Value, *head: Value | float, state: Value | int) -> None:
+    def start(self, panel: Value, *head: Value | float, state: Value | int) -> None:
         for field, value in enumerate(head):
             panel[field] = value
         panel[STATE], panel[PEAK] = self.f.coerce(state, INTEGER), 0.0
+        panel[NEXT] = panel + self.panel_words
         self.enqueue(panel)
 
     def _sort_edges(self) -> Value:
@@ -54,16 +52,22 @@ class IntervalWriter(AdaptiveWriter):
 
     def lay_out(self) -> None:
         f = self.f
-        with f.range(1, self._sort_edges()) as i, f.when(self.edges[i - 1] < self.edges[i]):
+        edges = self._sort_edges()
+        lowest, highest = self.edges[0], self.edges[edges - 1]
+        is_warm = can_start_warm(self, lowest, highest)
+        with f.when(is_warm):
+            start_warm(self, lowest, highest)
+        self.last_range[0], self.last_range[1] = lowest, highest
+        with f.range(1, is_warm.select(0, edges)) as i, f.when(self.edges[i - 1] < self.edges[i]):
             low, high = self.edges[i - 1], self.edges[i]
             has_low, has_high = low.is_finite(), high.is_finite()
             origin = has_low.select(low, high)
             span = abs(origin).max(1) * has_low.select(1.0, -1.0)
             ends = has_low.select(AT_LOW_END, 0) | has_high.select(AT_HIGH_END, 0)
             low, high = has_low.select(low, origin + span), has_high.select(high, origin + span)
-            self._start(self.new_panel(), low, high, 0.0, 1.0, 1.0, state=ends)
+            self.start(self.new_panel(), low, high, 0.0, 1.0, 1.0, state=ends)
             with f.when(~(has_low & has_high)):
-                self._start(self.new_panel(), 0.0, 1.0, origin, span, -1.0, state=0)
+                self.start(self.new_panel(), 0.0, 1.0, origin, span, -1.0, state=0)
 
     def _place_nodes(self, panel: Value, offset: Value) -> None:
         f, nodes = self.f, self.rule.nodes.tolist()
@@ -71,39 +75,45 @@ class IntervalWriter(AdaptiveWriter):
         middle, power = panel[LOW] + half, panel[POWER]
         for index, vector in enumerate(self.vectors(nodes, nodes[-1])):
             self.inputs[offset + index * self.lanes] = f.fma(vector, half, middle)
-            self.scales[offset + index * self.lanes] = half.splat(self.lanes)
         with f.when(power.differs(1)), f.range(offset, offset + self.padded, self.lanes, nonempty=True) as i:
             u, inverse = (self.inputs + i).load(self.lanes), 1 / (self.inputs + i).load(self.lanes)
             raised = panel[SPAN] * (power < 0).select(inverse, u * u * (power > 2).select(u * u, 1.0))
             self.inputs[i] = panel[ORIGIN] + raised
-            self.scales[i] = abs(raised * power * half) * inverse
+            self.scales[i] = abs(raised * power) * inverse
 
     def _sum_panel(self, panel: Value, offset: Value) -> None:
-        f, lanes, size = self.f, self.lanes, len(self.rule.nodes)
-        starts = range(0, self.padded, lanes)
+        f, lanes, centre = self.f, self.lanes, offset + len(self.rule.nodes) // 2
         weights, differences = (self.vectors(row.tolist(), 0.0) for row in (self.rule.weights, self.rule.differences))
-        scales = [(self.scales + offset + start).load(lanes) for start in starts]
-        scale_at_centre = self.scales[offset + size // 2]
+        half, is_mapped = 0.5 * (panel[HIGH] - panel[LOW]), panel[POWER].differs(1)
+        least_error = self._watch_peak(panel, offset, 2 * half * is_mapped.select(self.scales[centre], 1.0))
+        with f.when(is_mapped), f.range(0, self.integrands, nonempty=True) as integrand:
+            for start in range(0, self.padded, lanes):
+                place = self.outputs + integrand * STRIDE + offset + start
+                place[0] = place.load(lanes) * (self.scales + offset + start).load(lanes)
+
+        def samples(integrand: Value | int) -> list[Value]:
+            return [(self.outputs + integrand * STRIDE + offset + start).load(lanes) for start in range(0, self.padded, lanes)]
 
         def dot(values: list[Value], factors: list[Value]) -> Value:
             terms = zip(values[1:], factors[1:], strict=True)
             return functools.reduce(lambda total, term: f.fma(*term, total), terms, values[0] * factors[0])
 
-        with f.range(0, self.integrands, nonempty=True) as integrand:
-            row = self.outputs + integrand * STRIDE + offset
-            values = [(row + start).load(lanes) * scale for start, scale in zip(starts, scales, strict=True)]
-            centre = row[size // 2] * scale_at_centre
-            spread = dot([abs(value - centre) for value in values], weights)
-            sums = four_sums([dot(values, weights), dot(values, differences), spread, spread])
-            value, variation = sums.lane(0), sums.lane(2)
-            # The Kronrod rule is far better than the Gauss rule that it is compared with: QUADPACK's scaling.
-            ratio = (200 * abs(sums.lane(1)) / variation).min(1)
-            error = variation * ratio * f.intrinsic("sqrt", ratio)
-            self.sums(panel, integrand)[0] = f.pack([value, error, abs(value) + variation, variation])
-        self._watch_peak(panel, offset, 2 * scale_at_centre)
+        values, at_centre = samples(0), self.outputs[centre]
+        spread = dot([abs(value - at_centre) for value in values], weights)
+        sums = four_sums([dot(values, weights), dot(values, differences), spread, spread]) * half
+        value, variation = sums.lane(0), sums.lane(2)
+        # The Kronrod rule is far better than the Gauss rule that it is compared with: QUADPACK's scaling.
+        ratio = (200 * abs(sums.lane(1)) / variation).min(1)
+        error = least_error.max(variation * ratio * f.intrinsic("sqrt", ratio))
+        self.sums(panel, 0)[0] = f.pack([value, error, abs(value) + variation, variation])
+        with f.range(1, self.integrands) as integrand:  # for these, the bare difference of the rules is the error
+            values = samples(integrand)
+            kronrod, difference = (dot(values, factors).fold(Value.__add__, 4) for factors in (weights, differences))
+            pair = (kronrod.shuffle([0, 4, 2, 6], difference) + kronrod.shuffle([1, 5, 3, 7], difference)).fold(Value.__add__, 2) * half
+            self.sums(panel, integrand)[0] = pair.shuffle([0, 3, 2, 2], abs(pair))
 
-    def _watch_peak(self, panel: Value, offset: Value, width: Value) -> None:
-        """A narrow peak that one node of an ancestor hit must not be lost between the nodes of its pieces."""
+    def _watch_peak(self, panel: Value, offset: Value, width: Value) -> Value:
+        """A narrow peak that a node of an ancestor hit must not be lost. Returns the error if it has been."""
         f, lanes, nodes = self.f, self.lanes, self.rule.nodes.tolist()
         marked = [
             (
@@ -117,12 +127,10 @@ class IntervalWriter(AdaptiveWriter):
         node = (largest & _INDEX_BITS).min(len(nodes) - 1)
         peak = abs(self.outputs[offset + node])
         is_lost = peak < _LOST_PEAK * panel[PEAK]
-        with f.when(is_lost):
-            sums = self.sums(panel, 0)
-            sums[ERROR] = (panel[PEAK] * width).max(sums[ERROR])
         position = 0.5 * (panel[HIGH] + panel[LOW]) + 0.5 * (panel[HIGH] - panel[LOW]) * f.table(nodes)[node]
         panel[PEAK_AT] = is_lost.select(panel[PEAK_AT], position)
         panel[PEAK] = is_lost.select(panel[PEAK], peak.is_finite().select(peak, 0.0))
+        return is_lost.select(panel[PEAK] * width, 0.0)
 
     def evaluate_queue(self) -> None:
         f, per_tile = self.f, TILE // self.padded
@@ -149,13 +157,15 @@ class IntervalWriter(AdaptiveWriter):
             in_two = sums[ERROR] < _FAR_FROM_TOLERANCE * tolerance
             pieces, step = in_two.select(2, MOST_PIECES), (high - low) * in_two.select(0.5, 1 / MOST_PIECES)
             age = (state & -AGE) + in_two.select(AGE, 2 * AGE)
+            following = (panel + NEXT).load(element=POINTER)
             with f.range(0, pieces, nonempty=True) as i:
                 is_first, is_last = i.equals(0), i.equals(pieces - 1)
                 start, end = low + i.to_double() * step, is_last.select(high, low + (i + 1).to_double() * step)
                 piece = is_first.select(panel, self.panel(self.count.get()))
                 self.count.add((~is_first).to_integer())
                 ends = state & (is_first.select(AT_LOW_END, 0) | is_last.select(AT_HIGH_END, 0))
-                self._start(piece, start, end, origin, span, power, state=age | ends)
+                self.start(piece, start, end, origin, span, power, state=age | ends)
+                piece[NEXT] = is_last.select(following, self.panel(self.count.get()))
                 piece[PEAK], piece[PEAK_AT] = ((start <= peak_at) & (peak_at <= end)).select(peak, 0.0), peak_at
                 with f.when(ends.differs(0) & (state >= 2 * AGE)):
                     self._stretch_end(piece, is_first.select(start, end), is_first.select(end - start, start - end))

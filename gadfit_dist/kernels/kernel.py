@@ -6,12 +6,12 @@ import ctypes
 import struct
 import threading
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ad.graph import Node, placeholder
+from ..ad.graph import Node, placeholder, postorder
 from ..arrays import Floats, Indices
 from . import calls  # noqa: F401  (enters its rules in the table of calls)
 from .accumulate import gram_routine, root_routine
@@ -71,6 +71,14 @@ class Segments:
     def with_inputs(self, inputs: Sequence[Floats]) -> Segments:
         return Segments(inputs, self.offsets, self.own, self.common)
 
+    @cached_property
+    def ascending(self) -> tuple[Segments, Any]:
+        """With each segment in the order of its first input, in which integrals are most alike; and that order."""
+        if not self.inputs or (np.diff(self.inputs[0]) >= 0).all():
+            return self, slice(None)
+        order = np.lexsort((self.inputs[0], np.repeat(np.arange(self.count), np.diff(self.offsets))))
+        return self.with_inputs([row[order] for row in self.inputs]), order
+
     def uniforms(self, values: Floats, segment: int) -> Floats:
         return np.concatenate([values[self.own[segment]], values[self.common]])
 
@@ -93,6 +101,7 @@ class Kernel:
         unit = Unit(target)
         with compiler_lock:
             self._map = Routine(MapWriter(unit, uniforms, inputs, lower(outputs)).write(), target)
+        self._has_integrals = any(node.op == "interval" for node in postorder(outputs))
         self._target, self._shape = target, (len(uniforms), len(inputs), len(outputs))
         # The Gram routine reads whole blocks of four rows.
         sizes = len(uniforms), len(inputs) * STRIDE, (len(outputs) + 3) * STRIDE
@@ -125,7 +134,10 @@ class Kernel:
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         """Every output at every point."""
         result = np.empty((self._shape[2], segments.points))
+        segments, order = segments.ascending if self._has_integrals else (segments, slice(None))
         self._run(segments, values, cancel, result)
+        if not isinstance(order, slice):
+            result[:, order] = result.copy()
         return result
 
     def fold(
@@ -134,6 +146,7 @@ class Kernel:
         """The first `columns` outputs as a "gram" matrix or its "root"; the others summed."""
         stride, top = -(-columns // 4) * 4, own * columns
         result = np.zeros(stride * stride + segments.count * (top + self._shape[2] - columns))
+        segments = segments.ascending[0] if self._has_integrals else segments
         self._run(segments, values, cancel, result, _FOLDS[form](self._target).address, columns, own)
         common = result[: stride * stride].reshape(stride, stride)[own:columns, own:columns]
         records = result[stride * stride :].reshape(segments.count, -1)

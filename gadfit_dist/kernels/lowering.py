@@ -36,10 +36,15 @@ def _power(base: Node, exponent: Node) -> Node:
 def lower(outputs: Sequence[Node]) -> list[Node]:
     """A power and both of its derivatives share one logarithm and one exponential."""
     powers = {node.args for node in postorder(outputs) if node.op == "pow" and not _is_multiplied(node.args[1])}
+    slopes = {(a, b - 1): b for a, b in powers if (a, b - 1) in powers}
     bases = {base for base, _ in powers}
     lowered: dict[Node, Node] = {}
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node.op == "pow" and node.args in slopes:  # a^(b - 1) = a^b / a, but for a = 0 or infinity
+            a, b = args[0], lowered.get(slopes[node.args], slopes[node.args])
+            at_zero = where(op.less(1, b), 0, where(op.equal(b, 1), 1, math.inf))
+            return where(op.equal(a, 0), at_zero, where(op.equal(a, math.inf), 1 / at_zero, _power(a, b) / a))
         if node.op == "pow":
             return _power(*args)
         if node.op == "log" and node.args[0] in bases:
@@ -50,12 +55,6 @@ def lower(outputs: Sequence[Node]) -> list[Node]:
             return outer_operands(args[0])[0]
         if node.op == "expit":
             return 1 / (1 + op.exp(-args[0]))
-        if node.op in ("mul", "mulz") and node.args[1].op == "pow":
-            exponent, (base, reduced) = node.args[0], node.args[1].args
-            if (base, exponent) in powers and reduced is exponent - 1:  # the slope, b a^(b - 1)
-                a, b = lowered[base], args[0]
-                at_zero = where(op.less(1, b), 0, where(op.equal(b, 1), 1, math.inf))
-                return apply(node.op, b, where(op.equal(a, 0), at_zero, _power(a, b) / a))
         return rebuild(node, args)
 
     return rewrite(outputs, lambda node, args: lowered.setdefault(node, rule(node, args)))

@@ -21,6 +21,8 @@ TILE = 128  # points, or quadrature nodes, that go through a function together
 STRIDE = TILE + 8  # between the rows of a tile: not a power of two, so that rows do not share cache sets
 GROUP = 16  # rows are worked on in whole groups of this many values
 
+CALL_NUMBER = 0  # the word of a kernel's memory that counts its calls
+
 _AVX2 = ("sse4.2", "avx", "avx2", "fma", "bmi", "bmi2")
 _AVX512 = (*_AVX2, "avx512f", "avx512dq", "avx512vl")
 

@@ -19,7 +19,7 @@ from ..ad.operations import OPERATIONS
 from ..ad.scopes import schedule
 from .inline import INLINE, as_number, emit_inline
 from .ir import INTEGER, POINTER, Function, Module, Value
-from .machine import GROUP, STRIDE, Target
+from .machine import CALL_NUMBER, GROUP, STRIDE, Target
 
 MAP_PARAMETERS = (POINTER, POINTER, POINTER, INTEGER, POINTER, POINTER)
 
@@ -30,7 +30,7 @@ class Unit:
 
     target: Target
     module: Module = field(default_factory=Module)
-    words: int = 0
+    words: int = 8  # after the call's number
     kept: list[Any] = field(default_factory=list)  # what the code holds addresses of
 
     def reserve(self, words: int) -> int:
@@ -211,6 +211,8 @@ class MapWriter:
                     row[i] = as_number(get(node))
 
     def write(self) -> Function:
+        if self._is_flat:
+            self.memory[CALL_NUMBER] = self.memory[CALL_NUMBER] + 1
         self._prologue()
         if self._is_flat:
             for index, node in enumerate(self._outputs):

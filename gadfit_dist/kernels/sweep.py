@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .ir import INTEGER, POINTER, Function, Module, Value
-from .machine import GROUP, STRIDE, TILE, Routine, Target, compiled_once
+from .machine import CALL_NUMBER, GROUP, STRIDE, TILE, Routine, Target, compiled_once
 
 
 class Sweep(NamedTuple):
@@ -78,6 +78,7 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
             record[own * columns + i] = record[own * columns + i] + total.get().sum()
         f.call(s["fold"], s["output_tile"], count, columns, s["result"], stride)
 
+    s["memory"][CALL_NUMBER] = s["memory"][CALL_NUMBER] + 1
     gather(s["common_index"], s["common_uniforms"], s["uniforms"] + s["own_uniforms"])
     with f.range(0, s["segments"]) as segment:
         gather(s["index"] + segment * s["own_uniforms"], s["own_uniforms"], s["uniforms"])
