@@ -41,18 +41,28 @@ def time_fits(tool, workload, path):
     warnings.simplefilter("ignore")
     with path.open("rb") as file:
         fits = pickle.load(file)
-    prepare = ours if tool == "gadfit-dist" else getattr(compiled if tool in ("ceres", "gsl") else python, tool)
+    prepare = (
+        ours if tool == "gadfit-dist" else getattr(compiled if tool in ("ceres", "gsl") else python, tool)
+    )
     runs = [prepare(workload, fit) for fit in fits]
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before, rounds, chi2 = memory("VmRSS"), [], []
-    while len(rounds) < (2 if tool in _COMPILING else 1) or (len(rounds) < 16 and sum(map(sum, rounds)) < _LONGEST_REPEATED):
+    while len(rounds) < (2 if tool in _COMPILING else 1) or (
+        len(rounds) < 16 and sum(map(sum, rounds)) < _LONGEST_REPEATED
+    ):
         rounds.append([])
         for run in runs:
             start = time.perf_counter()
             chi2.append(float(run()))
             rounds[-1].append(time.perf_counter() - start)
     repeated = [sorted(each)[(len(each) - 1) // 2] for each in zip(*(rounds[1:] or rounds), strict=True)]
-    return {"first": rounds[0], "repeated": repeated, "chi2": chi2[: len(runs)], "memory": memory("VmHWM") - before, "peak": memory("VmHWM")}
+    return {
+        "first": rounds[0],
+        "repeated": repeated,
+        "chi2": chi2[: len(runs)],
+        "memory": memory("VmHWM") - before,
+        "peak": memory("VmHWM"),
+    }
 
 
 class Bench:
@@ -81,7 +91,11 @@ class Bench:
             )
         except subprocess.TimeoutExpired:
             return {"failure": f"over {limit} s"}
-        return {"failure": done.stderr.strip().splitlines()[-1][:200]} if done.returncode else json.loads(done.stdout)
+        return (
+            {"failure": done.stderr.strip().splitlines()[-1][:200]}
+            if done.returncode
+            else json.loads(done.stdout)
+        )
 
 
 if __name__ == "__main__":

@@ -28,7 +28,12 @@ FUNCTIONS = {
     "minimum": (np.minimum, min, ANY, ANY),
     "maximum": (np.maximum, max, ANY, ANY),
     "clip": (lambda a: np.clip(a, -1, 1.5), lambda a: min(max(a, -1), 1.5), ANY),
-    "where": (lambda a, b: np.where((a > b) | ~(a >= -2), a * b, b), lambda a, b: a * b if a > b or a < -2 else b, ANY, ANY),
+    "where": (
+        lambda a, b: np.where((a > b) | ~(a >= -2), a * b, b),
+        lambda a, b: a * b if a > b or a < -2 else b,
+        ANY,
+        ANY,
+    ),
     "mod": (lambda a, b: a % b, lambda a, b: a % b, ANY, POSITIVE),
     "sqrt": (np.sqrt, mp.sqrt, POSITIVE),
     "cbrt": (np.cbrt, mp.cbrt, POSITIVE),
@@ -57,7 +62,11 @@ FUNCTIONS = {
     "sinc": (np.sinc, mp.sincpi, SIGNED_UNIT),
     "polyval": (lambda a, b: np.polyval([b, 2 * b, b - 1], a), lambda a, b: b * (a + 1) ** 2 - 1, ANY, ANY),
     "interp": (
-        lambda a, b: np.interp(a, [-2, 0, 2], np.array([1.0, 0, 0]) + b * np.array([0, 1, 3])) if np.ndim(b) == 0 else b * np.interp(a, [-2, 0, 2], [0, 1, 3]) + np.interp(a, [-2, 0], [1, 0]),
+        lambda a, b: (
+            np.interp(a, [-2, 0, 2], np.array([1.0, 0, 0]) + b * np.array([0, 1, 3]))
+            if np.ndim(b) == 0
+            else b * np.interp(a, [-2, 0, 2], [0, 1, 3]) + np.interp(a, [-2, 0], [1, 0])
+        ),
         lambda a, b: 1 if a < -2 else 3 * b if a > 2 else -a / 2 + b * (1 + a / 2) if a < 0 else b * (1 + a),
         ANY,
         ANY,
@@ -96,7 +105,9 @@ def random_expression(seed, inputs=3, depth=3):
 
         def node(twin, x):
             values = [(child(twin, x), low, high) for child, low, high in children]
-            return entry[twin](*(low + (high - low) * (0.47 + v / (2.2 * (1 + v * v) ** 0.5)) for v, low, high in values))
+            return entry[twin](
+                *(low + (high - low) * (0.47 + v / (2.2 * (1 + v * v) ** 0.5)) for v, low, high in values)
+            )
 
         return node
 

@@ -25,7 +25,11 @@ def require(present, what):
 def local_client(workers=2, **options):
     from distributed import Client
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     return Client(n_workers=workers, threads_per_worker=1, set_as_default=True, **loopback, **options)
 
 
@@ -48,8 +52,16 @@ def browse(address, folder):
     require(browser, "Chromium (Debian: chromium)")
     quiet = "disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
     flags = ["--headless", *(f"--{flag}" for flag in quiet.split()), *["--no-sandbox"] * IS_ROOT]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={folder / 'profile'}"]
-    flags += ["--window-size=1180,720", "--virtual-time-budget=1200", f"--screenshot={folder / 'page.png'}", "--dump-dom"]
+    flags += [
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        f"--user-data-dir={folder / 'profile'}",
+    ]
+    flags += [
+        "--window-size=1180,720",
+        "--virtual-time-budget=1200",
+        f"--screenshot={folder / 'page.png'}",
+        "--dump-dom",
+    ]
     done = subprocess.run([browser, *flags, address], capture_output=True, text=True, timeout=120, check=True)
     return done.stdout, folder / "page.png"
 
@@ -63,13 +75,18 @@ def decays(count=3, points=60, seed=0, sigma=0.5):
     generator, data = np.random.default_rng(seed), []
     for _ in range(count):
         t = np.sort(generator.uniform(1, 100, points))
-        y = decay(t, generator.uniform(50, 150), 20, generator.uniform(0, 5)) + generator.normal(0, 0.5, points)
+        y = decay(t, generator.uniform(50, 150), 20, generator.uniform(0, 5)) + generator.normal(
+            0, 0.5, points
+        )
         data.append(gd.Dataset(t, y, sigma))
     return data, {"amplitude": gd.Local(50.0), "tau": 10.0, "background": gd.Local(1.0)}
 
 
 def blurred_decay(x, amplitude, tau, background):
-    return amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-8) + background
+    return (
+        amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-8)
+        + background
+    )
 
 
 def scipy_fit(residuals, start, **options):
@@ -85,7 +102,12 @@ def scipy_decays(data, start=None, **options):
     count = len(data)
 
     def residuals(p):
-        return np.concatenate([(decay(d.x, p[i], p[count], p[count + 1 + i]) - d.y) / (1 if d.sigma is None else d.sigma) for i, d in enumerate(data)])
+        return np.concatenate(
+            [
+                (decay(d.x, p[i], p[count], p[count + 1 + i]) - d.y) / (1 if d.sigma is None else d.sigma)
+                for i, d in enumerate(data)
+            ]
+        )
 
     return scipy_fit(residuals, start or [80.0] * count + [18.0] + [1.0] * count, **options)
 

@@ -15,9 +15,13 @@ NORMAL = 1 / math.sqrt(2 * math.pi)
 PYTHON_INTEGRANDS = {
     "convolution": lambda t, x, tau, beta, width: np.exp(-((t / tau) ** beta) - 0.5 * ((x - t) / width) ** 2),
     "lorentz": lambda t, x, rate, width: np.exp(-rate * t) / (1 + ((x - t) / width) ** 2),
-    "lifetimes": lambda tau, x, center, spread: np.exp(-0.5 * (np.log(tau / center) / spread) ** 2 - x / tau) / tau,
+    "lifetimes": lambda tau, x, center, spread: (
+        np.exp(-0.5 * (np.log(tau / center) / spread) ** 2 - x / tau) / tau
+    ),
     "nested": lambda y, factor: np.log((np.exp(y) - 1) * factor + 1) / y,
-    "latex": lambda u, size, spread: NORMAL * np.exp(-u * u / 2) * (np.sin(z := size * (1 + spread * u)) - z * np.cos(z)) ** 2,
+    "latex": lambda u, size, spread: (
+        NORMAL * np.exp(-u * u / 2) * (np.sin(z := size * (1 + spread * u)) - z * np.cos(z)) ** 2
+    ),
 }
 
 
@@ -52,14 +56,28 @@ def unit_curves(workload, fit, in_c):
             return 9 / (q**6 * p[0] ** 3) * inner(-4, 4, 1e-10, q * p[0], p[1])
 
         if workload == "nested":
-            return quad(lambda t: math.exp(-t) * inner(0, x / p[1], 1e-9, 1 + p[0] * p[1] * math.erf(t)), 0, np.inf, 1e-8) / x
+            return (
+                quad(
+                    lambda t: math.exp(-t) * inner(0, x / p[1], 1e-9, 1 + p[0] * p[1] * math.erf(t)),
+                    0,
+                    np.inf,
+                    1e-8,
+                )
+                / x
+            )
         if workload != "latex":
             return inner(0, x + 8 if workload == "convolution" else np.inf, 1e-8, x, *p)
         if number == 1:
             return quad(lambda w: spheres(math.hypot(x, blur * w)), 0, 1, 1e-10)
-        return quad(lambda v: NORMAL * math.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10) / math.erf(2.5 / 2**0.5)
+        return quad(
+            lambda v: NORMAL * math.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10
+        ) / math.erf(2.5 / 2**0.5)
 
-    points = [(n, *pair) for n, d in enumerate(fit.data) for pair in zip(d.x_rows[0].tolist(), d.x_rows[-1].tolist(), strict=True)]
+    points = [
+        (n, *pair)
+        for n, d in enumerate(fit.data)
+        for pair in zip(d.x_rows[0].tolist(), d.x_rows[-1].tolist(), strict=True)
+    ]
     return lambda shared: np.array([at(*point, list(map(float, shared))) for point in points])
 
 
@@ -71,7 +89,9 @@ class Separable:
         self.count, self.is_free = len(fit.start(local=False)), ~fit.is_fixed()
         self.owner = np.repeat(np.arange(len(fit.data)), [len(dataset) for dataset in fit.data])
         self.y = np.concatenate([dataset.y for dataset in fit.data])
-        self.weight = np.concatenate([np.broadcast_to(1 / dataset.sigma, len(dataset)) for dataset in fit.data])
+        self.weight = np.concatenate(
+            [np.broadcast_to(1 / dataset.sigma, len(dataset)) for dataset in fit.data]
+        )
         self.first_local, self.last = fit.start(local=True), None
         self.start = np.concatenate([fit.start(local=False), self.first_local[self.is_free]])
 
@@ -88,11 +108,23 @@ class Separable:
 
     def jacobian(self, p):
         shared, unit, local = self.parts(p)
-        entries = np.column_stack([*(local[0] * slope for slope in self.slopes(shared, unit)), unit, *np.ones_like(local[1:])])
+        entries = np.column_stack(
+            [*(local[0] * slope for slope in self.slopes(shared, unit)), unit, *np.ones_like(local[1:])]
+        )
         own = self.count + len(local) * self.owner[:, None] + np.arange(len(local))
         columns = np.column_stack([np.broadcast_to(np.arange(self.count), (len(unit), self.count)), own])
-        matrix = sparse.csr_array(((entries * self.weight[:, None]).ravel(), columns.ravel(), np.arange(len(unit) + 1) * columns.shape[1]))
-        return matrix if self.is_sparse else matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
+        matrix = sparse.csr_array(
+            (
+                (entries * self.weight[:, None]).ravel(),
+                columns.ravel(),
+                np.arange(len(unit) + 1) * columns.shape[1],
+            )
+        )
+        return (
+            matrix
+            if self.is_sparse
+            else matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
+        )
 
     def solve(self):
         self.last = None
@@ -114,10 +146,20 @@ def scipy(workload, fit):
     """What an expert does by hand; for the small problems, curve_fit."""
     x, y, start = fit.data[0].x, fit.data[0].y, fit.start(local=False)
     if workload == "small":
-        return lambda: np.sum(optimize.curve_fit(fit.models, x, y, start, maxfev=100_000, full_output=True)[2]["fvec"] ** 2)
+        return lambda: np.sum(
+            optimize.curve_fit(fit.models, x, y, start, maxfev=100_000, full_output=True)[2]["fvec"] ** 2
+        )
     if workload == "large":
-        return lambda: 2 * optimize.least_squares(lambda p: peaks(x, *p) - y, start, partial(peak_slopes, x), x_scale="jac").cost
-    curve, t = unit_curves(workload, fit, in_c=True), np.concatenate([dataset.x_rows[0] for dataset in fit.data])
+        return lambda: (
+            2
+            * optimize.least_squares(
+                lambda p: peaks(x, *p) - y, start, partial(peak_slopes, x), x_scale="jac"
+            ).cost
+        )
+    curve, t = (
+        unit_curves(workload, fit, in_c=True),
+        np.concatenate([dataset.x_rows[0] for dataset in fit.data]),
+    )
 
     def slopes(shared, unit):
         if workload == "many":
@@ -131,7 +173,11 @@ def lmfit(workload, fit):
     """As people write it: one named parameter for each value, and quad on a Python integrand."""
     import lmfit
 
-    problem = Separable(fit, unit_curves(workload, fit, in_c=False), None, False) if workload in (*INTEGRALS, "many") else None
+    problem = (
+        Separable(fit, unit_curves(workload, fit, in_c=False), None, False)
+        if workload in (*INTEGRALS, "many")
+        else None
+    )
 
     def residuals(parameters):
         p = np.array(list(parameters.valuesdict().values()))
@@ -142,7 +188,9 @@ def lmfit(workload, fit):
 
     def run():
         start = problem.start if problem else fit.start(local=False)
-        return lmfit.minimize(residuals, lmfit.create_params(**{f"p{i}": value for i, value in enumerate(start)})).chisqr
+        return lmfit.minimize(
+            residuals, lmfit.create_params(**{f"p{i}": value for i, value in enumerate(start)})
+        ).chisqr
 
     return run
 
@@ -157,23 +205,36 @@ def _jax_curve(workload, number, point, p):
 
     def spheres(q):
         def one_size(u):
-            return NORMAL * jnp.exp(-u * u / 2) * (jnp.sin(z := q * p[0] * (1 + p[1] * u)) - z * jnp.cos(z)) ** 2
+            return (
+                NORMAL * jnp.exp(-u * u / 2) * (jnp.sin(z := q * p[0] * (1 + p[1] * u)) - z * jnp.cos(z)) ** 2
+            )
 
         return 9 / (q**6 * p[0] ** 3) * integral(one_size, -4.0, 4.0, 1e-10, 100)
 
     def outer(t):
-        return jnp.exp(-t) * integral(lambda y: jnp.log((jnp.exp(y) - 1) * (1 + p[0] * p[1] * erf(t)) + 1) / y, 0, x / p[1], 1e-9)
+        return jnp.exp(-t) * integral(
+            lambda y: jnp.log((jnp.exp(y) - 1) * (1 + p[0] * p[1] * erf(t)) + 1) / y, 0, x / p[1], 1e-9
+        )
 
     x, blur = point[0], point[-1]
     return {
         "many": lambda: jnp.exp(-x / p[0]),
-        "convolution": lambda: integral(lambda t: jnp.exp(-((t / p[0]) ** p[1]) - 0.5 * ((x - t) / p[2]) ** 2), 0, x + 8, 1e-8),
-        "lorentz": lambda: integral(lambda t: jnp.exp(-p[0] * t) / (1 + ((x - t) / p[1]) ** 2), 0, jnp.inf, 1e-8),
-        "lifetimes": lambda: integral(lambda t: jnp.exp(-0.5 * (jnp.log(t / p[0]) / p[1]) ** 2 - x / t) / t, 0, jnp.inf, 1e-8),
+        "convolution": lambda: integral(
+            lambda t: jnp.exp(-((t / p[0]) ** p[1]) - 0.5 * ((x - t) / p[2]) ** 2), 0, x + 8, 1e-8
+        ),
+        "lorentz": lambda: integral(
+            lambda t: jnp.exp(-p[0] * t) / (1 + ((x - t) / p[1]) ** 2), 0, jnp.inf, 1e-8
+        ),
+        "lifetimes": lambda: integral(
+            lambda t: jnp.exp(-0.5 * (jnp.log(t / p[0]) / p[1]) ** 2 - x / t) / t, 0, jnp.inf, 1e-8
+        ),
         "nested": lambda: integral(outer, 0, jnp.inf, 1e-8) / x,
-        "latex": lambda: integral(lambda w: spheres(jnp.hypot(x, blur * w)), 0.0, 1.0, 1e-10, 100)
-        if number
-        else integral(lambda v: NORMAL * jnp.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10) / math.erf(2.5 / 2**0.5),
+        "latex": lambda: (
+            integral(lambda w: spheres(jnp.hypot(x, blur * w)), 0.0, 1.0, 1e-10, 100)
+            if number
+            else integral(lambda v: NORMAL * jnp.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10)
+            / math.erf(2.5 / 2**0.5)
+        ),
     }[workload]()
 
 
@@ -199,7 +260,9 @@ def _jax_dense(model, fit):
             if -step @ here[:-1, -1] < 1e-9 * here[-1, -1]:
                 return here[-1, -1]
             there = np.asarray(gram(p + step, x, y))
-            p, here, damping = (p + step, there, damping / 10) if there[-1, -1] < here[-1, -1] else (p, here, damping * 10)
+            p, here, damping = (
+                (p + step, there, damping / 10) if there[-1, -1] < here[-1, -1] else (p, here, damping * 10)
+            )
 
     return run
 
@@ -218,13 +281,27 @@ def jax(workload, fit):
         x, y = fit.data[0].x, fit.data[0].y
         residuals = jax.jit(lambda p: fit.models(x, *p) - y)
         jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.start(local=False)
-        return lambda: 2 * optimize.least_squares(residuals, start, jacobian, method="lm", x_scale="jac", max_nfev=10_000).cost
+        return lambda: (
+            2
+            * optimize.least_squares(
+                residuals, start, jacobian, method="lm", x_scale="jac", max_nfev=10_000
+            ).cost
+        )
     points = [np.array(dataset.x_rows).T for dataset in fit.data]
     groups = points if workload == "latex" else [np.concatenate(points)]
 
     def all_points(p, groups):
-        each = jax.vmap if workload == "many" else lambda f: partial(jax.lax.map, f)  # adaptive loops differ in length
-        return jax.numpy.concatenate([each(partial(_jax_curve, workload, n, p=p))(group) for n, group in enumerate(groups)])
+        each = (
+            jax.vmap if workload == "many" else lambda f: partial(jax.lax.map, f)
+        )  # adaptive loops differ in length
+        return jax.numpy.concatenate(
+            [each(partial(_jax_curve, workload, n, p=p))(group) for n, group in enumerate(groups)]
+        )
 
     curve, slopes = jax.jit(all_points), jax.jit(jax.jacfwd(all_points))
-    return Separable(fit, lambda p: np.asarray(curve(p, groups)), lambda p, _: np.asarray(slopes(p, groups)).T, workload == "many").solve
+    return Separable(
+        fit,
+        lambda p: np.asarray(curve(p, groups)),
+        lambda p, _: np.asarray(slopes(p, groups)).T,
+        workload == "many",
+    ).solve

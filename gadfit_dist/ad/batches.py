@@ -32,7 +32,10 @@ def total(summand: Node, arrays: Mapping[Node, Any]) -> Node:
     """The sum of an expression over the elements of the array inputs in it."""
     names = {leaf: variable(_LEVEL, index) for index, leaf in enumerate(arrays_in(summand, arrays))}
     (body,) = rewrite([summand], lambda node, args: names.get(node) or rebuild(node, args))
-    return make("total", (bind("batch", list(names.values()), [], [body], Columns([arrays[leaf] for leaf in names])), body))
+    return make(
+        "total",
+        (bind("batch", list(names.values()), [], [body], Columns([arrays[leaf] for leaf in names])), body),
+    )
 
 
 def _total_partials(node: Node, active: Container[Node]) -> list[Partial]:

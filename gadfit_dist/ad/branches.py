@@ -138,7 +138,9 @@ def decide(condition: Node) -> bool:
         return bool(condition.attr)
     if not _local.scopes:
         refuse("a traced value was kept and used after its trace had ended")
-    scope = next((s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0])
+    scope = next(
+        (s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0]
+    )
     if condition not in scope.outcomes:
         scope.outcomes[condition] = scope.choose(condition)
     return scope.outcomes[condition]

@@ -17,7 +17,9 @@ from .operations import PI
 def sinc(x: Node) -> Node:
     angle = PI * x
     series = [op.ratio((-1) ** k, math.factorial(2 * k + 1)) for k in range(9)]
-    return where(op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle)
+    return where(
+        op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle
+    )
 
 
 def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
@@ -40,11 +42,15 @@ def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
         )
     far = -(real * inverse_imag + imag * inverse_real) / PI
     has_wings = op.logical_and(op.seam(0, gamma), op.seam(0, sigma))
-    is_far = op.logical_or(op.logical_and(op.seam(200 / op.MARGIN * sigma * sigma, norm), has_wings), op.equal(sigma, 0))
+    is_far = op.logical_or(
+        op.logical_and(op.seam(200 / op.MARGIN * sigma * sigma, norm), has_wings), op.equal(sigma, 0)
+    )
     return where(is_far, far, near)
 
 
-def interp(x: Node, knots: Sequence[Node], values: Sequence[Node], left: Node | None, right: Node | None) -> Node:
+def interp(
+    x: Node, knots: Sequence[Node], values: Sequence[Node], left: Node | None, right: Node | None
+) -> Node:
     """`numpy.interp`, as a weighted mean of two neighbours, so that a point touches two of the values."""
     inside = values[0]
     if len(knots) > 1:

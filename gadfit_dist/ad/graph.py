@@ -74,7 +74,11 @@ _CLOSED: frozenset[tuple[int, int]] = frozenset()
 
 def make(op: str, args: tuple[Node, ...] = (), attr: Any = None) -> Node:
     """The node with exactly these parts, unsimplified."""
-    key = (op, args, attr.hex() if op == "const" else attr)  # hex tells -0.0 from 0.0 and makes NaN equal itself
+    key = (
+        op,
+        args,
+        attr.hex() if op == "const" else attr,
+    )  # hex tells -0.0 from 0.0 and makes NaN equal itself
     node = _interned.get(key)
     if node is None:
         node = Node()

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 from . import operations as op
 from .breaks import break_points, hidden_jumps, jumps
-from .kronrod import CLOSED_RULE
 from .graph import (
     ONE,
     ZERO,
@@ -30,6 +29,7 @@ from .graph import (
     substitute,
     where,
 )
+from .kronrod import CLOSED_RULE
 from .modes import MEMBER_RULES, Partial, reverse
 from .scopes import captures, split_scope
 from .singular_ends import measured_from, vanishing_differences
@@ -82,8 +82,13 @@ def integral(
         if point is not lower and point is not upper and vanishing_differences(integrand, variable, point):
             others = [other for other in points if other is not point]
             inside = op.less(0, (point - lower) * (upper - point))
-            pieces = [integral(integrand, variable, a, b, others, halved) for a, b in ((lower, point), (point, upper))]
-            return where(inside, pieces[0] + pieces[1], integral(integrand, variable, lower, upper, others, settings))
+            pieces = [
+                integral(integrand, variable, a, b, others, halved)
+                for a, b in ((lower, point), (point, upper))
+            ]
+            return where(
+                inside, pieces[0] + pieces[1], integral(integrand, variable, lower, upper, others, settings)
+            )
 
     singular = [bool(vanishing_differences(integrand, variable, end)) for end in (lower, upper)]
     if not any(singular):
@@ -115,7 +120,9 @@ def from_unit_interval(unit: Node, lower: Node, upper: Node) -> tuple[Node, Node
     if _is_infinite(lower) or _is_infinite(upper):
         end, far = (upper, lower) if _is_infinite(lower) else (lower, upper)
         outwards = math.copysign(1, far.attr)
-        return end + outwards * (1 - unit) / unit, constant(outwards if far is upper else -outwards) / (unit * unit)
+        return end + outwards * (1 - unit) / unit, constant(outwards if far is upper else -outwards) / (
+            unit * unit
+        )
     return lower + (upper - lower) * unit, upper - lower
 
 
@@ -151,7 +158,9 @@ def _integral_partials(node: Node, active: Container[Node]) -> list[Partial]:
     captured = captures([integrand], variables)
     sources = [source for source in captured if source in active]
     slopes = reverse({integrand: ONE}, sources, set(captured))
-    partials = [(source, _on_same_panels(domain, slope)) for source, slope in zip(sources, slopes, strict=True)]
+    partials = [
+        (source, _on_same_panels(domain, slope)) for source, slope in zip(sources, slopes, strict=True)
+    ]
     if domain.op == "square":
         return partials
 

@@ -54,12 +54,16 @@ def computed_rows(size: int, digits: int) -> list[str]:
     for k in range(n // 2 + 1):
         legendre[n - 2 * k] = (-1) ** k * mp.binomial(n, k) * mp.binomial(2 * n - 2 * k, n)
     products = [mp.fsum(c * moment(power + k) for k, c in enumerate(legendre)) for power in range(2 * n + 2)]
-    lower = mp.lu_solve(mp.matrix([products[k : k + n + 1] for k in range(n + 1)]), [-p for p in products[n + 1 :]])
+    lower = mp.lu_solve(
+        mp.matrix([products[k : k + n + 1] for k in range(n + 1)]), [-p for p in products[n + 1 :]]
+    )
     gauss = zeros(legendre)
     nodes = sorted(gauss + zeros([*lower, mp.one]))
     gauss_weight = dict(zip(gauss, weights(gauss), strict=True))
     table = [(x, w, gauss_weight.get(x, mp.zero)) for x, w in zip(nodes, weights(nodes), strict=True)]
-    return [" ".join(mp.nstr(mp.chop(value, mp.mpf(10) ** -digits), digits) for value in row) for row in table[n:]]
+    return [
+        " ".join(mp.nstr(mp.chop(value, mp.mpf(10) ** -digits), digits) for value in row) for row in table[n:]
+    ]
 
 
 @cache
@@ -77,7 +81,8 @@ def _closed_rule() -> Rule:
     """
     nodes = np.sin(np.linspace(-1, 1, CLOSED_RULE) * np.pi / 2).clip(-1 + 1e-12, 1 - 1e-12)
     fine, coarse = (
-        np.linalg.solve(np.polynomial.legendre.legvander(x, len(x) - 1).T, 2 * np.eye(len(x))[0]) for x in (nodes, nodes[::2])
+        np.linalg.solve(np.polynomial.legendre.legvander(x, len(x) - 1).T, 2 * np.eye(len(x))[0])
+        for x in (nodes, nodes[::2])
     )
     return Rule(nodes, fine, fine - np.insert(coarse, range(1, len(coarse)), 0))
 

@@ -25,8 +25,16 @@ def listing(outputs: Sequence[Node]) -> str:
         if is_binder(node):
             text = f"{name}({joined(outer_operands(node))}; {joined(bound_variables(node))} -> {joined(bodies(node))})"
         else:
-            text = f"{name}({joined(node.args)})" + (f"[{node.attr}]" if is_member(node) and node.attr is not None else "")
+            text = f"{name}({joined(node.args)})" + (
+                f"[{node.attr}]" if is_member(node) and node.attr is not None else ""
+            )
             counts[name] += 1
         lines.append("  " * len({level for level, _ in node.free}) + f"{names[node]} = {text}")
     kinds = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-    return "\n".join([*lines, f"return {joined(outputs)}", f"{counts.total()} operations" + (f": {kinds}" if kinds else "")])
+    return "\n".join(
+        [
+            *lines,
+            f"return {joined(outputs)}",
+            f"{counts.total()} operations" + (f": {kinds}" if kinds else ""),
+        ]
+    )

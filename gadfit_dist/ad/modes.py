@@ -29,7 +29,9 @@ def _is_differentiable(node: Node) -> bool:
     return is_binder(node) or (bool(node.args) and operation_of(node).partials is not None)
 
 
-def _active_nodes(outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]) -> dict[Node, None]:
+def _active_nodes(
+    outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]
+) -> dict[Node, None]:
     """The nodes through which the sources move the outputs, in order."""
     active: dict[Node, None] = {}
     for node in postorder(outputs, dependencies, leaves):

@@ -16,10 +16,31 @@ from .kronrod import kronrod_rule
 from .operations import OPERATIONS, TRUTH_VALUED
 from .quadrature import Estimate, integrate_arrays
 
-_TYPE_BLIND = frozenset({"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED})
+_TYPE_BLIND = frozenset(
+    {"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED}
+)
 _MPMATH_NAMES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    **{name: name for name in "sqrt exp expm1 log log10 log1p sin cos tan sinh cosh tanh hypot erf erfc".split()},  # noqa: SIM905
+    **{
+        name: name
+        for name in [
+            "sqrt",
+            "exp",
+            "expm1",
+            "log",
+            "log10",
+            "log1p",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "hypot",
+            "erf",
+            "erfc",
+        ]
+    },
     **{name: name for name in ("gamma", "digamma", "zeta", "floor", "ceil", "sign")},
     **{"rint": "nint", "pow": "power", "mod": "fmod", "expit": "sigmoid"},
 }
@@ -52,7 +73,11 @@ def _mpmath_functions(mp: Any) -> dict[str, Callable[..., Any]]:
         "logit": lambda a: mp.log(a / (1 - a)),
         "gammaln": lambda a: mp.loggamma(a).real,
         "spence": lambda a: mp.polylog(2, 1 - a).real if a >= 0 else mp.nan,
-        **{f"{kind}{n}": lambda a, kind=kind, n=n: getattr(mp, f"bessel{kind}")(n, a) for kind in "jik" for n in (0, 1)},
+        **{
+            f"{kind}{n}": lambda a, kind=kind, n=n: getattr(mp, f"bessel{kind}")(n, a)
+            for kind in "jik"
+            for n in (0, 1)
+        },
         "wofz_real": lambda a, b: faddeeva(a, b).real,
         "wofz_imag": lambda a, b: faddeeva(a, b).imag,
     }
@@ -85,12 +110,27 @@ class Mpmath(Numbers):
         if op == "margin":
             return _margin(self._mp.eps)
         if op in _TYPE_BLIND:
-            return np.frompyfunc(self.constant, 1, 1)(OPERATIONS[op].value(*(np.asarray(arg, dtype=object) for arg in args)))
-        return np.frompyfunc(lambda *each: self._real(op, *each), len(args), 1)(*args) if args else self._real(op)
+            return np.frompyfunc(self.constant, 1, 1)(
+                OPERATIONS[op].value(*(np.asarray(arg, dtype=object) for arg in args))
+            )
+        return (
+            np.frompyfunc(lambda *each: self._real(op, *each), len(args), 1)(*args)
+            if args
+            else self._real(op)
+        )
 
-    def integrate(self, integrands: Callable[[Any], Any], shape: tuple[int, ...], bounds: Sequence[Any], settings: Quadrature, controlled: int) -> Estimate:
+    def integrate(
+        self,
+        integrands: Callable[[Any], Any],
+        shape: tuple[int, ...],
+        bounds: Sequence[Any],
+        settings: Quadrature,
+        controlled: int,
+    ) -> Estimate:
         if self._rtol:
-            settings = settings._replace(rtol=self._rtol, atol=settings.atol * self._rtol / (settings.rtol or 1), rule=41)
+            settings = settings._replace(
+                rtol=self._rtol, atol=settings.atol * self._rtol / (settings.rtol or 1), rule=41
+            )
         rule = kronrod_rule(settings.rule, self._mp.mpf, self._mp.dps)
         bounds = [np.asarray(bound, dtype=object) for bound in bounds]
         return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, self._mp.eps)
@@ -109,11 +149,24 @@ class LongDouble(Numbers):
         if op in _TYPE_BLIND or any(types.endswith("->g") for types in getattr(function, "types", ())):
             return np.asarray(function(*args), dtype=np.longdouble)[()]
         with optional_module("mpmath", "precision").workdps(40):
-            return np.vectorize(lambda value: np.longdouble(str(value)), [np.longdouble])(Mpmath().apply(op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args]))[()]
+            return np.vectorize(lambda value: np.longdouble(str(value)), [np.longdouble])(
+                Mpmath().apply(
+                    op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args]
+                )
+            )[()]
 
-    def integrate(self, integrands: Callable[[Any], Any], shape: tuple[int, ...], bounds: Sequence[Any], settings: Quadrature, controlled: int) -> Estimate:
+    def integrate(
+        self,
+        integrands: Callable[[Any], Any],
+        shape: tuple[int, ...],
+        bounds: Sequence[Any],
+        settings: Quadrature,
+        controlled: int,
+    ) -> Estimate:
         rule = kronrod_rule(settings.rule, np.longdouble, 34)
-        return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, np.finfo(np.longdouble).eps)
+        return integrate_arrays(
+            integrands, shape, bounds, settings, controlled, rule, np.finfo(np.longdouble).eps
+        )
 
 
 _MONOTONE = frozenset(
@@ -148,7 +201,9 @@ class Intervals(Numbers):
             "or": lambda a, b: 1 - (1 - a) * (1 - b),
             "min": lambda a, b: iv.mpf([min(a.a, b.a), min(a.b, b.b)]),
             "max": lambda a, b: iv.mpf([max(a.a, b.a), max(a.b, b.b)]),
-            "where": lambda c, a, b: b if c == 0 else a if 0 not in c else iv.mpf([min(a.a, b.a), max(a.b, b.b)]),
+            "where": lambda c, a, b: (
+                b if c == 0 else a if 0 not in c else iv.mpf([min(a.a, b.a), max(a.b, b.b)])
+            ),
         }
 
     def constant(self, value: Any) -> Any:
@@ -174,12 +229,16 @@ class Intervals(Numbers):
         if op in _MONOTONE:
             return self._between_ends(op, args[0])
         if op not in self._functions:
-            raise InputError(f"There is no interval enclosure for the operation {op!r}, which this function or its derivative uses.")
+            raise InputError(
+                f"There is no interval enclosure for the operation {op!r}, which this function or its derivative uses."
+            )
         return self._functions[op](*args)
 
     def is_true(self, value: Any) -> Any:
         if value != 0 and 0 in value:
-            raise InputError("A condition is true on part of the interval only. Split the interval, or use np.where.")
+            raise InputError(
+                "A condition is true on part of the interval only. Split the interval, or use np.where."
+            )
         return value != 0
 
     def integrate(self, *args: Any, **kwargs: Any) -> Estimate:
@@ -194,5 +253,7 @@ def numbers_of(values: Sequence[Any]) -> Numbers:
         return Intervals()
     if any(hasattr(item, "_mpf_") for item in items):
         return Mpmath()
-    is_long = np.finfo(np.longdouble).eps < sys.float_info.epsilon and any(array.dtype == np.longdouble for array in arrays)
+    is_long = np.finfo(np.longdouble).eps < sys.float_info.epsilon and any(
+        array.dtype == np.longdouble for array in arrays
+    )
     return LongDouble() if is_long else DOUBLES

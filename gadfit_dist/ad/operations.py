@@ -94,7 +94,9 @@ def _erfcx_partial(y: Node, x: Node) -> Node:
 
 def _spence_partial(x: Node) -> Node:
     u = 1 - x
-    return where(seam(absolute(u), 0.02 * MARGIN), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u)
+    return where(
+        seam(absolute(u), 0.02 * MARGIN), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u
+    )
 
 
 def _faddeeva_slope(a: Node, b: Node) -> tuple[Node, Node]:

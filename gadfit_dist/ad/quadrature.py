@@ -66,7 +66,9 @@ def _is_too_narrow(panel: Any, epsilon: Any) -> Any:
     """Whether the nodes of its halves would run into each other or into the end of the range."""
     u0, u1, origin, span, is_tail = panel
     first_gap = abs(span) * (u1 - u0) * np.where(u0 == 0, 4e-6 * u1, 1e-2 * u0)
-    return (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
+    return (
+        (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
+    )
 
 
 def integrate_arrays(
@@ -97,7 +99,9 @@ def integrate_arrays(
         unmet = error > np.maximum(tolerance, ROUNDING_FLOOR * epsilon * size)
         is_blind = np.asarray(size[0] == 0) & (len(panels) < _BLIND_SPLITS)
         if not np.any(unmet[0] & open_ | is_blind):
-            limit = min(limit, 4 * len(panels) + _BLIND_SPLITS)  # a derivative that is all noise never converges
+            limit = min(
+                limit, 4 * len(panels) + _BLIND_SPLITS
+            )  # a derivative that is all noise never converges
         errors = np.take_along_axis(sums[:, 1], unmet.argmax(axis=0)[None, None], axis=1)[:, 0]
         widths = (panels[:, 1] - panels[:, 0]) * np.where(panels[:, 0] == 0, 1 / panels[:, 1] ** 0.9, 1)
         worst = np.where(is_blind, widths * (panels[:, 3] != 0), errors).argmax(axis=0)[None, None]
@@ -114,7 +118,10 @@ def integrate_arrays(
         np.put_along_axis(sums, worst[None], np.where(wanted, new[:1], kept), axis=0)
         np.put_along_axis(panels, worst, np.where(wanted, halves[:1], parent), axis=0)
         halves[1, 3] = np.where(wanted, halves[1, 3], 0)
-        sums, panels = np.concatenate([sums, np.where(wanted, new[1:], 0)]), np.concatenate([panels, halves[1:]])
+        sums, panels = (
+            np.concatenate([sums, np.where(wanted, new[1:], 0)]),
+            np.concatenate([panels, halves[1:]]),
+        )
     relative = np.where(unmet, error / np.where(size == 0, 1, size), 0)
     shortfalls = np.where(unmet[0], error[0], 0), relative[1:].sum(axis=0) * size[0]
     return Estimate(sums[:, 0].sum(axis=0) * np.where(upper < lower, -1, 1), shortfalls)

@@ -10,7 +10,13 @@ from .graph import Binding, Node, is_binder, is_member, postorder
 from .operations import OPERATIONS
 from .tape import Tape
 
-_BINDERS = {"interval": ("integral",), "square": ("integral",), "loop": ("state",), "ode": ("ode_state",), "root": ("solution",)}
+_BINDERS = {
+    "interval": ("integral",),
+    "square": ("integral",),
+    "loop": ("state",),
+    "ode": ("ode_state",),
+    "root": ("solution",),
+}
 
 
 def is_portable(tape: Tape) -> bool:
@@ -20,7 +26,10 @@ def is_portable(tape: Tape) -> bool:
 
 def to_json(tape: Tape) -> dict[str, Any]:
     listing, outputs = tape.instructions()
-    return {"instructions": [[op, args, attr.hex() if op == "const" else attr] for op, args, attr in listing], "outputs": outputs}
+    return {
+        "instructions": [[op, args, attr.hex() if op == "const" else attr] for op, args, attr in listing],
+        "outputs": outputs,
+    }
 
 
 def _attribute(op: str, attr: Any) -> Any:
@@ -34,17 +43,26 @@ def _is_sound(node: Node) -> bool:
     if is_binder(node):
         variables, outer, options = node.attr
         bodies = len(node.args) - variables - outer
-        expected = {"interval": (1, max(outer, 2), 1), "square": (2, 0, 1), "loop": (variables, variables, variables + 1)}
+        expected = {
+            "interval": (1, max(outer, 2), 1),
+            "square": (2, 0, 1),
+            "loop": (variables, variables, variables + 1),
+        }
         expected |= {"root": (1, 1, 1), "ode": (variables, 2 * variables, variables - 1)}
         is_quadrature = node.op in ("interval", "square")
         return (
             (variables, outer, bodies) == expected.get(node.op, (variables, outer, bodies))
             and all(arg.op == "var" for arg in node.args[:variables])
             and all(type(option) in (int, float, str) for option in options)
-            and (not is_quadrature or (len(options) == 4 and type(options[3]) is int and 1 <= options[3] <= 10**6))
+            and (
+                not is_quadrature
+                or (len(options) == 4 and type(options[3]) is int and 1 <= options[3] <= 10**6)
+            )
         )
     if is_member(node):
-        return node.op in _BINDERS[node.args[0].op] and (node.attr is None or node.attr in range(node.args[0].attr.variables))
+        return node.op in _BINDERS[node.args[0].op] and (
+            node.attr is None or node.attr in range(node.args[0].attr.variables)
+        )
     if node.op in ("lookup", "search"):
         return len(node.args) >= 2
     if node.op in OPERATIONS:
@@ -53,7 +71,9 @@ def _is_sound(node: Node) -> bool:
 
 
 def from_json(document: dict[str, Any]) -> Tape:
-    listing: Sequence[Any] = [(op, tuple(args), _attribute(op, attr)) for op, args, attr in document["instructions"]]
+    listing: Sequence[Any] = [
+        (op, tuple(args), _attribute(op, attr)) for op, args, attr in document["instructions"]
+    ]
     tape = Tape.from_instructions(listing, document["outputs"])
     for node in postorder(tape.outputs):
         if not _is_sound(node):

@@ -34,7 +34,12 @@ def check_derivatives(f: Callable[[Any], Any], x: Any, rtol: float = 1e-5) -> De
 
     with np.errstate(all="ignore"):
         value = flat(x.ravel())
-        columns = np.array([partial_derivative(flat, x.flatten(), value, i, (-np.inf, np.inf), "central") for i in range(x.size)]).T
+        columns = np.array(
+            [
+                partial_derivative(flat, x.flatten(), value, i, (-np.inf, np.inf), "central")
+                for i in range(x.size)
+            ]
+        ).T
         # A derivative of zero comes out of differences as rounding noise, which is small against this.
         floor = 1e-4 * abs(value).max() / np.where(x == 0, 1, abs(x)).ravel()
         size = np.maximum(np.maximum(abs(columns).max(axis=0), floor), np.finfo(float).tiny)

@@ -46,7 +46,9 @@ class VectorFunction(ABC):
     def plain(self, x: Floats) -> Floats:
         value = np.asarray(self.function(x.copy()))
         if value.dtype.kind not in "biuf":
-            raise InputError(f"The function must return real numbers, not {value.dtype}. Split complex ones into their parts.")
+            raise InputError(
+                f"The function must return real numbers, not {value.dtype}. Split complex ones into their parts."
+            )
         return value.astype(np.float64).ravel()
 
     def value(self, x: Floats) -> Floats:
@@ -79,11 +81,19 @@ class Differenced(VectorFunction):
 
     def __init__(self, function: Callable[[Any], Any], scheme: str, lower: Floats, upper: Floats) -> None:
         super().__init__(function)
-        self._scheme, self._lower, self._upper, self.slope_accuracy = scheme, lower, upper, SLOPE_ACCURACY[scheme]
+        self._scheme, self._lower, self._upper, self.slope_accuracy = (
+            scheme,
+            lower,
+            upper,
+            SLOPE_ACCURACY[scheme],
+        )
 
     def jacobian(self, x: Floats) -> Floats:
         value, bounds = self.value(x), zip(self._lower, self._upper, strict=True)
-        columns = [partial_derivative(self.value, x, value, i, b, self._scheme) if b[0] < b[1] else 0 * value for i, b in enumerate(bounds)]
+        columns = [
+            partial_derivative(self.value, x, value, i, b, self._scheme) if b[0] < b[1] else 0 * value
+            for i, b in enumerate(bounds)
+        ]
         return np.array(columns).T
 
     def gradient_function(self) -> VectorFunction:
@@ -102,7 +112,10 @@ class _DifferencedGradient(Differenced):
         for index, unit in enumerate(np.eye(len(x))):
             step = 1e-4 * (abs(x[index]) or 1.0)
             for _ in range(6):
-                ahead, behind = np.minimum(x + step * unit, self._upper), np.maximum(x - step * unit, self._lower)
+                ahead, behind = (
+                    np.minimum(x + step * unit, self._upper),
+                    np.maximum(x - step * unit, self._lower),
+                )
                 change = self.value(ahead) - self.value(behind)
                 if not abs(change[index % len(change)]) * step < 1e-9 * size:
                     break
@@ -138,18 +151,32 @@ class Compiled(VectorFunction):
 
     engine = "compiled"
 
-    def __init__(self, function: Callable[[Any], Any], size: int, outputs: list[Node], arrays: dict[Node, Floats], can_raise: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        size: int,
+        outputs: list[Node],
+        arrays: dict[Node, Floats],
+        can_raise: bool = False,
+    ) -> None:
         super().__init__(function)
         self._x, self._v = (list(placeholders(name, (size,))) for name in "xv")
         self._outputs, self._arrays, self._can_raise = outputs, arrays, can_raise
         self.accuracy, self.slope_accuracy = accuracy_of(outputs)
-        self._missed = [node for node in dict.fromkeys(map(shortfall, outputs)) if node is not ZERO] if self.accuracy > 4 * EPSILON else []
+        self._missed = (
+            [node for node in dict.fromkeys(map(shortfall, outputs)) if node is not ZERO]
+            if self.accuracy > 4 * EPSILON
+            else []
+        )
 
     def _runner(self, uniforms: Sequence[Node], outputs: Sequence[Node]) -> Callable[[Floats], Floats]:
         if not self._arrays:
             return _uniform_runner(uniforms, outputs)
         rows = [row.ravel() for row in np.broadcast_arrays(*self._arrays.values())]
-        kernel, segments = Staged(uniforms, list(self._arrays), outputs), Segments.single(rows, len(rows[0]), len(uniforms))
+        kernel, segments = (
+            Staged(uniforms, list(self._arrays), outputs),
+            Segments.single(rows, len(rows[0]), len(uniforms)),
+        )
         return lambda values: kernel.evaluate(segments, values)
 
     @cached_property
@@ -184,7 +211,9 @@ class Compiled(VectorFunction):
         seeds: dict[Node, Node] = {}
         for output, weight in zip(self._outputs, weights, strict=True):
             seeds[output] = seeds.get(output, ZERO) + weight
-        return self._runner([*self._x, *self._v], self._tangents(self._outputs)), self._runner([*self._x, *weights], reverse(seeds, self._x))
+        return self._runner([*self._x, *self._v], self._tangents(self._outputs)), self._runner(
+            [*self._x, *weights], reverse(seeds, self._x)
+        )
 
     def products(self, x: Floats) -> tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]:
         if self._arrays:
@@ -208,12 +237,16 @@ def _compile_checked(function: Callable[[Any], Any], x: Floats, over_arrays: boo
         return function(Tracer(placeholders("x", x.shape)))
 
     if over_arrays:
-        result, scope = trace_over_arrays(call, lambda array: np.size(array) >= _SHORTEST_BATCH and np.shape(array) != x.shape)
+        result, scope = trace_over_arrays(
+            call, lambda array: np.size(array) >= _SHORTEST_BATCH and np.shape(array) != x.shape
+        )
     else:
         result = trace(call, scope := Scope())
     outputs = list(result.grid().flat)
     present = set(postorder(outputs))
-    arrays = {node: np.array(array, dtype=np.float64) for node, array in scope.arrays().items() if node in present}
+    arrays = {
+        node: np.array(array, dtype=np.float64) for node, array in scope.arrays().items() if node in present
+    }
     if not is_compilable(outputs, list(arrays)):
         raise TooManyBranches("an ODE is inside an integral or a loop", "solve it outside")
     compiled = Compiled(function, len(x), outputs, arrays, scope.can_raise)
@@ -228,16 +261,30 @@ def _compile_checked(function: Callable[[Any], Any], x: Floats, over_arrays: boo
         is_unusable = np.isnan(plain).all() and np.isnan(taped).any()
         # A residual near zero is a difference of larger terms, whose rounding the other point shows.
         slack = abs(compiled.value(nearby if point is x else x) - taped) if plain.shape == taped.shape else 0
-        if not is_unusable and not (plain.shape == taped.shape and agree(taped, plain, max(1e-9, 100 * compiled.accuracy), np.nan_to_num(slack))):
-            raise Untraceable("its tape does not give the values that it gives itself", "it must not keep state or draw random numbers")
+        if not is_unusable and not (
+            plain.shape == taped.shape
+            and agree(taped, plain, max(1e-9, 100 * compiled.accuracy), np.nan_to_num(slack))
+        ):
+            raise Untraceable(
+                "its tape does not give the values that it gives itself",
+                "it must not keep state or draw random numbers",
+            )
     if has_hidden_jumps(outputs):
         open_ = np.full(len(x), np.inf)
-        if not agree(compiled.jacobian(nearby), Differenced(compiled.value, "central", -open_, open_).jacobian(nearby), 1e-3):
-            raise Untraceable("an integrand or an ODE jumps at a place that depends on a parameter", "split it there")
+        if not agree(
+            compiled.jacobian(nearby),
+            Differenced(compiled.value, "central", -open_, open_).jacobian(nearby),
+            1e-3,
+        ):
+            raise Untraceable(
+                "an integrand or an ODE jumps at a place that depends on a parameter", "split it there"
+            )
     return compiled
 
 
-def vector_function(function: Callable[[Any], Any], x: Floats, scheme: str, lower: Floats, upper: Floats) -> VectorFunction:
+def vector_function(
+    function: Callable[[Any], Any], x: Floats, scheme: str, lower: Floats, upper: Floats
+) -> VectorFunction:
     if scheme != "exact":
         return Differenced(function, scheme, lower, upper)
     fallback: VectorFunction = Differenced(function, "central", lower, upper)
@@ -259,7 +306,7 @@ def vector_function(function: Callable[[Any], Any], x: Floats, scheme: str, lowe
     return fallback
 
 
-def compile(f: Callable[..., Any]) -> Callable[..., Any]:  # noqa: A001
+def compile(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f` as machine code, for calling many times: `gd.compile(gd.grad(f))` is a compiled gradient.
 
     It is traced once for each set of argument shapes, so whatever it closes over keeps the value that it had then.
@@ -274,10 +321,16 @@ def compile(f: Callable[..., Any]) -> Callable[..., Any]:  # noqa: A001
             if not is_compilable(list(nodes.flat), ()):
                 raise Untraceable("an ODE is inside an integral or a loop", "solve it outside")
         except Untraceable as error:
-            raise InputError(f"The function cannot be compiled, because {error.reason} (at {error.place}): {error.remedy}.") from error
+            raise InputError(
+                f"The function cannot be compiled, because {error.reason} (at {error.place}): {error.remedy}."
+            ) from error
         has_integrals = accuracy_of(list(nodes.flat))[0] > 4 * EPSILON
         outputs = [*nodes.flat, *(map(shortfall, nodes.flat) if has_integrals else ())]
-        return _uniform_runner([node for array in inputs for node in array.flat], outputs), nodes.shape, has_integrals
+        return (
+            _uniform_runner([node for array in inputs for node in array.flat], outputs),
+            nodes.shape,
+            has_integrals,
+        )
 
     @wraps(f)
     def compiled(*args: Any) -> Any:
@@ -289,7 +342,9 @@ def compile(f: Callable[..., Any]) -> Callable[..., Any]:  # noqa: A001
             with lock:
                 built[shapes] = build(shapes)
         run, shape, has_integrals = built[shapes]
-        values = run(arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays]))
+        values = run(
+            arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays])
+        )
         return accept(*values.reshape(2, *shape)) if has_integrals else values.reshape(shape)[()]
 
     return compiled

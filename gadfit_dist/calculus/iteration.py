@@ -30,7 +30,9 @@ def while_loop(
         packed = parts if is_tuple else parts[0]
         following = list(body(packed)) if is_tuple else [body(packed)]
         if len(following) != len(first):
-            raise InputError(f"The state of gd.while_loop has {len(first)} parts, but its body returns {len(following)}.")
+            raise InputError(
+                f"The state of gd.while_loop has {len(first)} parts, but its body returns {len(following)}."
+            )
         return [condition(packed), *following]
 
     if is_tracing():

@@ -40,7 +40,9 @@ def odeint(
     """
     require_choice("method", str(method).lower(), _METHODS)
     if not (0 < rtol < 1 and max_steps >= 1 and (atol is None or np.all(np.asarray(atol) > 0))):
-        raise InputError(f"gd.odeint needs 0 < rtol < 1, atol > 0 and max_steps >= 1, not {rtol}, {atol} and {max_steps}.")
+        raise InputError(
+            f"gd.odeint needs 0 < rtol < 1, atol > 0 and max_steps >= 1, not {rtol}, {atol} and {max_steps}."
+        )
     optional_module("sksundae", "ode")
     options = float(rtol), int(max_steps), _METHODS[method.lower()]
     first = list(y0) if isinstance(y0, list | tuple) or np.ndim(y0) else [y0]
@@ -50,21 +52,38 @@ def odeint(
     def tolerances() -> list[Any]:
         if atol is not None:
             return np.broadcast_to(atol, len(first)).tolist()  # type: ignore[no-any-return]
-        largest = np.max(as_tracer([abs(value) for value in first]), axis=0) if is_tracing() else np.max(np.abs(first))
+        largest = (
+            np.max(as_tracer([abs(value) for value in first]), axis=0)
+            if is_tracing()
+            else np.max(np.abs(first))
+        )
         return [np.where(largest > 0, 1e-3 * rtol * largest, _SMALLEST_ATOL)] * len(first)
 
     def check(count: int) -> None:
         if count != len(first):
-            raise InputError(f"gd.odeint has {len(first)} initial values, but its right-hand side returns {count} rates.")
+            raise InputError(
+                f"gd.odeint has {len(first)} initial values, but its right-hand side returns {count} rates."
+            )
 
     def traced() -> Any:
-        (clock, *states), rates = trace_body(lambda v: rhs(Tracer(v[0]), Tracer(np.array(v[1:], dtype=object))), 1 + len(first))
+        (clock, *states), rates = trace_body(
+            lambda v: rhs(Tracer(v[0]), Tracer(np.array(v[1:], dtype=object))), 1 + len(first)
+        )
         check(rates.grid().size)
         operands = [as_tracer(value) for value in (t0, *first, *tolerances())]
         if not all(isinstance(operand.nodes, Node) for operand in operands):
             refuse("an initial value of gd.odeint is an array", "give one number for each state")
         start, *rest = (operand.nodes for operand in operands)
-        ode = Ode(clock, states, clock, start, rest[: len(first)], rest[len(first) :], list(rates.grid().flat), options)
+        ode = Ode(
+            clock,
+            states,
+            clock,
+            start,
+            rest[: len(first)],
+            rest[len(first) :],
+            list(rates.grid().flat),
+            options,
+        )
         times = elementwise(lambda time, *_: time, t, *operands, Tracer(clock, rates.axis and -1))
         solutions = np.array([ode._replace(time=time).solution() for time in times.grid().flat], dtype=object)
         return Tracer(solutions.T.reshape(len(first), *times.grid().shape), times.axis)
@@ -84,7 +103,15 @@ def odeint(
             out[:] = values
 
         rates(float(t0), np.array(first, dtype=float), np.empty(len(first)))
-        states = march(rates, None, t.ravel(), float(t0), np.array(first, dtype=float), np.array(tolerances(), dtype=float), options)
+        states = march(
+            rates,
+            None,
+            t.ravel(),
+            float(t0),
+            np.array(first, dtype=float),
+            np.array(tolerances(), dtype=float),
+            options,
+        )
         states = states.reshape(len(first), *t.shape)
     if failure := take_failure():
         raise OdeError(failure)

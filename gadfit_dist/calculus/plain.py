@@ -39,10 +39,14 @@ def accept(values: Any, shortfalls: Any) -> Any:
 
 
 def placeholders(name: str, shape: tuple[int, ...]) -> Any:
-    return np.array([placeholder(name, index) for index in range(int(np.prod(shape)))], dtype=object).reshape(shape)
+    return np.array([placeholder(name, index) for index in range(int(np.prod(shape)))], dtype=object).reshape(
+        shape
+    )
 
 
-def trace_over_arrays(function: Callable[[], Any], is_input: Callable[[Any], bool] = lambda array: True) -> tuple[Tracer, Scope]:
+def trace_over_arrays(
+    function: Callable[[], Any], is_input: Callable[[Any], bool] = lambda array: True
+) -> tuple[Tracer, Scope]:
     """Trace with plain arrays taken as one value per point, so that the tape does not grow with their length."""
     scope = Scope()
     scope.array_inputs, scope.is_input = {}, is_input
@@ -56,7 +60,9 @@ def follow(function: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, Foll
     for position, arg in enumerate(args):
         array = np.asarray(arg)
         if array.dtype.kind not in "biufO":
-            raise InputError(f"Derivatives are taken with respect to real numbers and arrays of them, not {arg!r}.")
+            raise InputError(
+                f"Derivatives are taken with respect to real numbers and arrays of them, not {arg!r}."
+            )
         nodes = placeholders("xyzuvw"[position], array.shape)
         scope.values.update(zip(nodes.flat, map(numbers.constant, array.flat), strict=True))
         tracers.append(Tracer(nodes))
@@ -69,5 +75,8 @@ def interpret(function: Callable[..., Any], args: Sequence[Any]) -> Any:
     outputs: list[Node] = list(nodes.flat)
     missed = [shortfall(node) for node in outputs]
     extend(scope.values, [*outputs, *missed], scope.numbers)
-    values, shortfalls = (np.array([np.asarray(scope.values[node])[()] for node in row]).reshape(nodes.shape) for row in (outputs, missed))
+    values, shortfalls = (
+        np.array([np.asarray(scope.values[node])[()] for node in row]).reshape(nodes.shape)
+        for row in (outputs, missed)
+    )
     return accept(values, shortfalls)

@@ -22,14 +22,19 @@ def _bracketed(f: Function, slope: Function, lower: Any, upper: Any) -> Any:
     """Newton's method, with a bisection whenever its step would leave the bracket or fail to halve."""
     at_lower, at_upper = f(lower), f(upper)
     zero = np.zeros_like(at_lower * at_upper * 1.0)
-    negative, positive = np.where(at_lower < at_upper, lower, upper) + zero, np.where(at_lower < at_upper, upper, lower) + zero
+    negative, positive = (
+        np.where(at_lower < at_upper, lower, upper) + zero,
+        np.where(at_lower < at_upper, upper, lower) + zero,
+    )
 
     def step(state: Any) -> Any:
         x, negative, positive, last = state
         value = f(x)
         negative, positive = np.where(value < 0, x, negative), np.where(value < 0, positive, x)
         newton = x - value / slope(x)
-        is_good = (np.sign(newton - negative) * np.sign(newton - positive) <= 0) & (2 * abs(newton - x) <= last)
+        is_good = (np.sign(newton - negative) * np.sign(newton - positive) <= 0) & (
+            2 * abs(newton - x) <= last
+        )
         following = np.where(value == 0, x, np.where(is_good, newton, negative / 2 + positive / 2))
         return following, negative, positive, abs(following - x)
 
@@ -50,11 +55,17 @@ def _from_guess(f: Function, slope: Function, guess: Any) -> Any:
         trial = f(x + move)
         is_better = abs(trial) < abs(value)
         following = np.where(trial == 0, 0, -trial / slope(x + move))
-        return np.where(is_better, x + move, x), np.where(is_better, trial, value), np.where(is_better, following, move / 2)
+        return (
+            np.where(is_better, x + move, x),
+            np.where(is_better, trial, value),
+            np.where(is_better, following, move / 2),
+        )
 
     first = guess, at_guess, np.where(at_guess == 0, 0, -at_guess / slope(guess))
     x, value, _ = while_loop(lambda s: abs(s[2]) > EPSILON * abs(s[0]), step, first, max_iter=_MOST_STEPS)
-    is_root = (value == 0) | (abs(value / slope(x)) <= 1e-9 * abs(x) + 1e-14 * abs(guess))  # not a minimum of |f|
+    is_root = (value == 0) | (
+        abs(value / slope(x)) <= 1e-9 * abs(x) + 1e-14 * abs(guess)
+    )  # not a minimum of |f|
     return np.where(is_root, x, np.nan)
 
 
@@ -70,7 +81,11 @@ def find_root(f: Function, lower: Any, upper: Any = None) -> Any:
 
     slope = grad(f) if is_tracing() else differenced
     with np.errstate(all="ignore"):
-        found = _from_guess(f, slope, lower * 1.0) if upper is None else _bracketed(f, slope, lower * 1.0, upper * 1.0)
+        found = (
+            _from_guess(f, slope, lower * 1.0)
+            if upper is None
+            else _bracketed(f, slope, lower * 1.0, upper * 1.0)
+        )
     if not is_tracing():
         return found[()]
     (variable,), body = trace_body(lambda variables: f(Tracer(variables[0])), 1)

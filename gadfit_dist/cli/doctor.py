@@ -40,7 +40,9 @@ def _version(package: str) -> str:
 def _probe(code: str) -> str:
     """In a process of its own, since a broken MPI can take down whoever loads it."""
     try:
-        done = subprocess.run([sys.executable, "-c", _NO_START + code], capture_output=True, text=True, timeout=60, check=False)
+        done = subprocess.run(
+            [sys.executable, "-c", _NO_START + code], capture_output=True, text=True, timeout=60, check=False
+        )
     except subprocess.TimeoutExpired:
         return ""
     return "" if done.returncode else done.stdout.strip()
@@ -49,16 +51,21 @@ def _probe(code: str) -> str:
 def run(arguments: argparse.Namespace) -> int:
     target, error = current_target(), abs(integrate(lambda t: t**0.5, 0, 1) * 1.5 - 1)
     mpi = _probe("print(MPI.Get_library_version().split(',')[0].splitlines()[0])")
-    scalapack = mpi and _probe("from gadfit_dist.linalg.scalapack import library; print(library().blacs._name or 'found')")
+    scalapack = mpi and _probe(
+        "from gadfit_dist.linalg.scalapack import library; print(library().blacs._name or 'found')"
+    )
     uses_libmvec = libmvec() is not None and bool(target.libmvec_isa)
     rows = {
         "gadfit-dist": f"{__version__}, Python {platform.python_version()}, {platform.machine()}, {allowed_cores()} cores",
         "SIMD path": f"{target.name} (this processor runs {', '.join(available_targets())})",
-        "compiler": "works" if math.isclose(error, 0, abs_tol=1e-10) else f"WRONG: a test integral is off by {error:.2g}",
+        "compiler": "works"
+        if math.isclose(error, 0, abs_tol=1e-10)
+        else f"WRONG: a test integral is off by {error:.2g}",
         "libmvec": "in use" if uses_libmvec else "not in use; NumPy's and SciPy's own loops stand in",
         "MPI": f"{mpi}; mpirun: {shutil.which('mpirun') or 'not on the PATH'}" if mpi else "not available",
         "ScaLAPACK": scalapack or f"not available. {INSTALL}",
-        "batch system": ", ".join(name for command, name in _BATCH_COMMANDS.items() if shutil.which(command)) or "none found",
+        "batch system": ", ".join(name for command, name in _BATCH_COMMANDS.items() if shutil.which(command))
+        or "none found",
         **{extra: ", ".join(map(_version, packages.split())) for extra, packages in _PACKAGES.items()},
     }
     print("\n".join(f"{name:<14}{text}" for name, text in rows.items()))

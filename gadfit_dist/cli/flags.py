@@ -24,7 +24,10 @@ def parse_range(text: str, what: str) -> list[float]:
     ends = text.split(":" if ":" in text else ",")
     if len(ends) != 2:
         raise InputError(f"{what} takes LOW:HIGH, not {text!r}.")
-    return [_number(end, what) if end.strip() else default for end, default in zip(ends, (-math.inf, math.inf), strict=True)]
+    return [
+        _number(end, what) if end.strip() else default
+        for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+    ]
 
 
 def _column(text: str) -> int | str:
@@ -44,8 +47,15 @@ def _pairs(items: list[str], flag: str, needs_value: bool = True) -> list[tuple[
 
 
 def _parameters(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any]:
-    table = {n: dict(e) if isinstance(e, dict) else {"expression" if isinstance(e, str) else "value": e} for n, e in given.items()}
-    starts = [(flag, *pair) for flag in ("param", "local", "fix") for pair in _pairs(getattr(arguments, flag), f"--{flag}", False)]
+    table = {
+        n: dict(e) if isinstance(e, dict) else {"expression" if isinstance(e, str) else "value": e}
+        for n, e in given.items()
+    }
+    starts = [
+        (flag, *pair)
+        for flag in ("param", "local", "fix")
+        for pair in _pairs(getattr(arguments, flag), f"--{flag}", False)
+    ]
     declared = [name for flag, name, _ in starts if flag != "fix"]
     for flag, name, text in starts:
         if declared.count(name) > 1:
@@ -53,18 +63,30 @@ def _parameters(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[st
         entry = table.setdefault(name, {})
         values = [_number(part, f"--{flag} {name}") for part in text.split(",")] if text else []
         if len(values) > 1 and flag == "param":
-            raise InputError(f"--param {name} takes one number, with a decimal point. For one per dataset, use --local.")
+            raise InputError(
+                f"--param {name} takes one number, with a decimal point. For one per dataset, use --local."
+            )
         entry.update({"value": values if len(values) > 1 else values[0]} if values else {})
-        entry.update({"fixed": True, **({"local": True} if len(values) > 1 else {})} if flag == "fix" else {"local": flag == "local"})
+        entry.update(
+            {"fixed": True, **({"local": True} if len(values) > 1 else {})}
+            if flag == "fix"
+            else {"local": flag == "local"}
+        )
     for name, text in _pairs(arguments.bounds, "--bounds"):
-        table.setdefault(name, {}).update(zip(("min", "max"), parse_range(text, f"--bounds {name}"), strict=True))
+        table.setdefault(name, {}).update(
+            zip(("min", "max"), parse_range(text, f"--bounds {name}"), strict=True)
+        )
     return table | {name: {"expression": text} for name, text in _pairs(arguments.derived, "--derived")}
 
 
 def _data(arguments: argparse.Namespace) -> dict[str, Any]:
     entry = {key: getattr(arguments, key) for key in ("wide", "delimiter", "decimal", "encoding", "skip")}
-    entry |= {key: _columns(text) for key in ("x", "y", "sigma") if (text := getattr(arguments, key)) is not None}
-    entry |= {key: _column(text) for key in ("label", "sheet") if (text := getattr(arguments, key)) is not None}
+    entry |= {
+        key: _columns(text) for key in ("x", "y", "sigma") if (text := getattr(arguments, key)) is not None
+    }
+    entry |= {
+        key: _column(text) for key in ("label", "sheet") if (text := getattr(arguments, key)) is not None
+    }
     if re.fullmatch(r"[+-]?([0-9]*\.[0-9]*|[0-9]+(?=[eE]))([eE][+-]?[0-9]+)?", arguments.sigma or ""):
         entry["sigma"] = _number(arguments.sigma, "--sigma")
     if arguments.x_range:
@@ -75,7 +97,11 @@ def _data(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = {key: value for key in ("method", "loss", "linear_solver", "max_iter", "threads") if (value := getattr(arguments, key)) is not None}
+    options = {
+        key: value
+        for key in ("method", "loss", "linear_solver", "max_iter", "threads")
+        if (value := getattr(arguments, key)) is not None
+    }
     for name, text in _pairs(arguments.option, "--option"):
         try:
             options[name] = json.loads(text.lower() if text in ("True", "False") else text)
@@ -87,7 +113,9 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def output_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     output = {key: value for key in OUTPUT if (value := getattr(arguments, key)) is not None}
-    return output | ({"grid_range": parse_range(output["grid_range"], "--grid-range")} if "grid_range" in output else {})
+    return output | (
+        {"grid_range": parse_range(output["grid_range"], "--grid-range")} if "grid_range" in output else {}
+    )
 
 
 def fit_settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], Path]:
@@ -105,4 +133,8 @@ def fit_settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], Path]:
     settings |= {"model": arguments.model} if arguments.model else {}
     settings["data"] = [entry | data if isinstance(entry, dict) else entry for entry in settings["data"]]
     parameters = _parameters(arguments, settings.get("parameters", {}))
-    return settings | {"parameters": parameters, "options": options, "output": output | output_settings(arguments)}, folder
+    return settings | {
+        "parameters": parameters,
+        "options": options,
+        "output": output | output_settings(arguments),
+    }, folder

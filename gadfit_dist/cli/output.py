@@ -21,7 +21,9 @@ from ..results.result import FitResult
 from .arguments import CONVERGED, NOT_CONVERGED
 
 RESULT_FILE = "result.npz"
-_OUR_FILES = re.compile(r"(result\.npz|report\.html|(parameters|fitted|curves(-\d+)?)\.csv|(fit|convergence|correlations|parameters)\.png)")
+_OUR_FILES = re.compile(
+    r"(result\.npz|report\.html|(parameters|fitted|curves(-\d+)?)\.csv|(fit|convergence|correlations|parameters)\.png)"
+)
 _JSON_FIELDS = """converged status message chi2 dof reduced_chi2 aic bic values stderr undetermined at_bounds warnings notes
     omitted iterations engine method loss chi2_per_dataset""".split()  # noqa: SIM905
 
@@ -37,7 +39,9 @@ def _as_json(value: Any) -> Any:
 
 def announce(result: FitResult, as_json: bool) -> int:
     """Print the result, and return the exit code that it stands for."""
-    fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {"datasets": [d.name for d in result.datasets]}
+    fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {
+        "datasets": [d.name for d in result.datasets]
+    }
     text = json.dumps(_as_json(fields), allow_nan=False) if as_json else str(result)
     print(text.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
     return CONVERGED if result.converged else NOT_CONVERGED
@@ -68,7 +72,9 @@ class Folder:
         if not next(part for part in (self.path, *self.path.parents) if part.exists()).is_dir():
             raise InputError(f"{self.path} cannot be a folder, since a file is in the way.")
         if (earlier := self._earlier_files()) and not self.overwrite:
-            raise InputError(f"{earlier[0]} exists. Choose another folder, or replace the earlier run with --overwrite.")
+            raise InputError(
+                f"{earlier[0]} exists. Choose another folder, or replace the earlier run with --overwrite."
+            )
 
     def _earlier_files(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*") if _OUR_FILES.fullmatch(path.name))
@@ -79,8 +85,15 @@ class Folder:
         yield "fitted.csv", lambda: tables.fitted_csv(result, numbers)
         if any(dataset.variables or dataset.is_complex for dataset in result.datasets):
             return  # there is no one grid for several variables
-        for name, some in [(f"curves-{n}.csv", [n]) for n in numbers] if self.separate else [("curves.csv", list(numbers))]:
-            yield name, lambda some=some: tables.curve_csv(result, some, self.points, self.grid == "log", self.grid_range)  # type: ignore[misc]
+        for name, some in (
+            [(f"curves-{n}.csv", [n]) for n in numbers] if self.separate else [("curves.csv", list(numbers))]
+        ):
+            yield (
+                name,
+                lambda some=some: tables.curve_csv(
+                    result, some, self.points, self.grid == "log", self.grid_range
+                ),
+            )  # type: ignore[misc]
 
     def _pictures(self, result: FitResult) -> Iterator[tuple[str, Callable[[], bytes | str | None]]]:
         def png(figure: Any) -> bytes | None:
@@ -114,7 +127,9 @@ class Folder:
                             file.write(content.encode() if isinstance(content, str) else content)
                         stale.discard(self.path / name)
         except ImportError as error:
-            warn(f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR --overwrite")
+            warn(
+                f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR --overwrite"
+            )
         for path in stale:
             path.unlink()
 

@@ -53,7 +53,9 @@ class Engine(ABC):
 
 def input_nodes(signature: Signature) -> tuple[list[Node], list[Node]]:
     """The placeholders of the rows of x, and of the uniforms."""
-    return [placeholder("x", i) for i in range(signature.rows)], [placeholder("p", i) for i in range(signature.uniforms)]
+    return [placeholder("x", i) for i in range(signature.rows)], [
+        placeholder("p", i) for i in range(signature.uniforms)
+    ]
 
 
 def call_on_tracers(model: Model) -> Any:
@@ -64,7 +66,8 @@ def call_on_tracers(model: Model) -> Any:
 def single_node(result: Tracer) -> Node:
     if result.grid().size != 1:
         raise Untraceable(
-            "it combines x with an array that has a value for each point", "pass that array as a further row of x"
+            "it combines x with an array that has a value for each point",
+            "pass that array as a further row of x",
         )
     node: Node = result.grid().item()
     return node
@@ -77,7 +80,9 @@ class SegmentFailure(Exception):
         self.segment = segment
 
 
-def per_segment(segments: Segments, cancel: Cancel, compute: Callable[[int, Sequence[Floats]], Floats]) -> Floats:
+def per_segment(
+    segments: Segments, cancel: Cancel, compute: Callable[[int, Sequence[Floats]], Floats]
+) -> Floats:
     """`compute(segment, its rows of x)` for each segment, side by side."""
     parts = []
     for segment, (start, stop) in enumerate(zip(segments.offsets[:-1], segments.offsets[1:], strict=True)):

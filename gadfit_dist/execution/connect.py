@@ -52,12 +52,18 @@ def _over_mpi(job: Job) -> Any:
 
     comm = optional_module("mpi4py.MPI", "mpi").COMM_WORLD
     if comm.size < 3:
-        raise ClusterError(f"MPI has {comm.size} rank(s), but needs one for the scheduler, one for the script and one per worker.")
+        raise ClusterError(
+            f"MPI has {comm.size} rank(s), but needs one for the scheduler, one for the script and one per worker."
+        )
     if job.tls:
         optional_module("cryptography", "jobs")
         certificate, key = comm.bcast(_new_credentials() if comm.rank == 0 else None)
-        pairs = {f"{role}.{part}": text for role in _ROLES for part, text in (("cert", certificate), ("key", key))}
-        dask.config.set({f"distributed.comm.tls.{name}": text for name, text in {"ca-file": certificate, **pairs}.items()})
+        pairs = {
+            f"{role}.{part}": text for role in _ROLES for part, text in (("cert", certificate), ("key", key))
+        }
+        dask.config.set(
+            {f"distributed.comm.tls.{name}": text for name, text in {"ca-file": certificate, **pairs}.items()}
+        )
         dask.config.set({"distributed.comm.require-encryption": True})
     optional_module("dask_mpi", "mpi").initialize(
         interface=job.interface or None,
@@ -82,7 +88,9 @@ def _security_in_files() -> Any:
     certificate, key = (f"{folder.name}/{name}.pem" for name in ("certificate", "key"))
     for path, text in zip((certificate, key), _new_credentials(), strict=True):
         Path(path).write_text(text)
-    files = {f"tls_{role}_{part}": path for role in _ROLES for part, path in (("cert", certificate), ("key", key))}
+    files = {
+        f"tls_{role}_{part}": path for role in _ROLES for part, path in (("cert", certificate), ("key", key))
+    }
     return Security(require_encryption=True, tls_ca_file=certificate, **files)
 
 
@@ -98,16 +106,29 @@ def worker_job_options(job: Job) -> dict[str, Any]:
         "account" if job.scheduler in ("slurm", "pbs") else "project": job.account or None,
         "job_name": f"{job.name}-worker",
         "python": quoted(sys.executable),
-        "job_script_prologue": [*job.setup, f"cd {quoted(os.getcwd())}", f"export OMP_NUM_THREADS={job.cores}"],
+        "job_script_prologue": [
+            *job.setup,
+            f"cd {quoted(os.getcwd())}",
+            f"export OMP_NUM_THREADS={job.cores}",
+        ],
         "job_extra_directives": list(job.directives),
-        "worker_extra_args": ["--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{min(30, lifetime // 10)}s", "--dashboard-address", _WORKER_PAGES],
+        "worker_extra_args": [
+            "--lifetime",
+            f"{lifetime}s",
+            "--lifetime-stagger",
+            f"{min(30, lifetime // 10)}s",
+            "--dashboard-address",
+            _WORKER_PAGES,
+        ],
         "interface": job.interface or None,
     }
     if job.scheduler == "slurm":  # its default rounds up to whole gigabytes
         options["job_mem"] = f"{job.megabytes}M"
     if job.scheduler == "sge":
         options["resource_spec"] = f"h_vmem={-(-job.megabytes // job.cores)}M"
-        options["job_extra_directives"] += [f"-pe {job.parallel_environment or 'smp'} {job.cores}"] * (job.cores > 1)
+        options["job_extra_directives"] += [f"-pe {job.parallel_environment or 'smp'} {job.cores}"] * (
+            job.cores > 1
+        )
     return options
 
 

@@ -50,8 +50,12 @@ class Job:
         for key, value in settings.items():
             if key not in defaults:
                 raise InputError(f"There is no job setting {key!r}.{did_you_mean(key, defaults)}")
-            if type(value) is not type(defaults[key]) or (isinstance(value, list) and not all(type(v) is str for v in value)):
-                raise InputError(f"The job setting {key} must be like {json.dumps(defaults[key] or type(defaults[key])())}, not {value!r}.")
+            if type(value) is not type(defaults[key]) or (
+                isinstance(value, list) and not all(type(v) is str for v in value)
+            ):
+                raise InputError(
+                    f"The job setting {key} must be like {json.dumps(defaults[key] or type(defaults[key])())}, not {value!r}."
+                )
         job = cls(**settings)
         require_choice("The scheduler (--scheduler, or in the site file)", job.scheduler, SUBMIT_COMMANDS)
         for key in ("queue", "account", "name", "interface", "parallel_environment"):
@@ -73,7 +77,9 @@ class Job:
         if match := re.fullmatch(r"(\d+(?:\.\d+)?) ?(m|min|h|d)", self.walltime):
             return round(float(match[1]) * {"m": 60, "h": 3600, "d": 86400}[match[2][0]])
         if match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", self.walltime):
-            return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
+            return sum(
+                int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+            )
         raise InputError(f"The walltime must be like 02:30:00, 1-12:00:00, 90m or 2h, not {self.walltime!r}.")
 
     def clock(self, with_seconds: bool = True) -> str:
@@ -91,7 +97,10 @@ def quoted(text: str) -> str:
     """One shell word on one line: some schedulers read directives from any line of a script."""
     if text.isprintable():
         return shlex.quote(text)
-    escaped = (chr(b) if chr(b).isalnum() and b < 128 else f"\\x{b:02x}" for b in text.encode(errors="surrogateescape"))
+    escaped = (
+        chr(b) if chr(b).isalnum() and b < 128 else f"\\x{b:02x}"
+        for b in text.encode(errors="surrogateescape")
+    )
     return f"$'{''.join(escaped)}'"
 
 

@@ -36,7 +36,9 @@ def abort(message: str) -> None:
     world().Abort(1)
 
 
-def _on_rank(fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., Callable[[Any], Any]], args: Any) -> Any:
+def _on_rank(
+    fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., Callable[[Any], Any]], args: Any
+) -> Any:
     """`prepare(holding, *args)` does the local work, and returns the collective part as a function of the communicator."""
     holding, failure = worker.holdings.get((fit, name)), None
     extras = holding.extras if holding else {}
@@ -87,14 +89,27 @@ class Ranks:
                 elif time.monotonic() - pings[name][1] > executor.options.worker_timeout:
                     raise self._fail(name, f"has not answered for {executor.options.worker_timeout:g} s")
 
-    def call(self, what: str, prepare: Callable[..., Callable[[Any], Any]], args: Callable[[str], tuple[Any, ...]]) -> Any:
+    def call(
+        self, what: str, prepare: Callable[..., Callable[[Any], Any]], args: Callable[[str], tuple[Any, ...]]
+    ) -> Any:
         """Run on all ranks at once, with `args(worker)`. Returns the first rank's answer."""
         from distributed import Lock
 
         executor = self._executor
         with Lock("gadfit-dist-mpi"):  # two fits' calls must reach all ranks in the same order
             futures = [
-                executor.start(executor.call(name, f"scalapack-{what}", _on_rank, executor.fit, name, self._numbers, prepare, args(name)))
+                executor.start(
+                    executor.call(
+                        name,
+                        f"scalapack-{what}",
+                        _on_rank,
+                        executor.fit,
+                        name,
+                        self._numbers,
+                        prepare,
+                        args(name),
+                    )
+                )
                 for name in self.names
             ]
             self._wait(futures)

@@ -58,7 +58,9 @@ def interruptibly(job: Callable[[Cancel], Any]) -> Any:
     return _in_background([job], Cancel())[0]
 
 
-def run_tasks(tasks: Sequence[Task], request: Any, threads: int, cancel: Cancel) -> list[tuple[Any, float, int]]:
+def run_tasks(
+    tasks: Sequence[Task], request: Any, threads: int, cancel: Cancel
+) -> list[tuple[Any, float, int]]:
     """Each task's answer, its seconds and its thread. A thread takes the next task as soon as it is free."""
     results: list[Any] = [None] * len(tasks)
     failures: dict[int, Exception] = {}
@@ -90,16 +92,26 @@ class ThreadExecutor:
         is_brief = sum(task.estimated_seconds for task in tasks) < _NOT_WORTH_A_THREAD
         if is_brief or not all(task.releases_gil for task in tasks):
             self._threads = 0  # the calling thread; a model that runs as Python need not be thread-safe
+        self._lone = (
+            self.loads.setdefault("thread 0", WorkerLoad()) if len(tasks) == 1 and not self._threads else None
+        )
 
     def run(self, request: Any) -> Any:
+        if self._lone is not None:  # a small fit, for which the general way would cost as much as the pass
+            start, load = time.perf_counter(), self._lone
+            answer = self._tasks[0].compute(request, NEVER)
+            load.seconds, load.chunks, load.points = (
+                load.seconds + time.perf_counter() - start,
+                load.chunks + 1,
+                load.points + self._tasks[0].points,
+            )
+            return answer
         results = run_tasks(self._tasks, request, self._threads, Cancel() if self._threads else NEVER)
         for task, (_, seconds, thread) in zip(self._tasks, results, strict=True):
             load = self.loads.get(name := f"thread {thread}") or self.loads.setdefault(name, WorkerLoad())
             load.seconds += seconds
             load.chunks += 1
             load.points += task.points
-        if len(results) == 1:
-            return results[0][0]
         return merge_all([Span(index, 1, result[0]) for index, result in enumerate(results)])
 
     def report(self, progress: dict[str, Any]) -> None:

@@ -105,8 +105,12 @@ def _answer(order: Order, request: Any, threads: int, parcel: bytes | None = Non
     elapsed = time.perf_counter() - start
     if holding.cancel.is_set():
         return Reply([], {})
-    timing = Timing(np.array(order.wanted), np.array([seconds for _, seconds, _ in results]), elapsed, peak_memory())
-    spans = merge_siblings(Span(chunk, 1, result[0]) for chunk, result in zip(order.wanted, results, strict=True))
+    timing = Timing(
+        np.array(order.wanted), np.array([seconds for _, seconds, _ in results]), elapsed, peak_memory()
+    )
+    spans = merge_siblings(
+        Span(chunk, 1, result[0]) for chunk, result in zip(order.wanted, results, strict=True)
+    )
     return Reply(spans, {order.worker: timing})
 
 
@@ -118,7 +122,9 @@ async def _answer_for_leader(message: bytes, dask_worker: Any) -> bytes:
 async def _ask_peer(worker: Any, order: Order, request: Any) -> Reply:
     try:
         arguments = pickle.dumps((pickle.dumps((order, request)),))
-        response = await worker.rpc(order.worker).run(function=pickle.dumps(_answer_for_leader), args=arguments, kwargs=None, wait=True)
+        response = await worker.rpc(order.worker).run(
+            function=pickle.dumps(_answer_for_leader), args=arguments, kwargs=None, wait=True
+        )
         reply: Reply = pickle.loads(response["result"])
     except Exception:
         return Reply([], {})  # the driver then asks that worker itself, and learns what is wrong
@@ -130,7 +136,13 @@ def answer(message: bytes, parcel: bytes | None) -> bytes:
     from distributed import get_worker
 
     worker, ((own, *others), request) = get_worker(), pickle.loads(message)
-    asked = [asyncio.run_coroutine_threadsafe(_ask_peer(worker, order, request), worker.loop.asyncio_loop) for order in others]
+    asked = [
+        asyncio.run_coroutine_threadsafe(_ask_peer(worker, order, request), worker.loop.asyncio_loop)
+        for order in others
+    ]
     replies = [_answer(own, request, worker.state.nthreads, parcel), *(future.result() for future in asked)]
     spans = merge_siblings(span for reply in replies for span in reply.spans)
-    return pickle.dumps(Reply(spans, {name: timing for reply in replies for name, timing in reply.timings.items()}), protocol=5)
+    return pickle.dumps(
+        Reply(spans, {name: timing for reply in replies for name, timing in reply.timings.items()}),
+        protocol=5,
+    )

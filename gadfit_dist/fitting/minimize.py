@@ -87,7 +87,10 @@ class MinimizeResult:
         lines.append(f"f = {self.fun:.10g}, after {self.iterations} iterations")
         errors = np.sqrt(self.covariance().diagonal()) if len(self.x) <= 500 else np.zeros(len(self.x))
         for slot in range(min(len(self.x), 20)):
-            label, text = self._layout.label(slot), " +/- ".join(filter(None, with_error(self.x[slot], errors[slot])))
+            label, text = (
+                self._layout.label(slot),
+                " +/- ".join(filter(None, with_error(self.x[slot], errors[slot]))),
+            )
             lines.append(f"  {label} = {text}" + "  on a bound" * (label in self.at_bounds))
         return "\n".join(lines)
 
@@ -95,24 +98,38 @@ class MinimizeResult:
 def _named(fun: Callable[..., Any], params: Mapping[str, Any]) -> tuple[Layout, Callable[[Any], Any]]:
     for name, spec in params.items():
         if isinstance(spec, Local | Derived) or (isinstance(spec, Param) and spec.prior is not None):
-            raise InputError(f"For gd.minimize, parameter {name!r} must be a number or a gd.Param; write anything else into the function.")
-    layout = Layout({name: spec if isinstance(spec, Param) else Param(spec) for name, spec in params.items()}, [None])
+            raise InputError(
+                f"For gd.minimize, parameter {name!r} must be a number or a gd.Param; write anything else into the function."
+            )
+    layout = Layout(
+        {name: spec if isinstance(spec, Param) else Param(spec) for name, spec in params.items()}, [None]
+    )
     call = match_arguments(fun, list(params), "The function", takes_x=False)
     if unused := [name for name in params if name not in call.names]:
-        raise InputError(f"The function has no parameter {unused[0]!r}: remove it, or add it to the arguments.")
+        raise InputError(
+            f"The function has no parameter {unused[0]!r}: remove it, or add it to the arguments."
+        )
 
     @wraps(fun)
     def of_vector(x: Any) -> Any:
-        return call({s.name: x[s.span].reshape(s.shape) if s.shape else x[s.offset] for s in layout.slots.values()})
+        return call(
+            {s.name: x[s.span].reshape(s.shape) if s.shape else x[s.offset] for s in layout.slots.values()}
+        )
 
     return layout, of_vector
 
 
 def _as_sides(bounds: Any, size: int) -> Any:
     """SciPy's minimize takes a (min, max) for each parameter, and its least_squares takes (lower, upper)."""
-    is_pairs = isinstance(bounds, list | tuple) and len(bounds) == size and all(np.shape(pair) == (2,) for pair in bounds)
+    is_pairs = (
+        isinstance(bounds, list | tuple)
+        and len(bounds) == size
+        and all(np.shape(pair) == (2,) for pair in bounds)
+    )
     if is_pairs and size == 2 and isinstance(bounds, tuple):
-        raise InputError("These bounds can be read two ways. Give a list [(min, max), (min, max)], one pair per parameter.")
+        raise InputError(
+            "These bounds can be read two ways. Give a list [(min, max), (min, max)], one pair per parameter."
+        )
     return tuple(zip(*bounds, strict=True)) if is_pairs else bounds
 
 
@@ -146,16 +163,38 @@ def minimize(
     function = vector_function(fun, x, derivatives, lower, upper)
     first = function.value(x)
     if len(first) != 1:
-        raise InputError(f"The function must return one number, not {len(first)}. For residuals, use gd.least_squares.")
+        raise InputError(
+            f"The function must return one number, not {len(first)}. For residuals, use gd.least_squares."
+        )
     if not math.isfinite(first[0]):
         raise ModelError(f"The function is {first[0]} at the start values. Try others.")
     slopes, iterations, evaluations = function.gradient_function(), 0, 0
     for phase in sorted(set(layout.phase[layout.is_free].tolist())) or [1]:
         is_held = layout.phase > phase
-        search = ScalarSearch(function, slopes, x, np.where(is_held, x, lower), np.where(is_held, x, upper), layout.label)
+        search = ScalarSearch(
+            function, slopes, x, np.where(is_held, x, lower), np.where(is_held, x, upper), layout.label
+        )
         verdict = search.run(method, max_iter - iterations, callback)
-        x, iterations, evaluations = search.x, iterations + search.iterations, evaluations + search.evaluations
+        x, iterations, evaluations = (
+            search.x,
+            iterations + search.iterations,
+            evaluations + search.evaluations,
+        )
     if not verdict.converged:
         warn(verdict.message)
-    at_bounds = [layout.label(slot) for slot in np.flatnonzero(layout.is_free & ((x == lower) | (x == upper)))]
-    return MinimizeResult(x, search.fun, *verdict, iterations, evaluations, function.engine, at_bounds, layout, is_named, slopes, errordef)
+    at_bounds = [
+        layout.label(slot) for slot in np.flatnonzero(layout.is_free & ((x == lower) | (x == upper)))
+    ]
+    return MinimizeResult(
+        x,
+        search.fun,
+        *verdict,
+        iterations,
+        evaluations,
+        function.engine,
+        at_bounds,
+        layout,
+        is_named,
+        slopes,
+        errordef,
+    )

@@ -40,7 +40,9 @@ class Progress:
         self.outcomes.append([finished.cost, finished.verdict.status])
         best = self.best
         is_tie = best is not None and abs(finished.cost - best.cost) <= 1e-7 * best.cost
-        if best is None or (finished.verdict.converged > best.verdict.converged if is_tie else finished.cost < best.cost):
+        if best is None or (
+            finished.verdict.converged > best.verdict.converged if is_tie else finished.cost < best.cost
+        ):
             self.best = finished
 
 
@@ -59,7 +61,9 @@ def vector_by_name(problem: Problem, values: Mapping[str, Any], default: Floats,
         if name not in known:
             raise InputError(f"{what} names {name!r}, which is not a parameter.{did_you_mean(name, known)}")
         try:
-            vector[known[name].of()] = np.broadcast_to(value, np.shape(known[name].pick(vector))).reshape(known[name].of().shape)
+            vector[known[name].of()] = np.broadcast_to(value, np.shape(known[name].pick(vector))).reshape(
+                known[name].of().shape
+            )
         except (TypeError, ValueError):
             raise InputError(f"{what} gives {value!r} for {name!r}, which does not have its shape.") from None
     return vector[problem.free_slots]
@@ -71,11 +75,21 @@ def start_points(problem: Problem, starts: int | Sequence[Mapping[str, Any]], se
     Draws are a Latin hypercube: over the bounds where there are two (by the logarithm if they span decades), and
     else up to a factor of ten either way.
     """
-    first, lower, upper = (vector[problem.free_slots] for vector in (problem.start, problem.lower, problem.upper))
+    first, lower, upper = (
+        vector[problem.free_slots] for vector in (problem.start, problem.lower, problem.upper)
+    )
     if not isinstance(starts, Integral):
         if not isinstance(starts, Sequence) or not all(isinstance(start, Mapping) for start in starts):
-            raise InputError("starts must be a whole number, or a list of dictionaries of further start values.")
-        return [first, *(np.clip(vector_by_name(problem, start, problem.start, "A start"), lower, upper) for start in starts)]
+            raise InputError(
+                "starts must be a whole number, or a list of dictionaries of further start values."
+            )
+        return [
+            first,
+            *(
+                np.clip(vector_by_name(problem, start, problem.start, "A start"), lower, upper)
+                for start in starts
+            ),
+        ]
     count = int(starts) - 1
     if count < 0:
         raise InputError(f"starts must be at least 1, not {starts}.")
@@ -85,6 +99,10 @@ def start_points(problem: Problem, starts: int | Sequence[Mapping[str, Any]], se
     strata = generator.permuted(np.tile(np.arange(count), (len(first), 1)), axis=1).T
     unit = (strata + generator.random(strata.shape)) / count
     with np.errstate(all="ignore"):
-        boxed = np.where((lower > 0) & (upper > 100 * lower), lower * (upper / lower) ** unit, lower + (upper - lower) * unit)
+        boxed = np.where(
+            (lower > 0) & (upper > 100 * lower),
+            lower * (upper / lower) ** unit,
+            lower + (upper - lower) * unit,
+        )
         drawn = np.where(np.isfinite(upper - lower), boxed, first * 10 ** (2 * unit - 1))
     return [first, *np.clip(drawn, lower, upper)]

@@ -49,7 +49,9 @@ class Table(ABC):
         """By position from 0, or by name: exactly, else in any letter case, else without its unit."""
         if isinstance(column, Integral) and not isinstance(column, bool):
             if not -self.width <= int(column) < self.width:
-                raise InputError(f"{self.place} has {self.width} column(s), counted from 0, so there is no column {column}.")
+                raise InputError(
+                    f"{self.place} has {self.width} column(s), counted from 0, so there is no column {column}."
+                )
             return int(column) % self.width
         if not isinstance(column, str):
             raise InputError(f"A column is given by its position or its name, not by {column!r}.")
@@ -62,11 +64,17 @@ class Table(ABC):
             for header in self.headers:
                 found = [index for index, name in enumerate(header) if simplified(name) == wanted]
                 if len(found) > 1:
-                    raise InputError(f"{self.place} has several columns named {column!r}: give the position, one of {found}.")
+                    raise InputError(
+                        f"{self.place} has several columns named {column!r}: give the position, one of {found}."
+                    )
                 if found:
                     return found[0]
         if not self.headers:
-            raise InputError(f"{self.place} has no row that names its {self.width} columns, so give {column!r} by position.")
+            raise InputError(
+                f"{self.place} has no row that names its {self.width} columns, so give {column!r} by position."
+            )
         names = list(self.headers[0])
         listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-        raise InputError(f"{self.place} has no column {column!r}; its columns are {listed}.{did_you_mean(column, names)}")
+        raise InputError(
+            f"{self.place} has no column {column!r}; its columns are {listed}.{did_you_mean(column, names)}"
+        )

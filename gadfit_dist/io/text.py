@@ -17,12 +17,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
+_LOOKALIKES = {
+    "\u2212": "-",
+    "\u2013": "-",
+    "\u00a0": " ",
+    "\u202f": " ",
+    "\u2009": " ",
+    "\ufeff": "",
+    "\u200b": "",
+}
 
 
 def checked_path(path: Path) -> Path:
     if not path.is_file():
-        raise (InputError(f"{path} is not a regular file.") if path.exists() else FileNotFoundError(2, "No such file", str(path)))
+        raise (
+            InputError(f"{path} is not a regular file.")
+            if path.exists()
+            else FileNotFoundError(2, "No such file", str(path))
+        )
     return path
 
 
@@ -40,7 +52,9 @@ def _encodings(data: bytes) -> list[str]:
 def decode(path: Path, encoding: str | None = None, largest: int = LARGEST_FILE) -> str:
     """The text of a file, with every line ending as \\n."""
     if (size := checked_path(path).stat().st_size) > largest:
-        raise InputError(f"{path} has {size:,} bytes; the limit is {largest:,}. Large tables go in .npy or Parquet files.")
+        raise InputError(
+            f"{path} has {size:,} bytes; the limit is {largest:,}. Large tables go in .npy or Parquet files."
+        )
     data = path.read_bytes()
     for candidate in [encoding] if encoding else _encodings(data):
         try:
@@ -51,12 +65,16 @@ def decode(path: Path, encoding: str | None = None, largest: int = LARGEST_FILE)
         except UnicodeError as error:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
     else:
-        raise InputError(f"{path}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8.")
+        raise InputError(
+            f"{path}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8."
+        )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.rstrip("\x1a")  # DOS ended files so
     if (position := text.find("\0")) >= 0:
-        raise InputError(f"{path}, line {text.count(chr(10), 0, position) + 1}: there is a NUL byte, so this is not a text table, or it is damaged.")
+        raise InputError(
+            f"{path}, line {text.count(chr(10), 0, position) + 1}: there is a NUL byte, so this is not a text table, or it is damaged."
+        )
     return text
 
 
@@ -67,5 +85,7 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
             text = text.replace(character, plain)
     lines = text.split("\n")
     if len(longest := max(lines, key=len)) > LONGEST_LINE:
-        raise InputError(f"{path}, line {lines.index(longest) + 1}: the line is longer than {LONGEST_LINE:,} characters.")
+        raise InputError(
+            f"{path}, line {lines.index(longest) + 1}: the line is longer than {LONGEST_LINE:,} characters."
+        )
     return lines

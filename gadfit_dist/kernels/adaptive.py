@@ -75,7 +75,13 @@ class Job:
         counts = self.integrands, self.controlled, self.bounds, self.captured, self.limit
         # A derivative's error is not scaled panel by panel, as the value's is, so its tolerance is scaled back.
         slack = DERIVATIVE_SLACK * self.settings.rtol
-        return [self.settings.rtol, self.settings.atol, max(slack, slack ** (2 / 3) / 200), *counts, *self.offsets()[:-1]]
+        return [
+            self.settings.rtol,
+            self.settings.atol,
+            max(slack, slack ** (2 / 3) / 200),
+            *counts,
+            *self.offsets()[:-1],
+        ]
 
 
 class AdaptiveWriter(ABC):
@@ -89,9 +95,16 @@ class AdaptiveWriter(ABC):
         self._rtol, self._atol, self._slope_tolerance = header[0], header[1], header[2]
         numbers = [header[index].to_integer() for index in range(3, 16)]
         self.integrands, self.controlled, self.bound_count, self._captured, self._limit = numbers[:5]
-        self._last_operands, self._results, self.inverse_tolerances, self.edges, rows, self.spare, self._queue, self._panels = (
-            self._block + offset for offset in numbers[5:]
-        )
+        (
+            self._last_operands,
+            self._results,
+            self.inverse_tolerances,
+            self.edges,
+            rows,
+            self.spare,
+            self._queue,
+            self._panels,
+        ) = (self._block + offset for offset in numbers[5:])
         self.bounds, self.last_range = self._block + Job.operands, self._block + Job.last_range
         self._call = self._memory[CALL_NUMBER]
         self._is_same_call = self._block[0].equals(self._call)
@@ -121,7 +134,9 @@ class AdaptiveWriter(ABC):
     def vectors(self, numbers: list[float], padding: float) -> list[Value]:
         """Nodes or weights of the rule, as whole vectors."""
         numbers = numbers + [padding] * (self.padded - len(numbers))
-        return [self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)]
+        return [
+            self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)
+        ]
 
     def panel(self, index: Value) -> Value:
         return self._panels + index * self.panel_words
@@ -167,7 +182,9 @@ class AdaptiveWriter(ABC):
             worst.set(sums.max(worst.get()))
         return total.get(), worst.get().lane(ERROR)
 
-    def _judge(self, integrand: Value, is_first_round: Value, limit: Variable, leave_if: Callable[[Value], None]) -> None:
+    def _judge(
+        self, integrand: Value, is_first_round: Value, limit: Variable, leave_if: Callable[[Value], None]
+    ) -> None:
         """Sum one integrand. If it needs more panels, queue them and leave."""
         f = self.f
         totals, worst = self._totals(integrand)
@@ -186,15 +203,21 @@ class AdaptiveWriter(ABC):
         with f.when((integrand < self.controlled) & (is_unmet | is_retried | is_blind)):
             with f.when(~drives & is_unmet):  # a derivative that is all noise never converges
                 limit.set(limit.get().min(4 * self.count.get() + BLIND_PANELS))
-            threshold = is_retried.select(math.inf, (tolerance / self.count.get().to_double()).max(1e-3 * worst).min(worst))
+            threshold = is_retried.select(
+                math.inf, (tolerance / self.count.get().to_double()).max(1e-3 * worst).min(worst)
+            )
             with f.range(0, self.count.get()) as index:
                 panel = self.panel(index)
                 sums = self.sums(panel, integrand)
-                with f.when(~(sums[ERROR] < threshold) & (self.count.get() < drives.select(self._limit, limit.get()))):
+                with f.when(
+                    ~(sums[ERROR] < threshold) & (self.count.get() < drives.select(self._limit, limit.get()))
+                ):
                     self.split(panel, sums, tolerance)
             leave_if(self.queued.get() > 0)
             with f.when(is_unmet):
-                self._block[Job.shortfalls + (~drives).to_integer()] = drives.select(error, error / size * self._block[Job.size])
+                self._block[Job.shortfalls + (~drives).to_integer()] = drives.select(
+                    error, error / size * self._block[Job.size]
+                )
 
     def _write(self) -> None:
         f = self.f
@@ -210,5 +233,7 @@ class AdaptiveWriter(ABC):
                 self._judge(integrand, is_first_round.get(), limit, leave_if)
             is_first_round.set(0)
             finish_if(self.queued.get().equals(0))
-        is_sound = (self._block[Job.shortfalls] + self._block[Job.shortfalls + 1]).equals(0) & (self._results[0].is_finite() & (self._block[Job.size] > 0))
+        is_sound = (self._block[Job.shortfalls] + self._block[Job.shortfalls + 1]).equals(0) & (
+            self._results[0].is_finite() & (self._block[Job.size] > 0)
+        )
         self._block[0], self._block[Job.last_count] = self._call, is_sound.select(self.count.get(), 0)

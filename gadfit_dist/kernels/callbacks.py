@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
-_Loop = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_void_p), ctypes.POINTER(ctypes.c_int64), ctypes.c_void_p, ctypes.c_void_p)
+_Loop = ctypes.CFUNCTYPE(
+    None, ctypes.POINTER(ctypes.c_void_p), ctypes.POINTER(ctypes.c_int64), ctypes.c_void_p, ctypes.c_void_p
+)
 
 
 class _Pending(threading.local):
     error: BaseException | None = None
 
 
-pending = _Pending()  # an exception cannot pass through machine code, so it waits here for the kernel to return
+pending = (
+    _Pending()
+)  # an exception cannot pass through machine code, so it waits here for the kernel to return
 
 
 def raise_pending() -> None:
@@ -28,7 +32,9 @@ def python_loop(operation: Any, arity: int) -> Any:
     """A C function with the signature of a ufunc's inner loop. It must be kept for as long as code calls it."""
 
     def loop(addresses: Any, counts: Any, steps: Any, data: Any) -> None:
-        *inputs, output = (np.frombuffer((ctypes.c_double * counts[0]).from_address(addresses[i])) for i in range(arity + 1))
+        *inputs, output = (
+            np.frombuffer((ctypes.c_double * counts[0]).from_address(addresses[i])) for i in range(arity + 1)
+        )
         try:
             with np.errstate(all="ignore"):
                 output[:] = np.nan if pending.error else operation.value(*(row.copy() for row in inputs))

@@ -57,7 +57,14 @@ def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
 
 def _search(writer: MapWriter, node: Node, count: Value) -> None:
     routine, knots = elementary.search_routine(writer.unit.target), node.args[1:]
-    writer.f.call(routine.address, writer.row(node.args[0]), writer.result_row(node), count, writer.table(knots), len(knots))
+    writer.f.call(
+        routine.address,
+        writer.row(node.args[0]),
+        writer.result_row(node),
+        count,
+        writer.table(knots),
+        len(knots),
+    )
 
 
 def _integrals(writer: MapWriter, domain: Node, count: Value) -> None:
@@ -77,7 +84,11 @@ def _integrals(writer: MapWriter, domain: Node, count: Value) -> None:
         f.call(routine.address, f.pointer_to(integrand), header, block, writer.memory, writer.cancel)
         for member, row in zip(members, rows, strict=True):
             is_shortfall = member.op == "shortfall"
-            row[i] = block[job.shortfalls + member.attr if is_shortfall else job.results + integrands.index(member.args[1])]
+            row[i] = block[
+                job.shortfalls + member.attr
+                if is_shortfall
+                else job.results + integrands.index(member.args[1])
+            ]
 
 
 def _loop(writer: MapWriter, binder: Node, count: Value) -> None:
@@ -127,7 +138,12 @@ def _custom(writer: MapWriter, node: Node, count: Value) -> None:
 
 
 def _totals(writer: MapWriter, batch: Node, count: Value) -> None:
-    f, unit, members, captured = writer.f, writer.unit, writer.plan.members[batch], writer.plan.captured[batch]
+    f, unit, members, captured = (
+        writer.f,
+        writer.unit,
+        writer.plan.members[batch],
+        writer.plan.captured[batch],
+    )
     data, lanes = batch.attr.options[0].rows, unit.target.lanes
     size = data.shape[1]
     unit.kept.append(padded := np.pad(data, [(0, 0), (0, -size % TILE)], mode="edge"))
@@ -142,13 +158,19 @@ def _totals(writer: MapWriter, batch: Node, count: Value) -> None:
             sums[member * lanes] = f.constant(0, lanes=lanes)
         with f.range(0, size, TILE) as start:
             with f.range(0, len(data)) as row, f.range(0, TILE, lanes) as k:
-                inputs[row * STRIDE + k] = (f.pointer_to(padded.ctypes.data) + (row * padded.shape[1] + start + k)).load(lanes)
+                inputs[row * STRIDE + k] = (
+                    f.pointer_to(padded.ctypes.data) + (row * padded.shape[1] + start + k)
+                ).load(lanes)
             filled = (size - start).min(TILE)
             f.call(body, uniforms, inputs, outputs, filled, writer.memory, writer.cancel)
             with f.range(0, len(members)) as member:
                 partial = f.variable(0.0, lanes=lanes)
                 with f.range(0, filled, lanes) as k:
-                    partial.add((f.vector(range(lanes), INTEGER) + k < filled).select((outputs + member * STRIDE + k).load(lanes), 0.0))
+                    partial.add(
+                        (f.vector(range(lanes), INTEGER) + k < filled).select(
+                            (outputs + member * STRIDE + k).load(lanes), 0.0
+                        )
+                    )
                 sums[member * lanes] = (sums + member * lanes).load(lanes) + partial.get()
         for index, result in enumerate(rows):
             result[i] = (sums + index * lanes).load(lanes).sum()

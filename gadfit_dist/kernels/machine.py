@@ -65,9 +65,16 @@ def available_targets() -> tuple[str, ...]:
 
 
 def current_target() -> Target:
-    name = os.environ.get(SIMD_VARIABLE) or available_targets()[0]
+    return _target_named(os.environ.get(SIMD_VARIABLE))
+
+
+@cache
+def _target_named(name: str | None) -> Target:
+    name = name or available_targets()[0]
     if name not in available_targets():
-        raise InputError(f"{SIMD_VARIABLE} is {name!r}, but this processor runs only {', '.join(available_targets())}.")
+        raise InputError(
+            f"{SIMD_VARIABLE} is {name!r}, but this processor runs only {', '.join(available_targets())}."
+        )
     return TARGETS[name]
 
 

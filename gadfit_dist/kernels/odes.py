@@ -31,7 +31,13 @@ def take_failure() -> str:
 
 
 def march(
-    rates: Any, jacobian: Any, times: Floats, start: float, first: Floats, tolerances: Floats, options: tuple[float, int, str]
+    rates: Any,
+    jacobian: Any,
+    times: Floats,
+    start: float,
+    first: Floats,
+    tolerances: Floats,
+    options: tuple[float, int, str],
 ) -> Floats:
     """(states, times); NaN beyond a failure. The times may be in any order, repeat, and lie on both sides of the start."""
     rtol, max_steps, method = options
@@ -44,7 +50,9 @@ def march(
     cvode = optional_module("sksundae.cvode", "ode").CVODE
     with _solving, contextlib.redirect_stdout(io.StringIO()):
         for side in filter(len, sides):
-            solver = cvode(rates, method=method, rtol=rtol, atol=tolerances, jacfn=jacobian, max_num_steps=max_steps)
+            solver = cvode(
+                rates, method=method, rtol=rtol, atol=tolerances, jacfn=jacobian, max_num_steps=max_steps
+            )
             solver.init_step(start, np.array(first))
             for index in side:
                 step = solver.step(distinct[index])
@@ -57,7 +65,9 @@ def march(
 
 
 class OdeSolver:
-    def __init__(self, variables: tuple[Node, ...], rates: tuple[Node, ...], options: tuple[float, int, str]) -> None:
+    def __init__(
+        self, variables: tuple[Node, ...], rates: tuple[Node, ...], options: tuple[float, int, str]
+    ) -> None:
         self.captured = captures(rates, variables)
         known, self._options = {*variables, *self.captured}, options
         slopes = np.array([reverse({rate: ONE}, variables[1:], known) for rate in rates])
@@ -65,9 +75,14 @@ class OdeSolver:
         self._rates = FlatKernel([*variables, *self.captured], rates)
         self._slopes = FlatKernel([*variables, *self.captured], list(slopes[self._places]))
 
-    def solve(self, times: Floats, start: float, first: Floats, tolerances: Floats, captured: Floats) -> Floats:
+    def solve(
+        self, times: Floats, start: float, first: Floats, tolerances: Floats, captured: Floats
+    ) -> Floats:
         size = len(first)
-        (run_rates, rate_in, rate_out), (run_slopes, slope_in, slope_out) = self._rates.bind(), self._slopes.bind()
+        (run_rates, rate_in, rate_out), (run_slopes, slope_in, slope_out) = (
+            self._rates.bind(),
+            self._slopes.bind(),
+        )
         rate_in[1 + size :] = slope_in[1 + size :] = captured
         state_in = rate_in[1 : 1 + size]
 
@@ -91,7 +106,9 @@ def solver_for(ode: Ode) -> OdeSolver:
     return _solver((ode.clock, *ode.states), tuple(ode.rates), ode.options)
 
 
-def _evaluate(binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers) -> list[Any]:
+def _evaluate(
+    binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
+) -> list[Any]:
     """One solve for each distinct set of operands, whatever the number of times."""
     if not isinstance(numbers.constant(0), float):
         raise InputError("gd.odeint works in double precision only.")
@@ -102,7 +119,9 @@ def _evaluate(binder: Node, members: Sequence[Node], outer: Sequence[Any], captu
     states = np.empty((size, times.size))
     for index, case in enumerate(cases.T):
         points = np.ravel(case_of) == index
-        states[:, points] = solver.solve(times.ravel()[points], case[0], *np.split(case[1:], [size, 2 * size]))
+        states[:, points] = solver.solve(
+            times.ravel()[points], case[0], *np.split(case[1:], [size, 2 * size])
+        )
     return [states[member.attr].reshape(times.shape)[()] for member in members]
 
 

@@ -36,9 +36,15 @@ class SquareWriter(AdaptiveWriter):
             with f.range(0, lines) as line, f.range(0, self.integrands) as integrand:
                 row = self.outputs + integrand * STRIDE + line * self.padded
                 value = difference = size = f.constant(0, lanes=lanes)
-                for index, (w, d) in enumerate(zip(self.vectors(weights, 0), self.vectors(differences, 0), strict=True)):
+                for index, (w, d) in enumerate(
+                    zip(self.vectors(weights, 0), self.vectors(differences, 0), strict=True)
+                ):
                     sample = (row + index * lanes).load(lanes)
-                    value, difference, size = f.fma(sample, w, value), f.fma(sample, d, difference), f.fma(abs(sample), w, size)
+                    value, difference, size = (
+                        f.fma(sample, w, value),
+                        f.fma(sample, d, difference),
+                        f.fma(abs(sample), w, size),
+                    )
                 weight = f.table(weights)[first + line]
                 factors = f.pack([weight, f.table(differences)[first + line], weight, weight])
                 sums = self.sums(panel, integrand)

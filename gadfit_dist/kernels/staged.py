@@ -62,7 +62,10 @@ class Staged:
 
         outputs = rewrite(outputs, cut)
         self._places = list(places)
-        operands = [[*times, ode.start, *ode.first, *ode.tolerances, *solver_for(ode).captured] for ode, times in self._solves]
+        operands = [
+            [*times, ode.start, *ode.first, *ode.tolerances, *solver_for(ode).captured]
+            for ode, times in self._solves
+        ]
         self._operands = [kernel_for(uniforms, inputs, nodes) for nodes in operands]
         return outputs, [*inputs, *places.values()]
 
@@ -78,10 +81,16 @@ class Staged:
                     at, case = operands[: len(times), start:stop], operands[len(times) :, start]
                     states = solver_for(ode).solve(at.ravel(), case[0], *np.split(case[1:], [size, 2 * size]))
                     solutions[-1][:, :, start:stop] = states.reshape(size, *at.shape)
-        return segments.with_inputs([*segments.inputs, *(solutions[solve][state, time] for solve, state, time in self._places)])
+        return segments.with_inputs(
+            [*segments.inputs, *(solutions[solve][state, time] for solve, state, time in self._places)]
+        )
 
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self._kernel.evaluate(self._with_states(segments, values, cancel), values, cancel)
 
-    def fold(self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER) -> Folded:
-        return self._kernel.fold(self._with_states(segments, values, cancel), values, form, columns, own, cancel)
+    def fold(
+        self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER
+    ) -> Folded:
+        return self._kernel.fold(
+            self._with_states(segments, values, cancel), values, form, columns, own, cancel
+        )

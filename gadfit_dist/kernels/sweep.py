@@ -38,7 +38,18 @@ class Sweep(NamedTuple):
     own: int
 
 
-_ADDRESSES = {"map", "fold", "memory", "cancel", "inputs", "input_tile", "output_tile", "offsets", "values", "index"}
+_ADDRESSES = {
+    "map",
+    "fold",
+    "memory",
+    "cancel",
+    "inputs",
+    "input_tile",
+    "output_tile",
+    "offsets",
+    "values",
+    "index",
+}
 _ADDRESSES |= {"uniforms", "common_index", "result"}
 
 
@@ -89,9 +100,13 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
             count = (end - start).min(TILE)
             with f.range(0, s["input_count"]) as i:
                 source, row = (s["inputs"] + i).load(element=POINTER) + start, s["input_tile"] + i * STRIDE
-                row[count.round_up(GROUP) - GROUP] = source[count - 1].splat(GROUP)  # harmless values past the end
+                row[count.round_up(GROUP) - GROUP] = source[count - 1].splat(
+                    GROUP
+                )  # harmless values past the end
                 _copy(f, source, row, count, lanes)
-            f.call(s["map"], s["uniforms"], s["input_tile"], s["output_tile"], count, s["memory"], s["cancel"])
+            f.call(
+                s["map"], s["uniforms"], s["input_tile"], s["output_tile"], count, s["memory"], s["cancel"]
+            )
             fold(record, count) if folds else write_out(start, count)
         if folds:
             with f.range(0, own) as i, f.range(i, columns) as j:

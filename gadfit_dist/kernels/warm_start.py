@@ -35,7 +35,14 @@ def can_start_warm(writer: IntervalWriter, low: Value, high: Value) -> Value:
         for new, old in ((low, last_low), (high, last_high))
     ]
     count = writer.last_count
-    return alike[0] & alike[1] & (count > 1) & (count <= MOST_WARM_PANELS) & writer.bound_count.equals(2) & (low < high)
+    return (
+        alike[0]
+        & alike[1]
+        & (count > 1)
+        & (count <= MOST_WARM_PANELS)
+        & writer.bound_count.equals(2)
+        & (low < high)
+    )
 
 
 def _merged(writer: IntervalWriter) -> Value:
@@ -56,18 +63,28 @@ def _merged(writer: IntervalWriter) -> Value:
         own[0], own[POWER] = head.load(4), head[POWER]
         with f.when(is_negligible & (head[POWER] > 1) & head[LOW].equals(0) & head[HIGH].equals(1)):
             far = head[ORIGIN] + head[SPAN]  # the end that it was stretched for no longer matters
-            own[0], own[POWER] = f.pack([far.min(head[ORIGIN]), far.max(head[ORIGIN]), f.constant(0), f.constant(1)]), 1.0
+            own[0], own[POWER] = (
+                f.pack([far.min(head[ORIGIN]), far.max(head[ORIGIN]), f.constant(0), f.constant(1)]),
+                1.0,
+            )
         before = own + -_HEAD
         is_joined = (count.get() > 0) & before[HIGH].equals(own[LOW])
         for field in (ORIGIN, SPAN, POWER):
             is_joined = is_joined & before[field].equals(own[field])
         whole = _rough_log2(own[HIGH] - before[LOW])
-        for part, bits, is_small in ((before, last_margin.get(), last_is_negligible.get()), (own, margin, is_negligible)):
+        for part, bits, is_small in (
+            (before, last_margin.get(), last_is_negligible.get()),
+            (own, margin, is_negligible),
+        ):
             growth = _GROWTH * len(writer.rule.nodes) * (whole - _rough_log2(part[HIGH] - part[LOW]))
-            is_joined = is_joined & ((growth.min(_LARGEST_GROWTH) < bits) | (is_negligible & last_is_negligible.get()))
+            is_joined = is_joined & (
+                (growth.min(_LARGEST_GROWTH) < bits) | (is_negligible & last_is_negligible.get())
+            )
         before[HIGH] = is_joined.select(own[HIGH], before[HIGH])
         count.add((~is_joined).to_integer())
-        last_margin.set(is_joined.select(-1.0, margin))  # nothing is known of a merged panel, unless it is negligible
+        last_margin.set(
+            is_joined.select(-1.0, margin)
+        )  # nothing is known of a merged panel, unless it is negligible
         last_is_negligible.set(is_negligible & (~is_joined | last_is_negligible.get()))
         panel.set((head + NEXT).load(element=POINTER))
     return count.get()
@@ -76,7 +93,10 @@ def _merged(writer: IntervalWriter) -> Value:
 def start_warm(writer: IntervalWriter, low: Value, high: Value) -> None:
     f, last_low, last_high = writer.f, writer.last_range[0], writer.last_range[1]
     stretch = (high - low).is_finite().select((high - low) / (last_high - last_low), 1.0)
-    last_anchor, anchor = (low.is_finite().select(a, high.is_finite().select(b, 0.0)) for a, b in ((last_low, last_high), (low, high)))
+    last_anchor, anchor = (
+        low.is_finite().select(a, high.is_finite().select(b, 0.0))
+        for a, b in ((last_low, last_high), (low, high))
+    )
 
     def moved(t: Value) -> Value:
         return t.equals(last_high).select(high, anchor + (t - last_anchor) * stretch)
@@ -85,6 +105,8 @@ def start_warm(writer: IntervalWriter, low: Value, high: Value) -> None:
         head = writer.spare + index * _HEAD
         is_plain = head[POWER].equals(1)
         start, end = (is_plain.select(moved(head[field]), head[field]) for field in (LOW, HIGH))
-        ends = (is_plain & start.equals(low)).select(AT_LOW_END, 0) | (is_plain & end.equals(high)).select(AT_HIGH_END, 0)
+        ends = (is_plain & start.equals(low)).select(AT_LOW_END, 0) | (is_plain & end.equals(high)).select(
+            AT_HIGH_END, 0
+        )
         origin, span = is_plain.select(0.0, moved(head[ORIGIN])), is_plain.select(1.0, head[SPAN] * stretch)
         writer.start(writer.new_panel(), start, end, origin, span, head[POWER], state=ends | AGE)

@@ -33,11 +33,15 @@ def library() -> Any:
             return ScaLAPACK4py(load_scalapack())
         except OSError:  # Debian's run-time packages have only a versioned file, named after the MPI
             flavour = "openmpi" if "Open MPI" in MPI.Get_library_version() else "mpich"
-            if "SCALAPACK_LIB_PATH" in os.environ or not (name := ctypes.util.find_library(f"scalapack-{flavour}")):
+            if "SCALAPACK_LIB_PATH" in os.environ or not (
+                name := ctypes.util.find_library(f"scalapack-{flavour}")
+            ):
                 raise
             return ScaLAPACK4py(ctypes.CDLL(name))
     except (ImportError, OSError, RuntimeError) as error:
-        raise ClusterError(f"ScaLAPACK is not available ({str(error).splitlines()[0].removesuffix(' Either:')}). {INSTALL}") from error
+        raise ClusterError(
+            f"ScaLAPACK is not available ({str(error).splitlines()[0].removesuffix(' Either:')}). {INSTALL}"
+        ) from error
 
 
 def owned(size: int, block: int, count: int, position: int) -> Indices:
@@ -54,9 +58,14 @@ class Grid:
         # scalapack4py calls BLACS' Fortran interface, whose system context is the communicator's Fortran handle.
         self._context = self._lib.make_blacs_context(comm.py2f(), *shape)
         self.rows, self.columns = self.indices_of(comm.rank)
-        self._matrix, self._vector = (self._lib.make_blacs_desc(self._context, size, n, block, block) for n in (size, 1))
+        self._matrix, self._vector = (
+            self._lib.make_blacs_desc(self._context, size, n, block, block) for n in (size, 1)
+        )
         on_diagonal = np.intersect1d(self.rows, self.columns)
-        self._diagonal = on_diagonal, (self.rows.searchsorted(on_diagonal), self.columns.searchsorted(on_diagonal))
+        self._diagonal = (
+            on_diagonal,
+            (self.rows.searchsorted(on_diagonal), self.columns.searchsorted(on_diagonal)),
+        )
 
     def close(self) -> None:
         self._lib.close_blacs_context(self._context)
@@ -64,7 +73,9 @@ class Grid:
 
     def indices_of(self, rank: int) -> tuple[Indices, Indices]:
         row, column = divmod(rank, self.shape[1])
-        return owned(self.size, self._block, self.shape[0], row), owned(self.size, self._block, self.shape[1], column)
+        return owned(self.size, self._block, self.shape[0], row), owned(
+            self.size, self._block, self.shape[1], column
+        )
 
     def _summed(self, size: int, indices: Any, values: Floats) -> Floats:
         vector = np.zeros(size)
@@ -81,13 +92,19 @@ class Grid:
         for rank in range(self.comm.size):
             rows, columns = self.indices_of(rank)
             part = jacobian[:, columns].T @ jacobian[:, rows]
-            self.comm.Reduce(np.ascontiguousarray(part if is_dense else part.toarray()), own if rank == self.comm.rank else None, root=rank)
+            self.comm.Reduce(
+                np.ascontiguousarray(part if is_dense else part.toarray()),
+                own if rank == self.comm.rank else None,
+                root=rank,
+            )
         return own.T
 
     def times(self, matrix: Floats, vector: Floats) -> Floats:
         return self._summed(self.size, self.rows, matrix @ vector[self.columns])
 
-    def cholesky(self, matrix: Floats, damping: Floats, held: Flags, eliminated: Floats, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
+    def cholesky(
+        self, matrix: Floats, damping: Floats, held: Flags, eliminated: Floats, norms: Floats
+    ) -> tuple[Floats, Floats, Flags, float]:
         """The lower factor of matrix - eliminated^T eliminated + damping^2, scaled to a unit diagonal.
 
         Also that scale, which is zero for columns left out; those dropped as dependent; and the smallest pivot.
@@ -114,18 +131,42 @@ class Grid:
 
     def solve(self, factor: Floats, right: Floats) -> Floats:
         part = np.array(right[self.rows, None], order="F")
-        self._lib.pdpotrs("L", self.size, 1, factor, 1, 1, self._matrix, part, 1, 1, self._vector, ctypes.byref(ctypes.c_int()))
+        self._lib.pdpotrs(
+            "L",
+            self.size,
+            1,
+            factor,
+            1,
+            1,
+            self._matrix,
+            part,
+            1,
+            1,
+            self._vector,
+            ctypes.byref(ctypes.c_int()),
+        )
         return self._summed(self.size, self.rows, part[:, 0] * (self.comm.rank % self.shape[1] == 0))
 
     def variances(self, factor: Floats, combinations: Floats) -> tuple[Floats, Floats]:
         """The inverse's diagonal, and c^T inverse c for each row c."""
         inverse, one, info = np.array(factor, order="F"), ctypes.byref(ctypes.c_int(1)), ctypes.c_int()
         pointer, size = inverse.ctypes.data_as(ctypes.c_void_p), ctypes.byref(ctypes.c_int(self.size))
-        self._lib.blacs.pdpotri_(ctypes.c_char_p(b"L"), size, pointer, one, one, ctypes.byref(self._matrix), ctypes.byref(info), ctypes.c_size_t(1))
+        self._lib.blacs.pdpotri_(
+            ctypes.c_char_p(b"L"),
+            size,
+            pointer,
+            one,
+            one,
+            ctypes.byref(self._matrix),
+            ctypes.byref(info),
+            ctypes.c_size_t(1),
+        )
         if info.value:
             raise ClusterError(f"ScaLAPACK's pdpotri failed with info = {info.value}.")
         indices, places = self._diagonal
         diagonal = self._summed(self.size, indices, inverse[places])
-        inverse *= np.sign(self.rows[:, None] - self.columns) + 1  # only the lower triangle is set: count it twice
+        inverse *= (
+            np.sign(self.rows[:, None] - self.columns) + 1
+        )  # only the lower triangle is set: count it twice
         forms = ((combinations[:, self.rows] @ inverse) * combinations[:, self.columns]).sum(axis=1)
         return diagonal, self._summed(len(forms), slice(None), forms)

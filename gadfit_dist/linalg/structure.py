@@ -19,7 +19,9 @@ class Structure:
     """
 
     border: int
-    is_used: Flags = field(default_factory=lambda: np.empty((0, 0), dtype=bool))  # (places in a block, blocks)
+    is_used: Flags = field(
+        default_factory=lambda: np.empty((0, 0), dtype=bool)
+    )  # (places in a block, blocks)
 
     @property
     def width(self) -> int:
@@ -53,4 +55,6 @@ class Structure:
         """For each column and then the residual: its position in [block, border, residual], and its block or -1."""
         places, blocks = np.nonzero(self.is_used)
         outside = self.width + np.arange(self.border + 1)
-        return np.concatenate([outside[:-1], places, outside[-1:]]), np.concatenate([[-1] * self.border, blocks, [-1]]).astype(np.int64)
+        return np.concatenate([outside[:-1], places, outside[-1:]]), np.concatenate(
+            [[-1] * self.border, blocks, [-1]]
+        ).astype(np.int64)

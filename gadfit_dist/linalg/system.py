@@ -18,7 +18,9 @@ class Factor(ABC):
 
     step: Floats
     dropped: Flags
-    smallest_pivot: float  # the least that any column not held adds to those before it, relative to its length
+    smallest_pivot: (
+        float  # the least that any column not held adds to those before it, relative to its length
+    )
 
     @abstractmethod
     def solve(self, right: Floats) -> Floats:
@@ -47,10 +49,12 @@ class System(ABC):
 
     def square(self, vector: Floats) -> float:
         """|J vector|^2."""
-        return float(vector @ self.times(vector))
+        return float(vector.dot(self.times(vector)))
 
     @abstractmethod
-    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
+    def factor(
+        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
+    ) -> Factor:
         """`reveal` asks for the factorisation that best tells the rank, whichever was chosen for steps."""
 
     def matrix(self) -> Floats:
@@ -61,9 +65,13 @@ class System(ABC):
 class Border(System):
     """A system that can also be the corner of a block-arrow one."""
 
-    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
+    def factor(
+        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
+    ) -> Factor:
         return self.factor_corner(damping, held, reveal, None, self.norms)
 
     @abstractmethod
-    def factor_corner(self, damping: Floats | None, held: Flags | None, reveal: bool, rows: Any, norms: Floats) -> Factor:
+    def factor_corner(
+        self, damping: Floats | None, held: Flags | None, reveal: bool, rows: Any, norms: Floats
+    ) -> Factor:
         """`rows` is what eliminating the blocks leaves, the residual last; `norms` are those of the whole columns."""

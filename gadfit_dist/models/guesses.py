@@ -46,8 +46,13 @@ def scan(x: Floats, y: Floats, shape: Callable[..., Any], *grids: Sequence[float
     best, found = np.inf, [1.0, *(grid[0] for grid in grids)]
     for values in itertools.product(*grids):
         column = shape(x, *values)
-        (amplitude, misfit), (_, misfit_alone) = _projection(column - column.mean(), y - y.mean()), _projection(column, y)
-        if (score := misfit + 0.02 * misfit_alone) < best:  # of two that fit alike, the one that needs no constant
+        (amplitude, misfit), (_, misfit_alone) = (
+            _projection(column - column.mean(), y - y.mean()),
+            _projection(column, y),
+        )
+        if (
+            score := misfit + 0.02 * misfit_alone
+        ) < best:  # of two that fit alike, the one that needs no constant
             best, found = score, [amplitude, *values]
     return found
 

@@ -40,13 +40,17 @@ def voigt(x: Any, area: Any, center: Any, sigma: Any, gamma: Any) -> Any:
     return area * special.voigt_profile(x - center, abs(sigma), abs(gamma))
 
 
-@guessed_by(lambda x, y: scan(x, y, lambda t, tau: np.exp(-t / tau), [*scales(x), *(-tau for tau in scales(x))]))
+@guessed_by(
+    lambda x, y: scan(x, y, lambda t, tau: np.exp(-t / tau), [*scales(x), *(-tau for tau in scales(x))])
+)
 def exponential(x: Any, amplitude: Any, tau: Any) -> Any:
     """amplitude exp(-x / tau)"""
     return amplitude * np.exp(-x / tau)
 
 
-@guessed_by(lambda x, y: scan(x, y, lambda t, tau, beta: np.exp(-((t / tau) ** beta)), scales(x), [0.4, 0.7, 1, 1.6]))
+@guessed_by(
+    lambda x, y: scan(x, y, lambda t, tau, beta: np.exp(-((t / tau) ** beta)), scales(x), [0.4, 0.7, 1, 1.6])
+)
 def stretched_exponential(x: Any, amplitude: Any, tau: Any, beta: Any) -> Any:
     """amplitude exp(-(x / tau)^beta)"""
     return amplitude * np.exp(-((x / tau) ** beta))
@@ -63,7 +67,14 @@ def _convolved(x: Any, tau: Any, center: Any, sigma: Any) -> Any:
 
 def _guess_convolved(x: Floats, y: Floats) -> list[float]:
     _, top, width = peak(x, y)
-    return scan(x, y, _convolved, scales(x, 15), [top - k * width for k in (0.5, 1, 1.5)], [0.25 * width, 0.5 * width, width])
+    return scan(
+        x,
+        y,
+        _convolved,
+        scales(x, 15),
+        [top - k * width for k in (0.5, 1, 1.5)],
+        [0.25 * width, 0.5 * width, width],
+    )
 
 
 @guessed_by(_guess_convolved)
@@ -116,7 +127,9 @@ def _guess_logistic(x: Floats, y: Floats) -> list[float]:
     """A rise and a fall differ only by a constant, so the end nearer to zero is taken for the foot."""
     sign = 1 if abs(np.median(y[-3:])) >= abs(np.median(y[:3])) else -1
     centers, widths = np.quantile(x, np.linspace(0, 1, 21)), sign * np.ptp(x) * np.geomspace(0.005, 0.5, 7)
-    return scan(x, y, lambda t, center, width: special.expit((t - center) / width), list(centers), list(widths))
+    return scan(
+        x, y, lambda t, center, width: special.expit((t - center) / width), list(centers), list(widths)
+    )
 
 
 @guessed_by(_guess_logistic)
@@ -146,7 +159,9 @@ def _phonons(temperature: Any, theta: Any, power: int) -> Any:
     """(T / theta)^(n - 1) Int_0^(theta / T) u^n e^u / (e^u - 1)^2 du"""
     with np.errstate(divide="ignore"):
         upper = np.minimum(np.divide(theta, temperature), _FROZEN_OUT)
-    return (temperature / theta) ** (power - 1) * integrate(lambda u: u**power * np.exp(-u) / np.expm1(-u) ** 2, 0, upper)
+    return (temperature / theta) ** (power - 1) * integrate(
+        lambda u: u**power * np.exp(-u) / np.expm1(-u) ** 2, 0, upper
+    )
 
 
 def _temperatures(x: Floats) -> list[float]:
@@ -183,7 +198,11 @@ def _guess_spheres(x: Floats, y: Floats) -> list[float]:
     if len(kept) < 3:
         return [1, 1, 0.1]
     kept = kept[:: -(-len(kept) // 100)]
-    trials = [(radius, spread) for radius in np.geomspace(1 / x[kept[-1]], min(5 / x[kept[0]], 100 / x[kept[-1]]), 120) for spread in (0.05, 0.15)]
+    trials = [
+        (radius, spread)
+        for radius in np.geomspace(1 / x[kept[-1]], min(5 / x[kept[0]], 100 / x[kept[-1]]), 120)
+        for spread in (0.05, 0.15)
+    ]
     gaps = np.log(y[kept] / _spheres(x[kept], *np.array(trials).T[:, :, None]))
     best = int(np.argmin(gaps.var(axis=1)))
     return [np.exp(gaps[best].mean()), *trials[best]]

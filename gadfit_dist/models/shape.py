@@ -18,7 +18,13 @@ Guess = Callable[[Floats, Floats], Sequence[float]]
 class Shape:
     """A plain function of x and named parameters. In a sum or product, a name that recurs is numbered: center_1, ..."""
 
-    def __init__(self, function: Callable[..., Any], guess: Guess, names: Sequence[str] | None = None, is_baseline: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        guess: Guess,
+        names: Sequence[str] | None = None,
+        is_baseline: bool = False,
+    ) -> None:
         """`function` takes the parameters in order, and `guess(x, y)` returns them, for finite data sorted by x."""
         self._function, self._guess, self.is_baseline = function, guess, is_baseline
         self.names = tuple(list(inspect.signature(function).parameters)[1:] if names is None else names)
@@ -41,8 +47,15 @@ class Shape:
     def guess(self, x: Any, y: Any = None) -> dict[str, float]:
         """Start values from the data: x and y, or a dataset."""
         x, y = (np.asarray(column, dtype=float) for column in ((x.x, x.y) if y is None else (x, y)))
-        if x.ndim != 1 or x.shape != y.shape or (kept := np.isfinite(x) & np.isfinite(y)).sum() < 3 or not np.ptp(x[kept]):
-            raise InputError("To guess start values, x and y must be flat, equally long, and have three points that differ.")
+        if (
+            x.ndim != 1
+            or x.shape != y.shape
+            or (kept := np.isfinite(x) & np.isfinite(y)).sum() < 3
+            or not np.ptp(x[kept])
+        ):
+            raise InputError(
+                "To guess start values, x and y must be flat, equally long, and have three points that differ."
+            )
         order = np.argsort(x[kept], kind="stable")
         return dict(zip(self.names, self._safe_guess(x[kept][order], y[kept][order]), strict=True))
 
@@ -63,7 +76,11 @@ class Shape:
             own = first._safe_guess(x, y)
             model = first._function(x, *own) + 0 * x
             kept = np.isfinite(model) & (is_sum | (abs(model) >= 0.1 * np.nanmax(abs(model))))
-            rest = second._safe_guess(x[kept], (y - model if is_sum else y / model)[kept]) if kept.sum() > 2 else second._safe_guess(x, y)
+            rest = (
+                second._safe_guess(x[kept], (y - model if is_sum else y / model)[kept])
+                if kept.sum() > 2
+                else second._safe_guess(x, y)
+            )
             return [*own, *rest] if first is self else [*rest, *own]
 
         stems = self._stems + other._stems
@@ -71,7 +88,9 @@ class Shape:
         for stem in stems:
             seen[stem] += 1
             names.append(stem if counts[stem] == 1 else f"{stem}_{seen[stem]}")
-        function.__name__ = f"{self.__name__} + {other.__name__}" if is_sum else f"({self.__name__}) * ({other.__name__})"
+        function.__name__ = (
+            f"{self.__name__} + {other.__name__}" if is_sum else f"({self.__name__}) * ({other.__name__})"
+        )
         combined = Shape(function, guess, names, self.is_baseline and other.is_baseline)
         combined._stems = stems
         return combined

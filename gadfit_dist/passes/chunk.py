@@ -109,7 +109,14 @@ def columns_of(datasets: Sequence[Dataset], has_sigma_row: bool) -> list[Any]:
     x = join([dataset.x for dataset in datasets])
     columns = [*(x if x.ndim == 2 else [x]), join([dataset.y for dataset in datasets])]
     if has_sigma_row:
-        columns.append(join([d.sigma if isinstance(d.sigma, np.ndarray) else np.full(len(d), d.sigma or 1.0) for d in datasets]))
+        columns.append(
+            join(
+                [
+                    d.sigma if isinstance(d.sigma, np.ndarray) else np.full(len(d), d.sigma or 1.0)
+                    for d in datasets
+                ]
+            )
+        )
     return columns
 
 
@@ -157,7 +164,11 @@ class Chunk:
 
     def _read(self, segment: int, piece: Piece) -> list[Floats]:
         def read(column: Any) -> Floats:
-            part = column.read(piece.start, piece.stop) if isinstance(column, Source) else column[piece.start : piece.stop]
+            part = (
+                column.read(piece.start, piece.stop)
+                if isinstance(column, Source)
+                else column[piece.start : piece.stop]
+            )
             if np.iscomplexobj(part) or len(part) != piece.stop - piece.start:
                 raise InputError(f"A column of {self.label(segment)} is complex, or has changed its length.")
             return np.asarray(part, dtype=np.float64)
@@ -166,7 +177,9 @@ class Chunk:
         x, y = [read(row) for row in dataset.x_rows], read(dataset.y)
         is_column = isinstance(dataset.sigma, Source | np.ndarray)
         sigma = read(dataset.sigma) if is_column else np.full(len(y), dataset.sigma or 1.0)
-        check_finite({"x": np.array(x), "y": y, "sigma": sigma}, self.label(segment), piece.start, can_omit=False)
+        check_finite(
+            {"x": np.array(x), "y": y, "sigma": sigma}, self.label(segment), piece.start, can_omit=False
+        )
         check_positive(sigma, None, self.label(segment), piece.start)
         if self.program.loss == "poisson":
             check_counts(y, self.label(segment), piece.start)
@@ -176,7 +189,9 @@ class Chunk:
     def _segments(self) -> Segments:
         data: Any = self.data
         if isinstance(data[0], Piece):
-            data = [np.concatenate(parts) for parts in zip(*map(self._read, range(len(data)), data), strict=True)]
+            data = [
+                np.concatenate(parts) for parts in zip(*map(self._read, range(len(data)), data), strict=True)
+            ]
         return Segments(data, self.offsets, self.own, self.common)
 
     @cached_property
@@ -195,14 +210,23 @@ class Chunk:
         from scipy.linalg import solve_triangular
 
         parts = zip(self.whiteners, np.split(rows, self.offsets[1:-1], axis=-1), strict=True)
-        return np.concatenate([solve_triangular(root, part.T, lower=True, check_finite=False).T for root, part in parts], axis=-1)
+        return np.concatenate(
+            [solve_triangular(root, part.T, lower=True, check_finite=False).T for root, part in parts],
+            axis=-1,
+        )
 
     @np.errstate(all="ignore")
     def _weigh(self, model: Floats, values: Floats) -> Weighed:
         inputs = self._segments.inputs
         y = inputs[-1 - self.program.has_sigma_row]
-        sigma = inputs[-1] if self.program.has_sigma_row else np.repeat(values[self.own[:, 0]], np.diff(self.offsets))
-        return LOSSES[self.program.loss](self._whitened(model), self._whitened(y), sigma, values[self.common[-1]])
+        sigma = (
+            inputs[-1]
+            if self.program.has_sigma_row
+            else np.repeat(values[self.own[:, 0]], np.diff(self.offsets))
+        )
+        return LOSSES[self.program.loss](
+            self._whitened(model), self._whitened(y), sigma, values[self.common[-1]]
+        )
 
     @np.errstate(all="ignore")
     def _sums(self, rows: Rows, weighed: Weighed) -> Floats:
@@ -222,7 +246,9 @@ class Chunk:
             slopes = np.concatenate([slopes, rows.sparse_slopes])
         entries = _scaled(slopes, scale).T.ravel()
         indices = np.array(columns, dtype=np.int64).T.ravel()
-        matrix = csr_array((entries, indices, np.arange(self.points + 1) * len(columns)), (self.points, len(self.slots)))
+        matrix = csr_array(
+            (entries, indices, np.arange(self.points + 1) * len(columns)), (self.points, len(self.slots))
+        )
         matrix.sum_duplicates()
         return matrix
 
@@ -239,13 +265,14 @@ class Chunk:
         if isinstance(engine, CompiledEngine) and not program.is_correlated:
             folded = engine.fold(self._segments, request.values, program.loss, request.kind, own, cancel)
             sums = folded.sums
-            if not engine.reports_shortfalls:
-                sums = np.concatenate([sums, np.zeros((len(sums), 2))], axis=1)
         else:
             rows = engine.rows(self._model_segments, request.values, cancel)
             weighed = self._weigh(rows.value, request.values)
             columns = [*_scaled(self._whitened(rows.slopes), weighed.scale), weighed.residual]
-            folded, sums = fold_rows(columns, self.offsets, request.kind, len(columns), own), self._sums(rows, weighed)
+            folded, sums = (
+                fold_rows(columns, self.offsets, request.kind, len(columns), own),
+                self._sums(rows, weighed),
+            )
         return Answer([Part(folded.own, sums)], {program.number: folded.common}, request.kind == "root")
 
     @np.errstate(all="ignore")
@@ -255,7 +282,12 @@ class Chunk:
         left = jacobian[:, :own_columns] if request.kind == "spread" else jacobian
         products = (left.T @ jacobian).tocoo()
         above = products.row < products.col
-        content = (*self._gradient_of(jacobian, weighed), products.row[above], products.col[above], products.data[above])
+        content = (
+            *self._gradient_of(jacobian, weighed),
+            products.row[above],
+            products.col[above],
+            products.data[above],
+        )
         return Answer([Part(content, self._sums(rows, weighed))], {})
 
     @staticmethod
@@ -270,7 +302,9 @@ class Chunk:
         if request.kind == "product":
             image = jacobian @ request.vector[self.slots]
         else:
-            second = self.program.engine.curvature(self._model_segments, request.values, request.vector, cancel)
+            second = self.program.engine.curvature(
+                self._model_segments, request.values, request.vector, cancel
+            )
             image = self._whitened(second) * weighed.scale
         return Answer([Part(image @ jacobian)], {})
 
@@ -303,7 +337,9 @@ class Chunk:
 
     def _pointwise(self, request: Request, cancel: Cancel) -> Answer:
         if request.kind == "values":
-            return Answer([Part(self.program.engine.values(self._model_segments, request.values, cancel))], {})
+            return Answer(
+                [Part(self.program.engine.values(self._model_segments, request.values, cancel))], {}
+            )
         return Answer([Part(self.linearised(request.values, cancel, request.kind == "jacobian")[0])], {})
 
     def load(self) -> None:
@@ -335,4 +371,6 @@ _ANSWERS: dict[str, Callable[[Chunk, Request, Cancel], Answer]] = {
 def check_counts(y: Floats, label: str, first_row: int = 0) -> None:
     if np.iscomplexobj(y) or (y < 0).any():
         row = int(np.argmax(y.real < 0))
-        raise InputError(f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}.")
+        raise InputError(
+            f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}."
+        )

@@ -23,7 +23,10 @@ def _chunk_size(program: Program, total: int, is_lazy: bool) -> int:
     engine = program.engine
     most = max(8, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
-    size = min(max(seconds / engine.seconds_per_point, total / most), 8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK)
+    size = min(
+        max(seconds / engine.seconds_per_point, total / most),
+        8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK,
+    )
     return max(1, int(size)) if size < 256 else int(size) // 128 * 128
 
 
@@ -34,14 +37,18 @@ def _whitener(dataset: Dataset, index: int) -> Floats:
             raise np.linalg.LinAlgError
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        raise InputError(f"The covariance matrix of {dataset.label(index)} must be symmetric and positive definite.") from None
+        raise InputError(
+            f"The covariance matrix of {dataset.label(index)} must be symmetric and positive definite."
+        ) from None
 
 
-def make_chunks(program: Program, datasets: Sequence[Dataset], numbers: Indices, own: Indices, common: Indices) -> list[Chunk]:
+def make_chunks(
+    program: Program, datasets: Sequence[Dataset], numbers: Indices, own: Indices, common: Indices
+) -> list[Chunk]:
     """`numbers` and `own` have an entry for each of the datasets."""
     lengths = np.array([len(dataset.y) for dataset in datasets])
     starts = np.concatenate([[0], lengths.cumsum()])
-    total, is_lazy = int(starts[-1]), any([dataset.is_lazy for dataset in datasets])  # noqa: C419
+    total, is_lazy = int(starts[-1]), True in {dataset.is_lazy for dataset in datasets}
     size = _chunk_size(program, total, is_lazy)
     cuts = [0, total]
     if total > size:
@@ -49,7 +56,15 @@ def make_chunks(program: Program, datasets: Sequence[Dataset], numbers: Indices,
         within = np.searchsorted(starts, wanted, side="right") - 1
         stays_whole = (lengths[within] <= size) | program.is_correlated | (not program.engine.splits_datasets)
         ends = starts[within[stays_whole] + 1]
-        cuts = np.unique(np.concatenate([cuts, np.where(stays_whole, starts[within], wanted), ends[lengths[within[stays_whole]] > size]])).tolist()
+        cuts = np.unique(
+            np.concatenate(
+                [
+                    cuts,
+                    np.where(stays_whole, starts[within], wanted),
+                    ends[lengths[within[stays_whole]] > size],
+                ]
+            )
+        ).tolist()
     chunks = []
     for low, high in zip(cuts, cuts[1:], strict=False):
         first, stop = int(starts.searchsorted(low, side="right")) - 1, int(starts.searchsorted(high))
@@ -58,12 +73,29 @@ def make_chunks(program: Program, datasets: Sequence[Dataset], numbers: Indices,
         first_rows, members = edges[:-1] - starts[first:stop], datasets[first:stop]
         data: Any
         if is_lazy:
-            data = [Piece(d, int(a), int(a + n)) for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)]
+            data = [
+                Piece(d, int(a), int(a + n))
+                for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)
+            ]
         else:
-            data = _columns(list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row)
+            data = _columns(
+                list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row
+            )
         whiteners = list(map(_whitener, members, numbers[first:stop])) if program.is_correlated else []
         names = [dataset.name for dataset in members]
-        chunks.append(Chunk(program, data, edges - low, own[first:stop], common, numbers[first:stop], first_rows, names, whiteners))
+        chunks.append(
+            Chunk(
+                program,
+                data,
+                edges - low,
+                own[first:stop],
+                common,
+                numbers[first:stop],
+                first_rows,
+                names,
+                whiteners,
+            )
+        )
     return chunks
 
 

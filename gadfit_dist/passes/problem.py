@@ -19,7 +19,6 @@ from ..problem.layout import Layout
 from ..problem.losses import LOSSES
 from ..problem.model import Call, Model, Signature, match_arguments, resolve
 from ..problem.parameters import Derived, Local, Param
-from ..problem.sources import Source
 from .assembly import Assembler
 from .chunk import Chunk, Program, check_counts
 from .chunking import make_chunks
@@ -44,7 +43,9 @@ def as_datasets(data: Any) -> list[Dataset]:
     datasets = [data] if isinstance(data, Dataset) else list(data) if hasattr(data, "__iter__") else [data]
     for index, dataset in enumerate(datasets):
         if not isinstance(dataset, Dataset):
-            raise InputError(f"Item {index} of the data is a {type(dataset).__name__}. Wrap each curve as gd.Dataset(x, y).")
+            raise InputError(
+                f"Item {index} of the data is a {type(dataset).__name__}. Wrap each curve as gd.Dataset(x, y)."
+            )
     if not datasets:
         raise InputError("There are no datasets to fit.")
     return datasets
@@ -89,11 +90,17 @@ class Problem:
         require_choice("loss", loss, LOSSES)
         require_choice("derivatives", derivatives, ("exact", "central", "forward"))
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-            raise InputError("The parameters must be a dictionary from names to start values, such as {'tau': 4.0}.")
+            raise InputError(
+                "The parameters must be a dictionary from names to start values, such as {'tau': 4.0}."
+            )
         self.loss, self._derivatives, self._allow_sparse, self._fetch = loss, derivatives, allow_sparse, fetch
         self.datasets, self.omitted = _finite(as_datasets(data), nan_policy)
         self.names = list(params)
-        specs = {n: s if isinstance(s, Param | Local) else Param(s) for n, s in params.items() if not isinstance(s, Derived)}
+        specs = {
+            n: s if isinstance(s, Param | Local) else Param(s)
+            for n, s in params.items()
+            if not isinstance(s, Derived)
+        }
         self.layout = Layout(specs, [dataset.name for dataset in self.datasets])
         self._derived = {n: self._derived_call(n, s) for n, s in params.items() if isinstance(s, Derived)}
         groups = self._group(model)
@@ -120,13 +127,22 @@ class Problem:
     def _group(self, model: Any) -> list[tuple[Call, Indices]]:
         models = [model] * len(self.datasets) if callable(model) or not isinstance(model, Sequence) else model
         if isinstance(model, str) or len(models) != len(self.datasets):
-            raise InputError(f"Give one model function, or one for each of the {len(self.datasets)} datasets.")
+            raise InputError(
+                f"Give one model function, or one for each of the {len(self.datasets)} datasets."
+            )
         members: dict[tuple[int, Any], list[int]] = {}
-        for index, key in enumerate(zip(map(id, models), [dataset.kind for dataset in self.datasets], strict=True)):
+        kinds = [dataset.kind for dataset in self.datasets]
+        if models is not model and kinds.count(kinds[0]) == len(kinds):
+            return [(match_arguments(model, self.names, "The model"), np.arange(len(kinds)))]
+        for index, key in enumerate(zip(map(id, models), kinds, strict=True)):
             members.setdefault(key, []).append(index)
         groups = []
         for numbers in members.values():
-            what = "The model" if callable(model) else f"The model of {self.datasets[numbers[0]].label(numbers[0])}"
+            what = (
+                "The model"
+                if callable(model)
+                else f"The model of {self.datasets[numbers[0]].label(numbers[0])}"
+            )
             groups.append((match_arguments(models[numbers[0]], self.names, what), np.array(numbers)))
         return groups
 
@@ -141,7 +157,11 @@ class Problem:
         for name in layout.slots:
             feeds_derived = any(name in call.names for call in self._derived.values())
             if name not in used and not (feeds_derived and not layout.is_free[layout.slots[name].span].any()):
-                known = {n for call, _ in groups for n in getattr(getattr(call.function, "__code__", None), "co_varnames", ())}
+                known = {
+                    n
+                    for call, _ in groups
+                    for n in getattr(getattr(call.function, "__code__", None), "co_varnames", ())
+                }
                 raise InputError(
                     f"No model has a parameter {name!r}: remove it, or add it to the model's arguments."
                     + did_you_mean(name, sorted(known - set(self.names)))
@@ -169,13 +189,21 @@ class Problem:
         common_slots = slots if is_one else [s for s in slots if s.group_of is None]
         sigma = len(layout.start) + numbers if is_data else np.full(len(numbers), len(self.start) - 2)
         own = np.concatenate([sigma[:, None], *(s.of(numbers) for s in own_slots)], axis=1)
-        common = np.array([*(i for s in common_slots for i in range(s.offset, s.offset + s.size)), len(self.start) - 1])
+        common = np.array(
+            [*(i for s in common_slots for i in range(s.offset, s.offset + s.size)), len(self.start) - 1]
+        )
         variables, is_complex, is_correlated = dataset.kind
-        model = Model(call, tuple(derived), Signature(variables, is_complex, tuple((s.name, s.shape) for s in own_slots + common_slots)))
+        model = Model(
+            call,
+            tuple(derived),
+            Signature(variables, is_complex, tuple((s.name, s.shape) for s in own_slots + common_slots)),
+        )
         is_free = np.concatenate([layout.is_free[own[:, 1:]].any(axis=0), layout.is_free[common[:-1]]])
 
         def rows() -> list[Floats]:
-            sample = self._fetch(partial(dataset.sample_x, 16)) if dataset.is_lazy else dataset.as_real().x_rows
+            sample = (
+                self._fetch(partial(dataset.sample_x, 16)) if dataset.is_lazy else dataset.as_real().x_rows
+            )
             return sample or [np.ones(2)] * model.signature.rows
 
         uniforms = self.start[np.concatenate([own[0, 1:], common[:-1]])]
@@ -191,13 +219,23 @@ class Problem:
 
     def _prior(self, name: str) -> Term:
         layout, slots = self.layout, self.layout.slots[name]
-        numbers = np.zeros(1, dtype=np.int64) if slots.group_of is None else np.unique(slots.group_of, return_index=True)[1]
+        numbers = (
+            np.zeros(1, dtype=np.int64)
+            if slots.group_of is None
+            else np.unique(slots.group_of, return_index=True)[1]
+        )
         data, used = [], []
         for number, positions in zip(numbers, np.atleast_2d(slots.of(numbers)), strict=True):
-            elements = np.flatnonzero(layout.is_free[positions] & np.isfinite(layout.prior_deviation[positions]))
+            elements = np.flatnonzero(
+                layout.is_free[positions] & np.isfinite(layout.prior_deviation[positions])
+            )
             if len(elements):
                 at = positions[elements]
-                data.append(Dataset(elements, layout.prior_mean[at], layout.prior_deviation[at], f"the prior of {name}"))
+                data.append(
+                    Dataset(
+                        elements, layout.prior_mean[at], layout.prior_deviation[at], f"the prior of {name}"
+                    )
+                )
                 used.append(number)
         call, stand_in = Call(element_of, (), (name,)), Dataset([0], [0])
         term = self._term(call, stand_in, np.array(used) if used else numbers[:1], is_data=False)
@@ -209,7 +247,10 @@ class Problem:
         """How to compute a derived parameter, its shape, and whether it is local."""
         call, layout = Call(element_of, (), (name,)), self.layout
         basic, derived = resolve(call, self._derived)
-        values = {n: self.start[np.atleast_2d(layout.slots[n].of([0]))[0]].reshape(layout.slots[n].shape)[()] for n in basic}
+        values = {
+            n: self.start[np.atleast_2d(layout.slots[n].of([0]))[0]].reshape(layout.slots[n].shape)[()]
+            for n in basic
+        }
         with np.errstate(all="ignore"):
             for other, formula in derived:
                 values[other] = formula(values)
@@ -234,11 +275,19 @@ class Problem:
     def engine(self) -> str:
         return max((term.choice.engine.name for term in self.terms), key=ENGINES.index)
 
-    def chunks_of(self, term: Term, number: int, datasets: Sequence[Dataset], loss: str, rows: Any = slice(None)) -> list[Chunk]:
+    def chunks_of(
+        self, term: Term, number: int, datasets: Sequence[Dataset], loss: str, rows: Any = slice(None)
+    ) -> list[Chunk]:
         """The chunks of a term for these datasets, which stand for its `rows`."""
         is_correlated = datasets[0].kind[2] and loss != "poisson"
-        has_sigma_row = loss != "poisson" and not is_correlated and any([isinstance(d.sigma, np.ndarray | Source) for d in datasets])  # noqa: C419
-        program = Program(number, term.choice.engine, loss, term.own.shape[1] - 1, has_sigma_row, is_correlated)
+        has_sigma_row = (
+            loss != "poisson"
+            and not is_correlated
+            and bool({type(d.sigma) for d in datasets} - {float, type(None)})
+        )
+        program = Program(
+            number, term.choice.engine, loss, term.own.shape[1] - 1, has_sigma_row, is_correlated
+        )
         real = [dataset.as_real() for dataset in datasets] if datasets[0].kind[1] else datasets
         return make_chunks(program, real, term.numbers[rows], term.own[rows], term.common)
 
@@ -252,7 +301,9 @@ class Problem:
         chunks = []
         for number, term in enumerate(self.terms):
             if number < len(self.data_terms):
-                chunks += self.chunks_of(term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss)
+                chunks += self.chunks_of(
+                    term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss
+                )
             elif term.prior_data:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks
@@ -263,10 +314,14 @@ class Problem:
 
     def term_of(self, dataset: int) -> tuple[Term, int]:
         """A dataset's term, and its row in that."""
-        return next((t, int(rows[0])) for t in self.data_terms if len(rows := np.flatnonzero(t.numbers == dataset)))
+        return next(
+            (t, int(rows[0])) for t in self.data_terms if len(rows := np.flatnonzero(t.numbers == dataset))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")
+        }
 
     def with_datasets(self, datasets: list[Dataset]) -> Problem:
         """The same problem for other data of the same kind."""
@@ -277,6 +332,11 @@ class Problem:
     def redraw_priors(self, generator: np.random.Generator) -> None:
         """A prior counts as a measurement, so a simulated repeat of the experiment repeats it too."""
         self.terms = [
-            replace(term, prior_data=[Dataset(d.x, generator.normal(d.y, d.sigma), d.sigma, d.name) for d in term.prior_data])
+            replace(
+                term,
+                prior_data=[
+                    Dataset(d.x, generator.normal(d.y, d.sigma), d.sigma, d.name) for d in term.prior_data
+                ],
+            )
             for term in self.terms
         ]

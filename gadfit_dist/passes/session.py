@@ -20,7 +20,9 @@ from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
 
 def check_client(client: Any) -> None:
     if not hasattr(client, "nthreads") or getattr(client, "asynchronous", False):
-        raise InputError(f"client must be a synchronous dask.distributed.Client, such as Client(cluster), not {client!r}.")
+        raise InputError(
+            f"client must be a synchronous dask.distributed.Client, such as Client(cluster), not {client!r}."
+        )
 
 
 def fetch_through(client: Any) -> Fetch:
@@ -77,7 +79,12 @@ class Session:
         return FitObjective(self.problem, self._run, values, form, self.settings.linear_solver, self._corners)
 
     def timings(self, total: float, setup: float) -> dict[str, float]:
-        return {"setup": setup, "passes": self.pass_seconds, "solver": total - setup - self.pass_seconds, "total": total}
+        return {
+            "setup": setup,
+            "passes": self.pass_seconds,
+            "solver": total - setup - self.pass_seconds,
+            "total": total,
+        }
 
     def close(self) -> None:
         if self._corners:

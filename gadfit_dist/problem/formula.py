@@ -23,7 +23,10 @@ _NUMPY = """abs sign sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan a
 _SPECIAL = "erf erfc erfcx gamma gammaln digamma expit logit spence j0 j1 i0 i1 k0 k1 dawsn voigt_profile"
 _ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "atan2": "arctan2"}
 _ALIASES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-_UFUNCS = {**{name: getattr(np, name) for name in _NUMPY.split()}, **{name: getattr(special, name) for name in _SPECIAL.split()}}
+_UFUNCS = {
+    **{name: getattr(np, name) for name in _NUMPY.split()},
+    **{name: getattr(special, name) for name in _SPECIAL.split()},
+}
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (ufunc, ufunc.nin) for name, ufunc in _UFUNCS.items()},
     **{alias: (_UFUNCS[name], _UFUNCS[name].nin) for alias, name in _ALIASES.items()},
@@ -85,7 +88,9 @@ class _Compiler:
             return [self.compile(child, bound, depth + 1) for child in nodes]
 
         match node:
-            case ast.Constant(value=int() | float() as number) if abs(number) < 10**308 and not isinstance(number, bool):
+            case ast.Constant(value=int() | float() as number) if abs(number) < 10**308 and not isinstance(
+                number, bool
+            ):
                 return lambda _: np.float64(number)
             case ast.Name(id=name) if name in CONSTANTS and name not in bound:
                 return lambda _: CONSTANTS[name]
@@ -108,15 +113,21 @@ class _Compiler:
                 return self._chain(node, ast.And(), first, rest)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return self._apply(np.where, each(test, body, otherwise))
-            case ast.Call(func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np" | "numpy" | "gd"), attr=name)):
+            case ast.Call(
+                func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np" | "numpy" | "gd"), attr=name)
+            ):
                 if name == "integrate":
                     return self._integral(node, bound, depth + 1)
                 if name not in FUNCTIONS:
-                    raise self._reject(node.func, f"is not a known function.{did_you_mean(name, [*FUNCTIONS, 'integrate'])}")
+                    raise self._reject(
+                        node.func, f"is not a known function.{did_you_mean(name, [*FUNCTIONS, 'integrate'])}"
+                    )
                 if len(node.args) != FUNCTIONS[name][1] or node.keywords:
                     raise self._reject(node, f"must have {FUNCTIONS[name][1]} argument(s), without names.")
                 return self._apply(FUNCTIONS[name][0], each(*node.args))
-        raise self._reject(node, "is not allowed: a formula has numbers, names, operators and known functions only.")
+        raise self._reject(
+            node, "is not allowed: a formula has numbers, names, operators and known functions only."
+        )
 
     def _chain(self, node: ast.AST, op: ast.AST, first: Evaluator, rest: list[Evaluator]) -> Evaluator:
         if len(rest) > DEEPEST_FORMULA:
@@ -127,7 +138,11 @@ class _Compiler:
 
     def _integral(self, node: ast.Call, bound: tuple[str, ...], depth: int) -> Evaluator:
         match node.args:
-            case [ast.Lambda(args=ast.arguments(args=[ast.arg(arg=name)], defaults=[]), body=body), lower, upper]:
+            case [
+                ast.Lambda(args=ast.arguments(args=[ast.arg(arg=name)], defaults=[]), body=body),
+                lower,
+                upper,
+            ]:
                 pass
             case [body, ast.Name(id=name), lower, upper]:
                 pass
@@ -137,13 +152,19 @@ class _Compiler:
             raise InputError(f"The formula nests more than {DEEPEST_INTEGRALS} integrals.")
         options: dict[str, Any] = {}
         for keyword in node.keywords:
-            is_number = isinstance(keyword.value, ast.Constant) and isinstance(keyword.value.value, int | float)
+            is_number = isinstance(keyword.value, ast.Constant) and isinstance(
+                keyword.value.value, int | float
+            )
             if keyword.arg not in ("rtol", "atol", "rule") or not is_number:
-                raise self._reject(keyword, "is not an option of integrate, which takes rtol, atol and rule as numbers.")
+                raise self._reject(
+                    keyword, "is not an option of integrate, which takes rtol, atol and rule as numbers."
+                )
             options[keyword.arg] = ast.literal_eval(keyword.value)
         integrand = self.compile(body, (*bound, name), depth)
         low, high = (self.compile(end, bound, depth) for end in (lower, upper))
-        return lambda values: integrate(lambda t: integrand({**values, name: t}), low(values), high(values), **options)
+        return lambda values: integrate(
+            lambda t: integrand({**values, name: t}), low(values), high(values), **options
+        )
 
 
 class Formula:
@@ -151,13 +172,17 @@ class Formula:
 
     def __init__(self, text: str, variables: tuple[str, ...] = ()) -> None:
         if len(text) > LONGEST_FORMULA:
-            raise InputError(f"The formula is longer than {LONGEST_FORMULA} characters. Write it as a Python function.")
+            raise InputError(
+                f"The formula is longer than {LONGEST_FORMULA} characters. Write it as a Python function."
+            )
         self.__name__, self._variables = text, variables
         source = " ".join(text.split()).replace("^", "**")
         try:
             tree = ast.parse(source, mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise InputError(f"The formula {text[:200]!r} cannot be read: {getattr(error, 'msg', 'too deeply nested')}.") from None
+            raise InputError(
+                f"The formula {text[:200]!r} cannot be read: {getattr(error, 'msg', 'too deeply nested')}."
+            ) from None
         compiler = _Compiler(source)
         self._evaluate = compiler.compile(tree.body)
         self.names = list(compiler.names)

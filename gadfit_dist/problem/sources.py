@@ -44,7 +44,9 @@ class NpyColumn(Source):
 
     def read(self, start: int, stop: int) -> Any:
         rows = np.load(self.path, mmap_mode="r", allow_pickle=False)[start:stop]
-        return np.array(rows if self.column is None else rows[self.column] if rows.dtype.names else rows[:, self.column])
+        return np.array(
+            rows if self.column is None else rows[self.column] if rows.dtype.names else rows[:, self.column]
+        )
 
     def identity(self) -> str:
         return _file_identity(self)
@@ -60,7 +62,9 @@ class ParquetColumn(Source):
         import pyarrow.parquet
 
         with pyarrow.parquet.ParquetFile(self.path) as file:
-            ends = np.cumsum([file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)])
+            ends = np.cumsum(
+                [file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)]
+            )
             first, last = np.searchsorted(ends, [start, stop - 1], side="right")
             column = file.read_row_groups(range(first, last + 1), columns=[self.column], use_threads=False)[0]
         return column.slice(start - (ends[first - 1] if first else 0), stop - start).to_numpy().copy()
@@ -108,5 +112,7 @@ def as_source(values: Any) -> Source | None:
     if hasattr(values, "to_dask_array"):
         values = values.to_dask_array(lengths=True)
     if values.ndim != 1 or np.isnan(values.shape[0]):
-        raise InputError(f"A Dask column must be flat and of known length (compute_chunk_sizes), not {values.shape}.")
+        raise InputError(
+            f"A Dask column must be flat and of known length (compute_chunk_sizes), not {values.shape}."
+        )
     return DaskColumn(values, int(values.shape[0]))

@@ -31,7 +31,10 @@ def _sums_by_dataset(problem: Problem, tables: Sequence[Floats]) -> Floats:
     chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
     if len(chunks) == len(problem.datasets) == 1:
         return tables[0].T
-    numbers, table = np.concatenate([chunk.datasets for chunk in chunks]), np.concatenate(tables[: len(chunks)])
+    numbers, table = (
+        np.concatenate([chunk.datasets for chunk in chunks]),
+        np.concatenate(tables[: len(chunks)]),
+    )
     return np.array([np.bincount(numbers, column, len(problem.datasets)) for column in table.T])
 
 
@@ -55,15 +58,25 @@ def _remarks(result: FitResult, problem: Problem, sums: Floats, absolute_sigma: 
             "may be off. Name its singular points in points=, or allow a larger rtol."
         )
     if result.at_bounds:
-        result.notes.append(f"On a bound: {listing(result.at_bounds)}. The errors ignore bounds; see result.profile.")
+        result.notes.append(
+            f"On a bound: {listing(result.at_bounds)}. The errors ignore bounds; see result.profile."
+        )
     if problem.omitted:
-        result.notes.append(f"{problem.omitted} row{'s' * (problem.omitted > 1)} with NaN or infinity omitted.")
+        result.notes.append(
+            f"{problem.omitted} row{'s' * (problem.omitted > 1)} with NaN or infinity omitted."
+        )
     if absolute_sigma is None and not result.absolute_sigma and problem.loss == "linear":
-        if any([dataset.sigma is not None for dataset in problem.datasets]):  # noqa: C419
-            result.warnings.append("Only some datasets have a sigma; the others count as sigma = 1, and all errors are scaled.")
+        if any(dataset.sigma is not None for dataset in problem.datasets):
+            result.warnings.append(
+                "Only some datasets have a sigma; the others count as sigma = 1, and all errors are scaled."
+            )
         elif problem.prior_points:
-            result.warnings.append("The data has no sigma, so against the priors it counts as sigma = 1. Give sigma.")
-    elif result.absolute_sigma and result.dof > 0 and result.chi2 > result.dof + 5 * math.sqrt(2 * result.dof):
+            result.warnings.append(
+                "The data has no sigma, so against the priors it counts as sigma = 1. Give sigma."
+            )
+    elif (
+        result.absolute_sigma and result.dof > 0 and result.chi2 > result.dof + 5 * math.sqrt(2 * result.dof)
+    ):
         result.notes.append(
             "chi2 is well above the degrees of freedom, so the model or sigma is off. The errors take sigma as given; "
             f"absolute_sigma=False would enlarge them {math.sqrt(result.reduced_chi2):.3g} times."
@@ -77,12 +90,19 @@ def build_result(
     objective = solver.objective
     assert isinstance(objective, FitObjective)
     values = objective.values_at(state.x)
-    errors = find_errors(session.objective(values[-1], direct=True) if model.system.is_matrix_free else objective, model)
-    sums, dof = _sums_by_dataset(problem, model.point.details), problem.points + problem.prior_points - errors.rank
+    errors = find_errors(
+        session.objective(values[-1], direct=True) if model.system.is_matrix_free else objective, model
+    )
+    sums, dof = (
+        _sums_by_dataset(problem, model.point.details),
+        problem.points + problem.prior_points - errors.rank,
+    )
     is_robust, chi2 = problem.loss in ROBUST, model.point.cost
     is_absolute = absolute_sigma
     if is_absolute is None:
-        is_absolute = problem.loss == "poisson" or (not is_robust and all([d.sigma is not None for d in problem.datasets]))  # noqa: C419
+        is_absolute = problem.loss == "poisson" or (
+            not is_robust and all(d.sigma is not None for d in problem.datasets)
+        )
     variance = 1.0 if is_absolute else chi2 / dof if dof > 0 else math.nan
     if is_robust:
         chi2 += float(sums[CHI2].sum() - sums[COST].sum())
@@ -100,7 +120,9 @@ def build_result(
     covariance = (lambda: local_covariance(problem, values)) if is_spread else errors.factor.covariance
     undetermined, is_dead = over_slots(errors.undetermined, bool), over_slots(errors.system.norms == 0, bool)
     condition = math.nan if is_spread else cache(lambda: condition_number(errors.system, errors.factor))
-    stderr = np.sqrt(np.where(errors.undetermined, np.inf, np.where(errors.undetermined, 0, errors.variances) * variance))
+    stderr = np.sqrt(
+        np.where(errors.undetermined, np.inf, np.where(errors.undetermined, 0, errors.variances) * variance)
+    )
     result = FitResult(
         values=values_by_name(problem, values),
         stderr=layout.by_name(over_slots(stderr)),
@@ -111,7 +133,12 @@ def build_result(
         status=verdict.status,
         message=verdict.message,
         iterations=state.iteration,
-        evaluations={"chi2": state.evaluations, "jacobian": state.jacobians, "curvature": state.curvatures, "passes": session.passes},
+        evaluations={
+            "chi2": state.evaluations,
+            "jacobian": state.jacobians,
+            "curvature": state.curvatures,
+            "passes": session.passes,
+        },
         engine=problem.engine,
         method=session.settings.method,
         linear_solver=session.linear_solver,
@@ -120,7 +147,9 @@ def build_result(
         absolute_sigma=bool(is_absolute),
         chi2_per_dataset=sums[CHI2 if is_robust else COST],
         undetermined=labels(errors.undetermined),
-        at_bounds=[] if solver.box.is_open else labels(solver.box.touches(state.x) | solver.box.pressing(model.point)),
+        at_bounds=[]
+        if solver.box.is_open
+        else labels(solver.box.touches(state.x) | solver.box.pressing(model.point)),
         omitted=problem.omitted,
         history=state.history,
         starts=[(cost, status) for cost, status in outcomes],

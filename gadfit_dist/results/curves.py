@@ -42,7 +42,9 @@ class Curves:
         if isinstance(dataset, str) and names.count(dataset) == 1:
             return names.index(dataset)
         hint = did_you_mean(str(dataset), [name for name in names if name and name != dataset])
-        raise InputError(f"dataset={dataset!r} is not the position or the unique name of one of the {len(names)} datasets.{hint}")
+        raise InputError(
+            f"dataset={dataset!r} is not the position or the unique name of one of the {len(names)} datasets.{hint}"
+        )
 
     @cached_property
     def _starts(self) -> Any:
@@ -62,12 +64,18 @@ class Curves:
         difference, sigma = dataset.y - model, dataset.sigma
         if weighted and loss == "poisson":
             with np.errstate(all="ignore"):
-                return np.sign(difference) * np.sqrt(np.maximum(LOSSES[loss](model, dataset.y, 1, 1).sums[0], 0))
+                return np.sign(difference) * np.sqrt(
+                    np.maximum(LOSSES[loss](model, dataset.y, 1, 1).sums[0], 0)
+                )
         if not weighted or sigma is None:
             return difference
         if dataset.is_correlated:
             return np.linalg.solve(np.linalg.cholesky(sigma), difference)
-        return difference.real / sigma.real + 1j * (difference.imag / sigma.imag) if np.iscomplexobj(sigma) else difference / sigma
+        return (
+            difference.real / sigma.real + 1j * (difference.imag / sigma.imag)
+            if np.iscomplexobj(sigma)
+            else difference / sigma
+        )
 
     def jacobian(self) -> Any:
         """Sparse, with a column for each of the values."""
@@ -80,9 +88,13 @@ class Curves:
             x = np.broadcast_arrays(*x)
         x = as_numbers(x, "x")
         if variables is not None and (x.ndim == 0 or len(x) != variables):
-            raise InputError(f"This dataset has {variables} independent variables, so x needs shape ({variables}, n), not {x.shape}.")
+            raise InputError(
+                f"This dataset has {variables} independent variables, so x needs shape ({variables}, n), not {x.shape}."
+            )
         shape = x.shape if variables is None else x.shape[1:]
-        return chunks_at(self.problem, number, x.reshape(-1 if variables is None else (variables, -1))) if x.size else [], shape
+        return chunks_at(
+            self.problem, number, x.reshape(-1 if variables is None else (variables, -1))
+        ) if x.size else [], shape
 
     def _shaped(self, values: Floats, number: int, shape: tuple[int, ...]) -> Any:
         return (values.view(np.complex128) if self.datasets[number].is_complex else values).reshape(shape)[()]
@@ -94,4 +106,6 @@ class Curves:
     def through_slopes(self, x: Any, number: int, function: Callable[[Any], Floats]) -> Any:
         """A function of the model's sparse derivatives at x, shaped like the model."""
         chunks, shape = self._chunks(x, number)
-        return self._shaped(function(model_slopes(chunks, self.values)) if chunks else np.empty(0), number, shape)
+        return self._shaped(
+            function(model_slopes(chunks, self.values)) if chunks else np.empty(0), number, shape
+        )

@@ -28,14 +28,24 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
 
-    return f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
+    return (
+        f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
+    )
 
 
 def fragment(result: Summary) -> str:
     verdict = ("good", result.message) if result.converged else ("bad", f"NOT CONVERGED. {result.message}")
-    remarks = [verdict, *(("bad", f"Warning: {text}") for text in result.warnings), *(("note", text) for text in result.notes)]
+    remarks = [
+        verdict,
+        *(("bad", f"Warning: {text}") for text in result.warnings),
+        *(("note", text) for text in result.notes),
+    ]
     paragraphs = "".join(f'<p class="{kind}">{escape(text)}</p>\n' for kind, text in remarks)
-    return paragraphs + _table((), statistics(result)) + _table(("parameter", "value", "std. error", ""), parameter_rows(result))
+    return (
+        paragraphs
+        + _table((), statistics(result))
+        + _table(("parameter", "value", "std. error", ""), parameter_rows(result))
+    )
 
 
 def _image(heading: str, figure: Any) -> str:
@@ -50,7 +60,13 @@ def _datasets(result: Summary) -> str:
     if count == 1:
         return ""
     rows = [
-        (str(n), result.datasets[n].name or "", f"{len(result.datasets[n]):,}", f"{result.chi2_per_dataset[n]:.6g}", f"{per_point[n]:.4g}")
+        (
+            str(n),
+            result.datasets[n].name or "",
+            f"{len(result.datasets[n]):,}",
+            f"{result.chi2_per_dataset[n]:.6g}",
+            f"{per_point[n]:.4g}",
+        )
         for n in plots.worst_first(result)[:_MOST_DATASET_ROWS]
     ]
     heading = "Datasets, the worst fit first" + (f" ({len(rows)} of {count:,})" if len(rows) < count else "")

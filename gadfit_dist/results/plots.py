@@ -20,7 +20,11 @@ _DATA, _FIT, _SECOND = "#44566c", "#d1495b", "#1769aa"
 
 def _figure(width: float, height: float, managed: bool = False) -> Any:
     """A managed figure belongs to pyplot, which shows it; any other is freed with its last reference."""
-    make = optional_module("matplotlib.pyplot", "plot").figure if managed else optional_module("matplotlib.figure", "plot").Figure
+    make = (
+        optional_module("matplotlib.pyplot", "plot").figure
+        if managed
+        else optional_module("matplotlib.figure", "plot").Figure
+    )
     return make(figsize=(width, height), layout="constrained")
 
 
@@ -46,7 +50,9 @@ def _curve(result: Summary, number: int, logx: bool) -> tuple[Any, Any, Any]:
     else:
         at, order = x, np.argsort(np.atleast_2d(x)[0])[:: -(-x.shape[-1] // _MOST_MARKERS)]
     try:
-        band = None if result.linear_solver == "scalapack" else np.array(result.band(at, number, 0.95))[:, order]
+        band = (
+            None if result.linear_solver == "scalapack" else np.array(result.band(at, number, 0.95))[:, order]
+        )
         return np.atleast_2d(at)[0][order], result.predict(at, number)[order], band
     except InputError:  # a loaded result without its model still has the fit at the data
         order = np.argsort(np.atleast_2d(x)[0])
@@ -64,8 +70,22 @@ def _draw_dataset(result: Summary, number: int, top: Any, bottom: Any, logx: boo
     size = 3 if len(x) < 400 else 1.5
     is_surface = len(np.unique(x)) < len(x) / 2 and dataset.variables is not None
     for part, colour in ((np.real, _DATA), (np.imag, _SECOND))[: 1 + dataset.is_complex]:
-        bars = None if sigma is None or len(x) > 400 else np.broadcast_to(part(sigma) if np.iscomplexobj(sigma) else sigma, len(dataset))[shown]
-        top.errorbar(x, part(dataset.y[shown]), bars, fmt="o", ms=size, color=colour, elinewidth=0.6, alpha=0.75, label="data")
+        bars = (
+            None
+            if sigma is None or len(x) > 400
+            else np.broadcast_to(part(sigma) if np.iscomplexobj(sigma) else sigma, len(dataset))[shown]
+        )
+        top.errorbar(
+            x,
+            part(dataset.y[shown]),
+            bars,
+            fmt="o",
+            ms=size,
+            color=colour,
+            elinewidth=0.6,
+            alpha=0.75,
+            label="data",
+        )
         top.plot(at, part(curve), "x" if is_surface else "-", color=_FIT, lw=1.4, ms=4, zorder=3, label="fit")
         if band is not None and not is_surface and np.isfinite(band).all():
             top.fill_between(at, *part(band), color=_FIT, alpha=0.25, lw=0, label="95% band")
@@ -75,10 +95,15 @@ def _draw_dataset(result: Summary, number: int, top: Any, bottom: Any, logx: boo
     top.set_title(f"{title}  ($\\chi^2$/n = {chi2_per_point(result)[number]:.3g})", fontsize=10)
     top.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear", ylabel="y")
     top.tick_params(which="both", labelbottom=False)
-    bottom.set(xlabel="x", ylabel="residual" if dataset.sigma is None and result.loss != "poisson" else "residual / $\\sigma$")
+    bottom.set(
+        xlabel="x",
+        ylabel="residual" if dataset.sigma is None and result.loss != "poisson" else "residual / $\\sigma$",
+    )
 
 
-def fit_figure(result: Summary, datasets: Sequence[int | str] | None, logx: bool, logy: bool, managed: bool = False) -> Any:
+def fit_figure(
+    result: Summary, datasets: Sequence[int | str] | None, logx: bool, logy: bool, managed: bool = False
+) -> Any:
     count = len(result.datasets)
     if datasets is not None:
         numbers = [result._curves.number(dataset) for dataset in datasets]
@@ -93,7 +118,9 @@ def fit_figure(result: Summary, datasets: Sequence[int | str] | None, logx: bool
     for place, number in enumerate(numbers):
         row, column = divmod(place, columns)
         top = figure.add_subplot(cells[2 * row, column])
-        _draw_dataset(result, number, top, figure.add_subplot(cells[2 * row + 1, column], sharex=top), logx, logy)
+        _draw_dataset(
+            result, number, top, figure.add_subplot(cells[2 * row + 1, column], sharex=top), logx, logy
+        )
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.axes[0].legend(dict(zip(labels, handles, strict=True)).values(), dict.fromkeys(labels), fontsize=8)
     headings = ["NOT CONVERGED"] * (not result.converged)
@@ -110,7 +137,9 @@ def convergence_figure(result: Summary) -> Any:
         values = np.array([getattr(entry, field) for entry in result.history])
         axes.plot(steps, values, "o-", ms=3, color=_SECOND)
         if (values > 0).any():
-            axes.set_yscale("log") if values.all() else axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(values[values > 0].min())))
+            axes.set_yscale("log") if values.all() else axes.set_yscale(
+                "symlog", linthresh=10 ** np.floor(np.log10(values[values > 0].min()))
+            )
         axes.set(xlabel="iteration", ylabel=field)
         axes.xaxis.get_major_locator().set_params(integer=True)
     return figure
@@ -129,14 +158,27 @@ def correlation_figure(result: Summary) -> Any:
     axes.set_xticks(range(len(labels)), labels, rotation=60, ha="right", fontsize=9)
     axes.set_yticks(range(len(labels)), labels, fontsize=9)
     for (i, j), value in np.ndenumerate(matrix) if len(labels) <= 12 else ():
-        axes.text(j, i, f"{value:.2f}", ha="center", va="center", fontsize=7, color="white" if abs(value) > 0.6 else "black")
+        axes.text(
+            j,
+            i,
+            f"{value:.2f}",
+            ha="center",
+            va="center",
+            fontsize=7,
+            color="white" if abs(value) > 0.6 else "black",
+        )
     return figure
 
 
 def series_figure(result: Summary) -> Any:
     """Local and array-valued parameters, and chi2, along the datasets or their index. None if there are none."""
     series = [
-        (name, np.ravel(value), np.ravel(result.stderr[name]), "dataset" if is_local(result, name) and np.ndim(value) == 1 else "index")
+        (
+            name,
+            np.ravel(value),
+            np.ravel(result.stderr[name]),
+            "dataset" if is_local(result, name) and np.ndim(value) == 1 else "index",
+        )
         for name, value in result.values.items()
         if np.size(value) > 1
     ][: MOST_PANELS - 1]
@@ -147,9 +189,14 @@ def series_figure(result: Summary) -> Any:
     columns = min(3, len(series))
     figure = _figure(4.2 * columns, 2.8 * math.ceil(len(series) / columns))
     for place, (name, values, errors, along) in enumerate(series, start=1):
-        axes, is_few = figure.add_subplot(math.ceil(len(series) / columns), columns, place), len(values) <= 300
+        axes, is_few = (
+            figure.add_subplot(math.ceil(len(series) / columns), columns, place),
+            len(values) <= 300,
+        )
         bars = np.where(np.isfinite(errors), errors, 0) if is_few else None
-        axes.errorbar(range(len(values)), values, bars, fmt="o", ms=4 if is_few else 1, color=_SECOND, elinewidth=0.8)
+        axes.errorbar(
+            range(len(values)), values, bars, fmt="o", ms=4 if is_few else 1, color=_SECOND, elinewidth=0.8
+        )
         axes.set(xlabel=along, ylabel=_plain(name))
         axes.xaxis.get_major_locator().set_params(integer=True)
     return figure

@@ -44,23 +44,38 @@ class _Rows:
         real = dataset.in_memory().as_real()
         if dataset.is_lazy or dataset.is_complex:
             x, y = real.x, real.y
-        return list(np.atleast_2d(self.convert(x))), self.convert(y), self.convert(1.0 if real.sigma is None else real.sigma)
+        return (
+            list(np.atleast_2d(self.convert(x))),
+            self.convert(y),
+            self.convert(1.0 if real.sigma is None else real.sigma),
+        )
 
     def __call__(self, values: Any) -> tuple[Any, Any]:
         """The weighted residuals and their Jacobian."""
         problem, residuals, jacobians = self._problem, [], []
         for term, engine in zip(problem.terms, self._engines, strict=True):
             nodes = input_nodes(term.model.signature)[1]
-            for row, dataset in enumerate(term.prior_data or [problem.datasets[number] for number in term.numbers]):
-                slots, (x, y, sigma) = np.concatenate([term.own[row, 1:], term.common[:-1]]), self._columns(dataset)
+            for row, dataset in enumerate(
+                term.prior_data or [problem.datasets[number] for number in term.numbers]
+            ):
+                slots, (x, y, sigma) = (
+                    np.concatenate([term.own[row, 1:], term.common[:-1]]),
+                    self._columns(dataset),
+                )
                 free = np.flatnonzero(problem.column_of[slots] >= 0)
                 sources = [nodes[index] for index in free]
                 outputs = lambda node: [node, shortfall(node), *reverse({node: ONE}, sources)]  # noqa: B023, E731
-                model, missed, *slopes = engine.evaluate(x, dict(zip(nodes, values[slots], strict=True)), outputs, self._numbers)
+                model, missed, *slopes = engine.evaluate(
+                    x, dict(zip(nodes, values[slots], strict=True)), outputs, self._numbers
+                )
                 if (missed > 0).any():
-                    raise IntegrationError(f"An integral does not reach this precision in {dataset.label(term.numbers[row])}. Ask for fewer digits.")
+                    raise IntegrationError(
+                        f"An integral does not reach this precision in {dataset.label(term.numbers[row])}. Ask for fewer digits."
+                    )
                 jacobians.append(np.zeros((len(y), len(problem.free_slots)), dtype=object))
-                jacobians[-1][:, problem.column_of[slots[free]]] = (np.array(slopes).reshape(len(free), len(y)) / sigma).T
+                jacobians[-1][:, problem.column_of[slots[free]]] = (
+                    np.array(slopes).reshape(len(free), len(y)) / sigma
+                ).T
                 residuals.append((model - y) / sigma)
         return np.concatenate(residuals), np.concatenate(jacobians)
 
@@ -68,8 +83,14 @@ class _Rows:
 def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> PreciseFit:
     """Levenberg-Marquardt from a double-precision result. Parameters that are on a bound stay there."""
     mp = optional_module("mpmath", "precision").mp
-    if problem.engine == "finite-difference" or problem.loss != "linear" or any(d.is_correlated for d in problem.datasets):
-        raise InputError("More than double precision needs a traced model, loss='linear' and uncorrelated errors.")
+    if (
+        problem.engine == "finite-difference"
+        or problem.loss != "linear"
+        or any(d.is_correlated for d in problem.datasets)
+    ):
+        raise InputError(
+            "More than double precision needs a traced model, loss='linear' and uncorrelated errors."
+        )
     if not 16 <= digits <= 300:
         raise InputError(f"digits must be between 16 and 300, not {digits}.")
     slots = problem.free_slots
@@ -85,13 +106,28 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
             with mp.workdps(2 * mp.dps):
                 normal = jacobian[:, moving].T @ jacobian[:, moving]
                 scale = np.outer(*[[1 / mp.sqrt(entry) for entry in normal.diagonal()]] * 2)
-                return np.array(mp.inverse(mp.matrix((normal * scale + damping * np.eye(len(normal))).tolist())).tolist()) * scale
+                return (
+                    np.array(
+                        mp.inverse(
+                            mp.matrix((normal * scale + damping * np.eye(len(normal))).tolist())
+                        ).tolist()
+                    )
+                    * scale
+                )
 
         try:
             for iteration in range(_MOST_ITERATIONS):  # noqa: B007
-                covariance, gradient, chi2 = inverse(0), residuals @ jacobian[:, moving], residuals @ residuals
+                covariance, gradient, chi2 = (
+                    inverse(0),
+                    residuals @ jacobian[:, moving],
+                    residuals @ residuals,
+                )
                 deviations = np.array([mp.sqrt(abs(entry) * chi2) for entry in covariance.diagonal()])
-                if converged := bool((abs(covariance @ gradient) <= tolerance * (abs(values[slots[moving]]) + deviations)).all()):
+                if converged := bool(
+                    (
+                        abs(covariance @ gradient) <= tolerance * (abs(values[slots[moving]]) + deviations)
+                    ).all()
+                ):
                     break
                 trial = values.copy()
                 trial[slots[moving]] -= (inverse(damping) if damping else covariance) @ gradient
@@ -101,10 +137,14 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
                 else:
                     damping = max(10 * damping, mp.mpf(10) ** -8)
         except ZeroDivisionError:
-            raise InputError("The data does not determine all parameters, at any precision. Fix or remove some.") from None
+            raise InputError(
+                "The data does not determine all parameters, at any precision. Fix or remove some."
+            ) from None
         if not converged:
             warn(f"The fit did not converge to {digits} digits in {_MOST_ITERATIONS} iterations.")
         errors, dof = rows.convert(np.zeros(len(start))), len(residuals) - len(slots)
         variance = 1 if is_absolute else chi2 / dof if dof > 0 else mp.nan
         errors[slots[moving]] = [mp.sqrt(entry * variance) for entry in covariance.diagonal()]
-    return PreciseFit(problem.layout.by_name(values), problem.layout.by_name(errors), chi2, converged, iteration)
+    return PreciseFit(
+        problem.layout.by_name(values), problem.layout.by_name(errors), chi2, converged, iteration
+    )

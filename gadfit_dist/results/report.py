@@ -35,15 +35,26 @@ def statistics(result: Summary) -> list[tuple[str, str]]:
     if result.absolute_sigma:
         errors = "from Poisson statistics" if result.loss == "poisson" else "from sigma as given"
     else:
-        errors = "scaled by the reduced chi2" if result.loss in ("linear", "poisson") else "from the scatter of the residuals"
-    robust = [] if result.loss in ("linear", "poisson") else [("loss", f"{result.loss}, scale {result.loss_scale:.4g}, cost {result.cost:.8g}")]
+        errors = (
+            "scaled by the reduced chi2"
+            if result.loss in ("linear", "poisson")
+            else "from the scatter of the residuals"
+        )
+    robust = (
+        []
+        if result.loss in ("linear", "poisson")
+        else [("loss", f"{result.loss}, scale {result.loss_scale:.4g}, cost {result.cost:.8g}")]
+    )
     steps = f"{result.method}, {counted(result.iterations, 'iteration')}, {result.engine} engine"
     if len(result.starts) > 1:
         equals = sum(abs(cost - result.cost) <= 1e-6 * result.cost for cost, _ in result.starts)
         steps += f", best of {len(result.starts)} starts (reached by {equals})"
     return [
         ("data", f"{counted(result.points, 'point')} in {counted(len(result.datasets), 'dataset')}"),
-        (measure, f"{result.chi2:.8g} for {result.dof:,} degrees of freedom (reduced: {result.reduced_chi2:.5g})"),
+        (
+            measure,
+            f"{result.chi2:.8g} for {result.dof:,} degrees of freedom (reduced: {result.reduced_chi2:.5g})",
+        ),
         *robust,
         ("AIC, BIC", f"{result.aic:.7g}, {result.bic:.7g}"),
         ("errors", errors),
@@ -86,7 +97,9 @@ def _correlation_lines(result: Summary) -> list[str]:
         return []
     matrix = np.triu(np.nan_to_num(result.correlation(names)), 1)
     labels = [result._layout.label(slot) for slot in result._free_slots(names)]
-    pairs = sorted(np.argwhere(abs(matrix) >= _STRONG_CORRELATION).tolist(), key=lambda pair: -abs(matrix[*pair]))
+    pairs = sorted(
+        np.argwhere(abs(matrix) >= _STRONG_CORRELATION).tolist(), key=lambda pair: -abs(matrix[*pair])
+    )
     described = [f"{labels[i]} and {labels[j]} {matrix[i, j]:+.4f}" for i, j in pairs]
     return [f"Strong correlations: {listing(described, 4)}"] if pairs else []
 
@@ -102,17 +115,31 @@ def text_report(result: Summary) -> str:
     rows = [("parameter", "value", "std. error", ""), *parameter_rows(result)]
     label, value, error = (max(len(row[column]) for row in rows) for column in range(3))
     lines += ["", *(f"  {a:<{label}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in rows)]
-    closing = [*_correlation_lines(result), *(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.notes)]
+    closing = [
+        *_correlation_lines(result),
+        *(f"Warning: {text}" for text in result.warnings),
+        *(f"Note: {text}" for text in result.notes),
+    ]
     return "\n".join(map(printable, [*lines, *([""] if closing else []), *closing]))
 
 
 def resource_lines(result: Summary, items: Collection[str]) -> list[str]:
     lines = []
     if "timing" in items:
-        lines.append("seconds: " + ", ".join(f"{phase} {seconds:.3g}" for phase, seconds in result.timings.items()))
+        lines.append(
+            "seconds: " + ", ".join(f"{phase} {seconds:.3g}" for phase, seconds in result.timings.items())
+        )
     if "workloads" in items:
-        lines += [f"{name}: {load.seconds:.3g} s for {load.points:,} points in {load.chunks:,} chunks" for name, load in result.workers.items()]
+        lines += [
+            f"{name}: {load.seconds:.3g} s for {load.points:,} points in {load.chunks:,} chunks"
+            for name, load in result.workers.items()
+        ]
     if "memory" in items:
-        peaks = {"driver": result.peak_memory, **{name: load.peak_memory for name, load in result.workers.items()}}
-        lines.append("peak memory: " + ", ".join(f"{name} {size / 1e6:.0f} MB" for name, size in peaks.items()))
+        peaks = {
+            "driver": result.peak_memory,
+            **{name: load.peak_memory for name, load in result.workers.items()},
+        }
+        lines.append(
+            "peak memory: " + ", ".join(f"{name} {size / 1e6:.0f} MB" for name, size in peaks.items())
+        )
     return lines

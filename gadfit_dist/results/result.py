@@ -33,7 +33,11 @@ class FitResult(Summary):
         return html.fragment(self)
 
     def profile(
-        self, name: str, index: int | tuple[int, ...] | None = None, level: float = ONE_SIGMA, client: Any = None
+        self,
+        name: str,
+        index: int | tuple[int, ...] | None = None,
+        level: float = ONE_SIGMA,
+        client: Any = None,
     ) -> tuple[float, float]:
         """The profile-likelihood interval of `values[name]`, or of `values[name][index]`.
 
@@ -46,18 +50,27 @@ class FitResult(Summary):
         slot = int(slots.item() if index is None else slots[index])
         if not self._layout.is_free[slot]:
             raise InputError(f"{self._layout.label(slot)} is fixed, so it has no interval.")
-        value, error = self._curves.values[slot], float(np.asarray(self.stderr[name])[() if index is None else index].item())
+        value, error = (
+            self._curves.values[slot],
+            float(np.asarray(self.stderr[name])[() if index is None else index].item()),
+        )
         rise = self._quantile(level) ** 2 * self._uncertainty.variance
         if not rise > 0:
-            raise InputError("The residuals leave no estimate of the noise, so there is no interval. Give sigma.")
+            raise InputError(
+                "The residuals leave no estimate of the noise, so there is no interval. Give sigma."
+            )
         guess = self._quantile(level) * error if 0 < error < math.inf else abs(value) or 1.0
         session = Session(self._curves.problem, Settings(), client)
         try:
-            return profile_interval(session, self._curves.values, session.problem.column_of[slot], self.cost, rise, guess)
+            return profile_interval(
+                session, self._curves.values, session.problem.column_of[slot], self.cost, rise, guess
+            )
         finally:
             session.close()
 
-    def bootstrap(self, samples: int = 200, method: str = "residuals", seed: int = 0, client: Any = None) -> Bootstrap:
+    def bootstrap(
+        self, samples: int = 200, method: str = "residuals", seed: int = 0, client: Any = None
+    ) -> Bootstrap:
         """Fit simulated repeats of the data: with its own "residuals" or "pairs" redrawn, or with "parametric" noise.
 
         Counts are redrawn from the fitted Poisson means. With a Dask `client`, the fits are spread over its workers.

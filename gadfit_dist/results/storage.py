@@ -45,17 +45,30 @@ class TapeModel:
 
     def __init__(self, tape: Tape, signature: Signature) -> None:
         self._tape, self._signature, self.__name__ = tape, signature, "saved model"
-        names = [inspect.Parameter("_x_", inspect.Parameter.POSITIONAL_ONLY), inspect.Parameter("_all_", inspect.Parameter.VAR_KEYWORD)]
+        names = [
+            inspect.Parameter("_x_", inspect.Parameter.POSITIONAL_ONLY),
+            inspect.Parameter("_all_", inspect.Parameter.VAR_KEYWORD),
+        ]
         self.__signature__ = inspect.Signature(names)
 
     def _real(self, rows: list[Any], parameters: dict[str, Any]) -> Any:
         nodes, uniforms = input_nodes(self._signature)
-        values = [value for name, shape in self._signature.parameters for value in (np.ravel(parameters[name]) if shape else [parameters[name]])]
+        values = [
+            value
+            for name, shape in self._signature.parameters
+            for value in (np.ravel(parameters[name]) if shape else [parameters[name]])
+        ]
         inputs = dict(zip([*nodes, *uniforms], [*rows, *values], strict=True))
         if isinstance(rows[0], Tracer):
             traced = {node: as_tracer(value).nodes for node, value in inputs.items()}
-            return Tracer(rewrite(self._tape.outputs, lambda node, args: traced.get(node) or rebuild(node, args))[0], -1)
-        return (evaluate(self._tape.outputs, inputs, SKETCH) if is_sketching() else run_compiled(self._tape.outputs, inputs))[0]
+            return Tracer(
+                rewrite(self._tape.outputs, lambda node, args: traced.get(node) or rebuild(node, args))[0], -1
+            )
+        return (
+            evaluate(self._tape.outputs, inputs, SKETCH)
+            if is_sketching()
+            else run_compiled(self._tape.outputs, inputs)
+        )[0]
 
     def __call__(self, x: Any, /, **parameters: Any) -> Any:
         rows = [x] if self._signature.variables is None else list(x)
@@ -86,7 +99,12 @@ def _pack_datasets(datasets: Any) -> dict[str, Any]:
         return {"start": size - len(pool[-1]), "shape": column.shape, "complex": column.dtype.kind == "c"}
 
     entries = [
-        {"name": d.name, "x": [pack(row) for row in d.x] if isinstance(d.x, list) else pack(d.x), "y": pack(d.y), "sigma": pack(d.sigma)}
+        {
+            "name": d.name,
+            "x": [pack(row) for row in d.x] if isinstance(d.x, list) else pack(d.x),
+            "y": pack(d.y),
+            "sigma": pack(d.sigma),
+        }
         for d in datasets
     ]
     return {"entries": entries, "numbers": np.concatenate(pool)}
@@ -111,15 +129,35 @@ def _pack_parameter(result: Summary, name: str) -> dict[str, Any]:
     if name not in layout.slots:
         return {**entry, "kind": "derived", "local": name in result._derived_locals}
     slots = layout.slots[name]
-    vectors = {"start": layout.start, "min": layout.lower, "max": layout.upper, "fixed": ~layout.is_free, "phase": layout.phase}
-    prior = [slots.pick(layout.prior_mean), slots.pick(layout.prior_deviation)] if name in layout.with_priors else None
+    vectors = {
+        "start": layout.start,
+        "min": layout.lower,
+        "max": layout.upper,
+        "fixed": ~layout.is_free,
+        "phase": layout.phase,
+    }
+    prior = (
+        [slots.pick(layout.prior_mean), slots.pick(layout.prior_deviation)]
+        if name in layout.with_priors
+        else None
+    )
     kind = "shared" if slots.group_of is None else "local"
-    return {**entry, "kind": kind, "groups": slots.group_of, "prior": prior, **{key: slots.pick(v) for key, v in vectors.items()}}
+    return {
+        **entry,
+        "kind": kind,
+        "groups": slots.group_of,
+        "prior": prior,
+        **{key: slots.pick(v) for key, v in vectors.items()},
+    }
 
 
 def _spec(entry: dict[str, Any], value: str) -> Param | Local:
     common = {key: entry[key] for key in ("min", "max", "fixed", "prior", "phase")}
-    return Param(entry[value], **common) if entry["kind"] == "shared" else Local(entry[value], groups=entry["groups"].tolist(), **common)
+    return (
+        Param(entry[value], **common)
+        if entry["kind"] == "shared"
+        else Local(entry[value], groups=entry["groups"].tolist(), **common)
+    )
 
 
 def _pack_model(term: Term) -> dict[str, Any]:
@@ -135,7 +173,12 @@ def save(result: Summary, path: FilePath) -> None:
     covariance = None
     if result.linear_solver != "scalapack":  # else it is too large, and is computed again on request
         unit = uncertainty.unit
-        covariance = {"border": unit.border, "own": unit.own, "coupling": unit.coupling, "used": unit.structure.is_used}
+        covariance = {
+            "border": unit.border,
+            "own": unit.own,
+            "coupling": unit.coupling,
+            "used": unit.structure.is_used,
+        }
     content = {
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "history": np.array(result.history),
@@ -162,16 +205,24 @@ def _models(saved: dict[str, Any], count: int) -> list[Any]:
     models: list[Any] = [None] * count
     for entry in saved["models"]:
         if entry["tape"] is None:
-            raise InputError("This result's model was not compiled, so it was not saved. Give it again: gd.load(path, model).")
+            raise InputError(
+                "This result's model was not compiled, so it was not saved. Give it again: gd.load(path, model)."
+            )
         shapes = tuple((name, tuple(shape)) for name, shape in entry["parameters"])
-        model = TapeModel(serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes))
+        model = TapeModel(
+            serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes)
+        )
         for number in entry["datasets"]:
             models[number] = model
     return models
 
 
 def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
-    datasets, parameters, errors = _unpack_datasets(saved["datasets"]), saved["parameters"], saved["uncertainty"]
+    datasets, parameters, errors = (
+        _unpack_datasets(saved["datasets"]),
+        saved["parameters"],
+        saved["uncertainty"],
+    )
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
     names = [dataset.name for dataset in datasets]
     at_minimum = {entry["name"]: _spec(entry, "value") for entry in declared}
@@ -194,7 +245,9 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         if parts is None:
             problem().arrange(dense=len(errors["slots"]) > 0 and bool((np.diff(errors["slots"]) > 0).all()))
             return local_covariance(problem(), values)
-        return Covariance(Structure(len(parts["border"]), parts["used"]), parts["border"], parts["own"], parts["coupling"])
+        return Covariance(
+            Structure(len(parts["border"]), parts["used"]), parts["border"], parts["own"], parts["coupling"]
+        )
 
     return {
         **{name: saved[name] for name in _PLAIN_FIELDS},
@@ -205,7 +258,14 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         "workers": {name: WorkerLoad(**load) for name, load in saved["workers"].items()},
         "datasets": datasets,
         "_layout": Layout({entry["name"]: _spec(entry, "start") for entry in declared}, names),
-        "_uncertainty": Uncertainty(errors["slots"], covariance, errors["variance"], errors["undetermined"], errors["dead"], errors["condition"]),
+        "_uncertainty": Uncertainty(
+            errors["slots"],
+            covariance,
+            errors["variance"],
+            errors["undetermined"],
+            errors["dead"],
+            errors["condition"],
+        ),
         "_curves": Curves(datasets, values, problem, saved["fitted"], saved["models"]),
         "_scale": saved["scale"],
         "_derived_locals": [entry["name"] for entry in parameters if entry.get("local")],

@@ -25,7 +25,9 @@ def local_covariance(problem: Problem, values: Floats) -> Covariance:
     """Computed anew in this process, for a fit whose own was spread over the workers."""
     objective = Session(problem, Settings()).objective(values[-1])
     point = objective.at(values[problem.free_slots])
-    return find_errors(objective, LocalModel(point, point.system.norms, point.system.norms == 0)).factor.covariance()
+    return find_errors(
+        objective, LocalModel(point, point.system.norms, point.system.norms == 0)
+    ).factor.covariance()
 
 
 @dataclass
@@ -52,10 +54,15 @@ class Uncertainty:
     def matrix(self, slots: Indices) -> Floats:
         """The covariance of some free values."""
         if len(slots) > _LARGEST_MATRIX:
-            raise InputError(f"The covariance of {len(slots)} values is too large to form. Name the parameters that you need.")
+            raise InputError(
+                f"The covariance of {len(slots)} values is too large to form. Name the parameters that you need."
+            )
         column_of = np.zeros(len(self.dead), dtype=np.int64)
         column_of[self.slots] = np.arange(len(self.slots))
-        matrix, unknown = self.unit.select(column_of[slots]) * self.variance, np.flatnonzero(self.undetermined[slots])
+        matrix, unknown = (
+            self.unit.select(column_of[slots]) * self.variance,
+            np.flatnonzero(self.undetermined[slots]),
+        )
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         matrix[unknown, unknown] = np.inf
         return matrix

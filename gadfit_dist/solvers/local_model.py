@@ -18,20 +18,21 @@ class LocalModel:
         self.point, self.system, self.scale, self.held = point, point.system, scale, held
         self.gradient = self.system.gradient if held is None else np.where(held, 0, self.system.gradient)
         self._newton: Factor | None = None
+        self._gain: float | None = None
         effects = self.system.norms * point.x
         # The residuals are differences of numbers of this length: the data, and each parameter's part in the model.
-        self.magnitude = math.sqrt(point.signal + effects @ effects)
+        self.magnitude = math.sqrt(point.signal + effects.dot(effects))
 
     def holding(self, more: Flags) -> LocalModel:
         return LocalModel(self.point, self.scale, more if self.held is None else self.held | more)
 
     def length(self, step: Floats) -> float:
         scaled = self.scale * step
-        return math.sqrt(scaled @ scaled)
+        return math.sqrt(scaled.dot(scaled))
 
     def reduction(self, step: Floats) -> float:
         """The decrease of the cost that the model predicts."""
-        return -2 * float(self.system.gradient @ step) - self.system.square(step)
+        return -2 * float(self.system.gradient.dot(step)) - self.system.square(step)
 
     def factor(self, damping: float) -> Factor:
         return self.system.factor(math.sqrt(damping) * self.scale, self.held) if damping else self.newton
@@ -46,7 +47,9 @@ class LocalModel:
     @property
     def gain(self) -> float:
         """The decrease that the model predicts for the Gauss-Newton step: all that is left to gain."""
-        return abs(float(self.gradient @ self.newton.step))
+        if self._gain is None:
+            self._gain = abs(float(self.gradient.dot(self.newton.step)))
+        return self._gain
 
     @property
     def least_gain(self) -> float:

@@ -16,7 +16,9 @@ class Point:
     """`cost` is NaN where the objective cannot be used. `signal` is the sum of squares of what the residuals are
     differences of, which sets the size of their rounding errors."""
 
-    def __init__(self, x: Floats, cost: float, signal: float, linearise: Callable[[], System], details: Any = None) -> None:
+    def __init__(
+        self, x: Floats, cost: float, signal: float, linearise: Callable[[], System], details: Any = None
+    ) -> None:
         self.x, self.cost, self.signal, self.details = x, cost, signal, details
         self._linearise = linearise
         self._system: System | None = None
@@ -29,7 +31,7 @@ class Point:
 
     @property
     def has_finite_slopes(self) -> bool:
-        return math.isfinite(self.system.norms.sum())
+        return math.isfinite(self.system.norms.dot(self.system.norms))
 
 
 class Objective(ABC):
@@ -48,7 +50,13 @@ class Objective(ABC):
     @property
     def sharper_form(self) -> str | None:
         """A form that copes with worse conditioning than the present one, if there is one that can be afforded."""
-        return "root" if self.form == "gram" else "gram" if self.form == "gradient" and len(self.lower) <= 5000 else None
+        return (
+            "root"
+            if self.form == "gram"
+            else "gram"
+            if self.form == "gradient" and len(self.lower) <= 5000
+            else None
+        )
 
     @abstractmethod
     def at(self, x: Floats) -> Point: ...

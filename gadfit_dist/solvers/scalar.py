@@ -24,12 +24,21 @@ _MOST_ROUNDS = 200
 _ROUND_GAIN = 1e-7  # of the gradient, after which the scaling is renewed
 
 
-def _gradient_descent(value: Callable[[Floats], float], slope: Callable[[Floats], Floats], x: Floats, steps: int, goal: float, after: Callable[[Floats], None]) -> Floats:
+def _gradient_descent(
+    value: Callable[[Floats], float],
+    slope: Callable[[Floats], Floats],
+    x: Floats,
+    steps: int,
+    goal: float,
+    after: Callable[[Floats], None],
+) -> Floats:
     """Steps down the gradient, with Barzilai and Borwein's length, halved until below the last ten values."""
     gradient, length, recent = slope(x), 1.0, [value(x)]
     best = x
     for _ in range(steps):
-        while not (reached := value(x - length * gradient)) <= max(recent) - 1e-4 * length * (gradient @ gradient):
+        while not (reached := value(x - length * gradient)) <= max(recent) - 1e-4 * length * (
+            gradient @ gradient
+        ):
             length /= 2
             if (x - length * gradient == x).all():
                 return best
@@ -47,8 +56,22 @@ def _gradient_descent(value: Callable[[Floats], float], slope: Callable[[Floats]
 
 
 class ScalarSearch:
-    def __init__(self, function: VectorFunction, slopes: VectorFunction, x: Floats, lower: Floats, upper: Floats, label: Callable[[int], str]) -> None:
-        self._function, self._slopes, self._lower, self._upper, self._label = function, slopes, lower, upper, label
+    def __init__(
+        self,
+        function: VectorFunction,
+        slopes: VectorFunction,
+        x: Floats,
+        lower: Floats,
+        upper: Floats,
+        label: Callable[[int], str],
+    ) -> None:
+        self._function, self._slopes, self._lower, self._upper, self._label = (
+            function,
+            slopes,
+            lower,
+            upper,
+            label,
+        )
         self.x, self._start, self.iterations, self.evaluations = x, x, 0, 0
         self.fun = self._first = self._value(x)
 
@@ -61,12 +84,23 @@ class ScalarSearch:
         return np.clip(x, self._lower, self._upper)
 
     def _free(self, gradient: Floats) -> Flags:
-        return ~(((self.x == self._lower) & (gradient >= 0)) | ((self.x == self._upper) & (gradient <= 0)) | (self._lower == self._upper))
+        return ~(
+            ((self.x == self._lower) & (gradient >= 0))
+            | ((self.x == self._upper) & (gradient <= 0))
+            | (self._lower == self._upper)
+        )
 
     def _noise(self) -> float:
         return 32 * self._function.accuracy * abs(self.fun)
 
-    def _descend(self, method: str, free: Flags, scale: Floats, steps: int, callback: Callable[[Floats, float], Any] | None) -> None:
+    def _descend(
+        self,
+        method: str,
+        free: Flags,
+        scale: Floats,
+        steps: int,
+        callback: Callable[[Floats, float], Any] | None,
+    ) -> None:
         """One round, in variables z with x = here + z / scale. Beyond a bound the function is that on the bound."""
         from scipy.optimize import minimize
 
@@ -84,10 +118,19 @@ class ScalarSearch:
             return self._value(self._clip(point(z))) / unit
 
         def slope(z: Floats) -> Floats:
-            return np.nan_to_num(self._slopes.value(self._clip(point(z))) * np.ones(len(here)), nan=0, posinf=0, neginf=0)[free] * inside(z) / scale / unit
+            return (
+                np.nan_to_num(
+                    self._slopes.value(self._clip(point(z))) * np.ones(len(here)), nan=0, posinf=0, neginf=0
+                )[free]
+                * inside(z)
+                / scale
+                / unit
+            )
 
         def curvature(z: Floats) -> Floats:
-            matrix = np.nan_to_num(self._slopes.jacobian(self._clip(point(z)))[np.ix_(free, free)], nan=0, posinf=0, neginf=0)
+            matrix = np.nan_to_num(
+                self._slopes.jacobian(self._clip(point(z)))[np.ix_(free, free)], nan=0, posinf=0, neginf=0
+            )
             return np.asarray((matrix + matrix.T) / 2 / scale / scale[:, None] / unit)
 
         def after(z: Floats) -> None:
@@ -104,11 +147,23 @@ class ScalarSearch:
         if method == "gd":
             found = _gradient_descent(value, slope, start, steps, _ROUND_GAIN, after)
         else:
-            options = {"maxiter": steps, "gtol": _ROUND_GAIN, **({"ftol": 0, "maxfun": 50 * steps} if method == "lbfgs" else {})}
+            options = {
+                "maxiter": steps,
+                "gtol": _ROUND_GAIN,
+                **({"ftol": 0, "maxfun": 50 * steps} if method == "lbfgs" else {}),
+            }
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of lost precision, which the verdict deals with
                 hess: Any = curvature if method == "newton" else None
-                found = minimize(value, start, jac=slope, hess=hess, method=METHODS[method], callback=after, options=options).x
+                found = minimize(
+                    value,
+                    start,
+                    jac=slope,
+                    hess=hess,
+                    method=METHODS[method],
+                    callback=after,
+                    options=options,
+                ).x
         self._try(point(found))
 
     def _try(self, x: Floats, slack: float = 0.0) -> bool:
@@ -124,7 +179,11 @@ class ScalarSearch:
         if len(free) > LARGEST_DENSE_HESSIAN:
             times = self._slopes.products(self.x)[0]
             step = conjugate_gradients(lambda v: times(v * free) * free, -gradient * free, 1e-8)
-            return np.ones(free.sum()), step, None if step.any() or not gradient[free].any() else -gradient * free
+            return (
+                np.ones(free.sum()),
+                step,
+                None if step.any() or not gradient[free].any() else -gradient * free,
+            )
         matrix = np.nan_to_num(self._slopes.jacobian(self.x)[np.ix_(free, free)], posinf=0, neginf=0)
         size = np.where(self.x == 0, 1, abs(self.x))[free]
         scale = np.sqrt(np.where(matrix.diagonal() == 0, abs(gradient[free]) / size, abs(matrix.diagonal())))
@@ -144,11 +203,17 @@ class ScalarSearch:
                 return True
         return False
 
-    def _judge(self, gradient: Floats, step: Floats, doubtful: Floats | None, is_stuck: bool) -> Verdict | None:
+    def _judge(
+        self, gradient: Floats, step: Floats, doubtful: Floats | None, is_stuck: bool
+    ) -> Verdict | None:
         gain, noise = abs(float(gradient @ step)) / 2, self._noise()
         is_small = bool((abs(step) <= 1e-9 * abs(self.x)).all())
         is_spent = gain <= min(noise, 1e-14 * abs(self.fun)) + 1e-22 * (self._first - self.fun)
-        if not (is_small or is_spent or (is_stuck and (gain <= 1e3 * noise or (abs(step) <= 1e-6 * abs(self.x)).all()))):
+        if not (
+            is_small
+            or is_spent
+            or (is_stuck and (gain <= 1e3 * noise or (abs(step) <= 1e-6 * abs(self.x)).all()))
+        ):
             return None
         if doubtful is not None:
             moves = [sign * 10.0**-power * doubtful for power in range(7) for sign in (1, -1)]
@@ -156,18 +221,30 @@ class ScalarSearch:
                 return None
             if self.fun == self._first and not gradient.any() and not self._slopes.jacobian(self.x).any():
                 if not all(self._rises_along(sign * 1e-3 * doubtful) for sign in (1, -1)):
-                    return Verdict("plateau", "The start is on a plateau, where the function has no slope. Try other start values.")
-        if not is_small and (abs(step) > 1e-4 * np.maximum(abs(self.x), abs(self._start))).any() and not self._rises_along(step):
+                    return Verdict(
+                        "plateau",
+                        "The start is on a plateau, where the function has no slope. Try other start values.",
+                    )
+        if (
+            not is_small
+            and (abs(step) > 1e-4 * np.maximum(abs(self.x), abs(self._start))).any()
+            and not self._rises_along(step)
+        ):
             return self._runaway(step)
         self._try(self.x + step, noise)
         return Verdict("converged", "Converged: the gradient vanishes and no direction leads further down.")
 
     def _runaway(self, step: Floats) -> Verdict:
         name = self._label(int(np.argmax(abs(step) / np.where(self._start == 0, 1, abs(self._start)))))
-        return Verdict("runaway", f"No minimum was found: the function keeps falling as {name} runs off. Give bounds, or other start values.")
+        return Verdict(
+            "runaway",
+            f"No minimum was found: the function keeps falling as {name} runs off. Give bounds, or other start values.",
+        )
 
     @np.errstate(all="ignore")
-    def run(self, method: str, max_iter: int, callback: Callable[[Floats, float], Any] | None = None) -> Verdict:
+    def run(
+        self, method: str, max_iter: int, callback: Callable[[Floats, float], Any] | None = None
+    ) -> Verdict:
         is_stuck = False
         for _ in range(_MOST_ROUNDS + 2 * len(self.x)):
             gradient, before = self._slopes.value(self.x) * np.ones(len(self.x)), self.fun
@@ -185,7 +262,10 @@ class ScalarSearch:
             if is_stuck and self.fun == before:
                 break
             if self.iterations >= max_iter:
-                return Verdict("max_iter", f"No convergence within max_iter={max_iter} iterations. Allow more, or try method='newton'.")
+                return Verdict(
+                    "max_iter",
+                    f"No convergence within max_iter={max_iter} iterations. Allow more, or try method='newton'.",
+                )
             if self.fun == before:
                 self._descend(method, free, scale, max_iter - self.iterations, callback)
             if self.fun == before:  # the line search gave up: at a bound, or on a scale that was far off
@@ -193,4 +273,7 @@ class ScalarSearch:
                 descent[free] = -gradient[free] / scale**2
                 any(self._try(self.x + 0.25**power * descent) for power in range(40))
             is_stuck = not self.fun < before - EPSILON * abs(before)
-        return Verdict("stalled", "The search stalled away from a minimum. Check the function for kinks, jumps or noise, or try other start values.")
+        return Verdict(
+            "stalled",
+            "The search stalled away from a minimum. Check the function for kinks, jumps or noise, or try other start values.",
+        )

@@ -89,7 +89,9 @@ def _subspace(model: LocalModel, radius: float) -> Step:
     basis = plane.T / model.scale * (1 if model.held is None else ~model.held)
     curvatures, axes = np.linalg.eigh([basis @ model.system.times(vector) for vector in basis])
     slopes, curvatures = axes.T @ (basis @ model.gradient), np.maximum(curvatures, 0)
-    damping = max(float(np.max(abs(slopes) / radius - curvatures)), 1e-300)  # still too little, so Newton converges
+    damping = max(
+        float(np.max(abs(slopes) / radius - curvatures)), 1e-300
+    )  # still too little, so Newton converges
     for _ in range(50):
         step = -slopes / (curvatures + damping)
         length = math.hypot(*step)
@@ -101,7 +103,9 @@ def _subspace(model: LocalModel, radius: float) -> Step:
 
 def _steihaug_toint(model: LocalModel, radius: float) -> Step:
     inverse = 1 / model.scale if model.held is None else ~model.held / model.scale
-    scaled = conjugate_gradients(lambda v: model.system.times(v * inverse) * inverse, -model.gradient * inverse, 1e-9, radius)
+    scaled = conjugate_gradients(
+        lambda v: model.system.times(v * inverse) * inverse, -model.gradient * inverse, 1e-9, radius
+    )
     return Step(scaled * inverse, is_full=bool(scaled @ scaled < 0.99 * radius**2))
 
 

@@ -50,7 +50,10 @@ class TrustRegion:
     def continue_counts(self, earlier: State) -> None:
         """Count and record this minimisation as the sequel of another."""
         state = self.state
-        state.iteration, state.origin = earlier.iteration, np.where(earlier.origin == 0, state.origin, earlier.origin)
+        state.iteration, state.origin = (
+            earlier.iteration,
+            np.where(earlier.origin == 0, state.origin, earlier.origin),
+        )
         state.evaluations += earlier.evaluations
         state.jacobians += earlier.jacobians
         state.curvatures, state.history = earlier.curvatures, list(earlier.history)
@@ -63,7 +66,9 @@ class TrustRegion:
         point = self._evaluate(x)
         if point.cost == point.cost and not point.has_finite_slopes:
             # A slope may be infinite just at zero or on a bound, as that of a square root is.
-            inwards = np.where(x == self.box.upper, -1, 1) * np.minimum(self.box.upper - self.box.lower, np.where(x == 0, 1, abs(x)))
+            inwards = np.where(x == self.box.upper, -1, 1) * np.minimum(
+                self.box.upper - self.box.lower, np.where(x == 0, 1, abs(x))
+            )
             is_singular = ~np.isfinite(point.system.norms) & ((x == 0) | self.box.touches(x))
             point = self._evaluate(x + np.where(is_singular, 1e-6 * inwards, 0))
         if not (point.cost == point.cost and point.has_finite_slopes):
@@ -74,21 +79,33 @@ class TrustRegion:
     def _begin(self, point: Point) -> None:
         state = self.state
         self._move_to(self._model_at(point))
-        state.radius = max(self.model.length(point.x), math.sqrt(point.cost)) if self.settings.damping == "trust_region" else math.nan
+        state.radius = (
+            max(self.model.length(point.x), math.sqrt(point.cost))
+            if self.settings.damping == "trust_region"
+            else math.nan
+        )
         if self.settings.damping != "trust_region":
-            state.damping = self.settings.initial_damping * float(np.max(point.system.norms / self.model.scale, initial=0) ** 2 or 1)
+            state.damping = self.settings.initial_damping * float(
+                np.max(point.system.norms / self.model.scale, initial=0) ** 2 or 1
+            )
         if not state.history:
             state.history.append(Iteration(0, point.cost, state.damping, state.radius, state.evaluations))
 
     def _scale_for(self, norms: Floats) -> Floats:
         scaling = self.settings.scaling
-        scale = np.maximum(self.state.scale, norms) if scaling == "more" else norms if scaling == "marquardt" else np.ones_like(norms)
+        scale = (
+            np.maximum(self.state.scale, norms)
+            if scaling == "more"
+            else norms
+            if scaling == "marquardt"
+            else np.ones_like(norms)
+        )
         return scale if self._floor is None else np.maximum(scale, self._floor)
 
     def _model_at(self, point: Point) -> LocalModel:
         norms, held = point.system.norms, None
         scale = self._scale_for(norms)
-        if not (self.box.is_open and norms.all()):
+        if not (self.box.is_open and np.count_nonzero(norms) == len(norms)):
             held = (norms == 0) | self.box.pressing(point)
             scale, held = np.where(scale == 0, 1, scale), held if held.any() else None
         return LocalModel(point, scale, held)
@@ -98,7 +115,7 @@ class TrustRegion:
         self.model, state.x, state.scale = model, point.x, self._scale_for(point.system.norms)
         state.lowest_cost = min(state.lowest_cost, point.cost)
         state.jacobians += 1
-        if not state.origin.all():
+        if np.count_nonzero(state.origin) < len(state.origin):
             state.origin = np.where(state.origin == 0, point.x, state.origin)
 
     def _sharpen(self, is_final: bool, has_stalled: bool = False) -> bool:
@@ -125,7 +142,11 @@ class TrustRegion:
         self.state.curvatures += 1
         acceleration = step.factor.solve(-self.objective.curvature(self.model.point, step.velocity))
         ratio = self.model.length(acceleration) / self.model.length(step.velocity)
-        return (self.box.clip(x + acceleration / 2), acceleration, ratio) if math.isfinite(ratio) else (x, 0 * x, math.nan)
+        return (
+            (self.box.clip(x + acceleration / 2), acceleration, ratio)
+            if math.isfinite(ratio)
+            else (x, 0 * x, math.nan)
+        )
 
     def _trial_at(self, x: Floats) -> Point:
         """If a slope is infinite on a bound, as that of a square root is, the point just inside it will do."""
@@ -138,8 +159,10 @@ class TrustRegion:
     def _evaporates(self, trial: Point) -> bool:
         """Whether the step leaps to where a parameter has lost its effect, from where no slope leads back."""
         here = self.model.point
-        collapsed = trial.system.norms * math.sqrt(here.cost) < here.system.norms * (_COLLAPSE * math.sqrt(trial.cost))
-        return bool(collapsed.any()) and not self.box.touches(trial.x)[trial.x != here.x].any()
+        collapsed = trial.system.norms * math.sqrt(here.cost) < here.system.norms * (
+            _COLLAPSE * math.sqrt(trial.cost)
+        )
+        return bool(np.count_nonzero(collapsed)) and not self.box.touches(trial.x)[trial.x != here.x].any()
 
     def _judge(self, trial: Point, predicted: float, cosine: float) -> tuple[LocalModel | None, float]:
         """The model at the trial point if that is accepted, and the gain ratio."""
@@ -148,7 +171,11 @@ class TrustRegion:
         ratio = decrease / predicted
         is_blurred = predicted <= noise and decrease >= -noise
         # Transtrum and Sethna's bold step: uphill is allowed the more, the straighter the path.
-        is_bold = settings.uphill and cosine > 0 and (1 - min(cosine, 1)) ** settings.uphill * trial.cost < self.state.lowest_cost
+        is_bold = (
+            settings.uphill
+            and cosine > 0
+            and (1 - min(cosine, 1)) ** settings.uphill * trial.cost < self.state.lowest_cost
+        )
         if not (ratio > 1e-4 or is_blurred or (is_bold and predicted > noise and ratio > -10)):
             return None, ratio
         if not trial.has_finite_slopes or self._evaporates(trial):
@@ -164,42 +191,69 @@ class TrustRegion:
         model, state, settings = self.model, self.state, self.settings
         unusable: Floats | bool = False
         last_length = model.length(state.velocity)
+        heading = model.scale * (model.scale * state.velocity)
         for increases in range(300 if settings.max_increases is None else settings.max_increases + 1):
             step, x = self.box.feasible_step(model, self._propose)
             predicted, length = model.reduction(step.velocity), model.length(step.velocity)
-            if not length > 0 or not (x != state.x).any():
+            if not length > 0 or not np.count_nonzero(x != state.x):
                 break
             state.damping = step.damping
-            cosine = float((model.scale * step.velocity) @ (model.scale * state.velocity)) / length / last_length if last_length else math.nan
+            cosine = float(heading.dot(step.velocity)) / length / last_length if last_length else math.nan
             x, acceleration, bend = self._accelerate(step, x) if predicted > 0 else (x, 0 * x, math.nan)
             following, ratio = None, 0.0
             if predicted > 0 and not bend > settings.acceleration_limit:
                 trial = self._trial_at(x)
                 following, ratio = self._judge(trial, predicted, cosine)
-                unusable = x if trial.cost != trial.cost else unusable if predicted <= model.cost_noise() else False
-            RULES[settings.damping](state, Outcome(following is not None, ratio, length, step.is_full, cosine), settings)
+                unusable = (
+                    x if trial.cost != trial.cost else unusable if predicted <= model.cost_noise() else False
+                )
+            RULES[settings.damping](
+                state, Outcome(following is not None, ratio, length, step.is_full, cosine), settings
+            )
             if following is not None:
                 self._record(following, step, acceleration, (ratio, cosine, bend))
                 return True
             if 0 < predicted <= model.cost_noise(self.objective.accuracy):
-                if stopping.within_noise(model, self.objective, 1e-3) or (predicted <= model.cost_noise() and increases > 2):
+                if stopping.within_noise(model, self.objective, 1e-3) or (
+                    predicted <= model.cost_noise() and increases > 2
+                ):
                     break
         else:
             if settings.max_increases is not None and not stopping.within_noise(model, self.objective):
                 advice = "Allow more, or start with a larger initial_damping."
-                self.verdict = Verdict("stalled", f"No step was found within max_increases={settings.max_increases}. {advice}")
+                self.verdict = Verdict(
+                    "stalled", f"No step was found within max_increases={settings.max_increases}. {advice}"
+                )
         return unusable
 
-    def _record(self, following: LocalModel, step: Step, acceleration: Floats, ratios: tuple[float, float, float]) -> None:
+    def _record(
+        self, following: LocalModel, step: Step, acceleration: Floats, ratios: tuple[float, float, float]
+    ) -> None:
         state, model = self.state, self.model
         if not model.system.is_matrix_free:
             state.last_gain = model.gain
-            state.was_determined |= model.newton.smallest_pivot > 1e2 * self.objective.slope_accuracy and bool(model.system.norms.all())
+        if not (model.system.is_matrix_free or state.was_determined):
+            state.was_determined = model.newton.smallest_pivot > 1e2 * self.objective.slope_accuracy and bool(
+                model.system.norms.all()
+            )
         state.last_cost, state.velocity, state.acceleration = model.point.cost, step.velocity, acceleration
         state.iteration += 1
-        slopes = math.sqrt(state.last_gain / model.point.cost), 2 * math.sqrt(model.gradient @ model.gradient)
+        slopes = (
+            math.sqrt(state.last_gain / model.point.cost),
+            2 * math.sqrt(model.gradient.dot(model.gradient)),
+        )
         self._move_to(following)
-        state.history.append(Iteration(state.iteration, following.point.cost, step.damping, state.radius, state.evaluations, *ratios, *slopes))
+        state.history.append(
+            Iteration(
+                state.iteration,
+                following.point.cost,
+                step.damping,
+                state.radius,
+                state.evaluations,
+                *ratios,
+                *slopes,
+            )
+        )
 
     def _conclude(self, decide: Callable[[Diagnosis], Verdict]) -> None:
         """Set the verdict, unless a sharper look or a nudge off a saddle lets the search go on."""
@@ -214,7 +268,9 @@ class TrustRegion:
             self.verdict = decide(diagnosis)
 
     def _succeed(self, reason: str) -> None:
-        self._conclude(lambda diagnosis: diagnosis.objection() or Verdict("converged", f"Converged: {reason}."))
+        self._conclude(
+            lambda diagnosis: diagnosis.objection() or Verdict("converged", f"Converged: {reason}.")
+        )
 
     def _blocked(self, x: Floats) -> Verdict:
         error: ModelError = self.objective.explain(x)
@@ -241,7 +297,9 @@ class TrustRegion:
                     return True
                 elif self.verdict is not None:
                     break
-                elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(self.model, state):
+                elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(
+                    self.model, state
+                ):
                     self._succeed("the minimum is found to within the numerical noise of the model")
                 elif outcome is not False:
                     self.verdict = self._blocked(outcome)

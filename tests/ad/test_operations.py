@@ -17,7 +17,9 @@ def test_first_and_second_derivatives_against_mpmath(name):
             slopes = [float(mp.diff(twin, x.tolist(), unit.tolist())) for unit in units]
             second = [[float(mp.diff(twin, x.tolist(), (a + b).tolist())) for a in units] for b in units]
         for mode in ("forward", "reverse"):
-            np.testing.assert_allclose(gd.jacobian(lambda v: function(*v), mode=mode)(x), slopes, rtol=1e-10, atol=1e-15)
+            np.testing.assert_allclose(
+                gd.jacobian(lambda v: function(*v), mode=mode)(x), slopes, rtol=1e-10, atol=1e-15
+            )
         np.testing.assert_allclose(gd.hessian(lambda v: function(*v))(x), second, rtol=1e-8, atol=1e-13)
 
 
@@ -48,7 +50,11 @@ EDGES = {
     "erfcx far out": (special.erfcx, 1e6, -1e-12 / np.sqrt(np.pi) * (1 - 1.5e-12)),
     "tanh far out": (np.tanh, 30.0, 4 * np.exp(-60)),
     "Voigt without a Gaussian": (lambda g: special.voigt_profile(0.0, 0.0, g), 2.0, -1 / (4 * np.pi)),
-    "Voigt without a Lorentzian": (lambda s: special.voigt_profile(0.0, s, 0.0), 1.0, -1 / np.sqrt(2 * np.pi)),
+    "Voigt without a Lorentzian": (
+        lambda s: special.voigt_profile(0.0, s, 0.0),
+        1.0,
+        -1 / np.sqrt(2 * np.pi),
+    ),
 }
 
 

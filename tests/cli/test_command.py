@@ -56,24 +56,55 @@ def fitted(run):
 def test_a_formula(run, fitted, expected):
     printed = fitted(*FILES, *MODEL, "--sigma", "Error")
     assert (printed["converged"], printed["dof"], printed["datasets"]) == (True, expected.dof, FILES)
-    assert printed["chi2"] == pytest.approx(expected.chi2) and printed["stderr"]["a"] == pytest.approx(expected.stderr["amplitude"])
+    assert printed["chi2"] == pytest.approx(expected.chi2) and printed["stderr"]["a"] == pytest.approx(
+        expected.stderr["amplitude"]
+    )
     code, out, err = run("fit", *FILES, *MODEL)
-    assert code == 0 and out.startswith("Converged") and err.startswith("iteration 1  chi2 ") and "\r" not in err
+    assert (
+        code == 0 and out.startswith("Converged") and err.startswith("iteration 1  chi2 ") and "\r" not in err
+    )
 
 
 def test_other_ways_to_give_the_model(folder, fitted, expected):
-    (folder / "mine.py").write_text("from numpy import exp\ndef decay(t, a, tau, b):\n    return a * exp(-t / tau) + b\n")
+    (folder / "mine.py").write_text(
+        "from numpy import exp\ndef decay(t, a, tau, b):\n    return a * exp(-t / tau) + b\n"
+    )
     for arguments in (
         ["--model", "mine.py:decay", *MODEL[2:]],
         ["--model", "exponential + constant", "--local", "amplitude", "--local", "offset"],
-        ["--model", "a*integrate(exp(-u/tau), u, t, inf)/tau + b", "--x", "t", *MODEL[2:], "--method", "dogleg"],
+        [
+            "--model",
+            "a*integrate(exp(-u/tau), u, t, inf)/tau + b",
+            "--x",
+            "t",
+            *MODEL[2:],
+            "--method",
+            "dogleg",
+        ],
     ):
-        assert fitted(*FILES, *arguments, "--sigma", "0.5")["values"]["tau"] == pytest.approx(expected.values["tau"], rel=1e-6)
+        assert fitted(*FILES, *arguments, "--sigma", "0.5")["values"]["tau"] == pytest.approx(
+            expected.values["tau"], rel=1e-6
+        )
 
 
 def test_range_bounds_fixing_and_derived(fitted):
-    printed = fitted(*FILES, *MODEL[:6], "--fix", "b=1,2,3", "--bounds", "tau=:15", "--x-range", "-5:50", "--derived", "rate=1/tau")
-    assert (printed["values"]["tau"], printed["values"]["b"], printed["at_bounds"]) == (15, [1, 2, 3], ["tau"])
+    printed = fitted(
+        *FILES,
+        *MODEL[:6],
+        "--fix",
+        "b=1,2,3",
+        "--bounds",
+        "tau=:15",
+        "--x-range",
+        "-5:50",
+        "--derived",
+        "rate=1/tau",
+    )
+    assert (printed["values"]["tau"], printed["values"]["b"], printed["at_bounds"]) == (
+        15,
+        [1, 2, 3],
+        ["tau"],
+    )
     assert printed["values"]["rate"] == 1 / 15 and printed["dof"] == sum((d.x <= 50).sum() for d in DATA) - 4
 
 
@@ -87,13 +118,24 @@ def test_long_and_wide_tables_with_gaps(fitted, expected):
 
 
 def test_the_fit_file_of_each_version(folder, fitted, monkeypatch):
-    expected = gd.fit(lambda t, a, rate, T, b: a * np.exp(-t * rate * T / 300) + b, DATA, {"a": gd.Local(50), "rate": 0.1, "T": gd.Local([300, 301, 302], fixed=True), "b": gd.Local(1, groups=[0, 1, 1])})
+    expected = gd.fit(
+        lambda t, a, rate, T, b: a * np.exp(-t * rate * T / 300) + b,
+        DATA,
+        {
+            "a": gd.Local(50),
+            "rate": 0.1,
+            "T": gd.Local([300, 301, 302], fixed=True),
+            "b": gd.Local(1, groups=[0, 1, 1]),
+        },
+    )
     monkeypatch.chdir(folder.parent)
     samples = list((ROOT / "tests" / "formats").glob("fit-*.toml"))
     assert samples
     for sample in samples:
         printed = fitted(shutil.copy(sample, folder), "--overwrite")
-        assert printed["chi2"] == pytest.approx(expected.chi2) and printed["values"]["tau"] == pytest.approx(1 / expected.values["rate"])
+        assert printed["chi2"] == pytest.approx(expected.chi2) and printed["values"]["tau"] == pytest.approx(
+            1 / expected.values["rate"]
+        )
         assert (folder / "results" / "curves-2.csv").exists()
 
 
@@ -139,7 +181,11 @@ def test_the_output_folder_and_show(folder, run, expected):
     (folder / "out" / "notes.txt").write_text("mine")
     before = {path: path.read_bytes() for path in (folder / "out").iterdir()}
     code, _, err = run(*arguments)
-    assert code == 2 and "--overwrite" in err and before == {path: path.read_bytes() for path in (folder / "out").iterdir()}
+    assert (
+        code == 2
+        and "--overwrite" in err
+        and before == {path: path.read_bytes() for path in (folder / "out").iterdir()}
+    )
     assert run("show", "out")[:2] == (0, report)
     assert run("show", "out/result.npz", *arguments[-6:], "--grid-range", "1:64", "--overwrite")[0] == 0
     names = "convergence.png correlations.png curves.csv fit.png fitted.csv notes.txt parameters.csv parameters.png report.html result.npz"
@@ -158,7 +204,12 @@ def test_starting_and_joining_a_cluster(client, fitted):
 
 def test_a_terminal_gets_one_progress_line():
     ours, theirs = pty.openpty()
-    subprocess.run([sys.executable, "-m", "gadfit_dist", "fit", *FILES, *MODEL], stdout=subprocess.DEVNULL, stderr=theirs, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "gadfit_dist", "fit", *FILES, *MODEL],
+        stdout=subprocess.DEVNULL,
+        stderr=theirs,
+        check=True,
+    )
     shown = os.read(ours, 10_000)
     assert b"\riteration 2  chi2 " in shown and b"\n" not in shown
 

@@ -24,29 +24,55 @@ def response_problem(size, curves, points, top=1.0):
         return scale * np.interp(x, knots, response) * np.exp(-x / tau)
 
     xs, taus = top * generator.random((curves, points)), generator.uniform(1, 3, curves)
-    data = [gd.Dataset(x, model(x, 2 + np.sin(40 * knots), 1 + i / curves, t) + generator.normal(0, 0.05, points), 0.05) for i, (x, t) in enumerate(zip(xs, taus, strict=True))]
+    data = [
+        gd.Dataset(
+            x, model(x, 2 + np.sin(40 * knots), 1 + i / curves, t) + generator.normal(0, 0.05, points), 0.05
+        )
+        for i, (x, t) in enumerate(zip(xs, taus, strict=True))
+    ]
     is_first = np.arange(curves) == 0
-    return model, data, {"response": np.full(size, 2.0), "scale": gd.Local(1, fixed=is_first), "tau": gd.Local(np.where(is_first, taus, 2), fixed=is_first)}
+    return (
+        model,
+        data,
+        {
+            "response": np.full(size, 2.0),
+            "scale": gd.Local(1, fixed=is_first),
+            "tau": gd.Local(np.where(is_first, taus, 2), fixed=is_first),
+        },
+    )
 
 
 def compare(name, problem, **options):
     shapes = {}
 
     def look(state):
-        shapes.update(client.run(lambda: [m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()]))
+        shapes.update(
+            client.run(
+                lambda: [
+                    m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()
+                ]
+            )
+        )
 
-    ours = gd.fit(*problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options})
+    ours = gd.fit(
+        *problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options}
+    )
     theirs = gd.fit(*problem, **{key: value for key, value in options.items() if key != "block_size"})
     errors, known = flat(theirs.stderr), (flat(theirs.stderr) > 0) & np.isfinite(flat(theirs.stderr))
     report = {
         "name": name,
-        "converged": ours.converged and ours.linear_solver == "scalapack" and ours.undetermined == theirs.undetermined,
+        "converged": ours.converged
+        and ours.linear_solver == "scalapack"
+        and ours.undetermined == theirs.undetermined,
         "values": abs((flat(ours.values) - flat(theirs.values))[known] / errors[known]).max(),
         "stderr": abs(flat(ours.stderr)[known] / errors[known] - 1).max(),
         "parts": sorted(held[-1] for held in shapes.values()),
         "covariance": abs(ours.covariance("tau") / theirs.covariance("tau") - 1).max(),
         "undetermined": len(ours.undetermined),
-        "encrypted": all(address.startswith("tls://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()]),
+        "encrypted": all(
+            address.startswith("tls://127.0.0.1")
+            for address in [client.scheduler.address, *client.nthreads()]
+        ),
     }
     print(json.dumps(report), flush=True)
 
@@ -59,11 +85,26 @@ if case == "small":
     compare("schur", response_problem(101, 4, 600), block_size=8)
     compare("gaps", response_problem(101, 4, 600, top=0.955), block_size=7, method="dogleg")
     data, start = decays(6)
-    compare("whole", (decay, data, {**start, "background": gd.Local(3.0, min=2)}), block_size=3, schur=False, method="geodesic")
+    compare(
+        "whole",
+        (decay, data, {**start, "background": gd.Local(3.0, min=2)}),
+        block_size=3,
+        schur=False,
+        method="geodesic",
+    )
     session.SCALAPACK_CROSSOVER = 50
     compare("auto", response_problem(61, 2, 600), block_size=8, linear_solver="auto")
 elif case == "large":
-    compare("large", response_problem(3001, 30, 2000))
+    model, data, start = response_problem(3001, 30, 2000)
+    rough = 2 + np.sin(40 * np.linspace(0, 1, 3001)).round(1)
+    compare(
+        "large",
+        (
+            model,
+            data,
+            {**start, "response": rough, "scale": gd.Local(1 + np.arange(30) / 30, fixed=np.arange(30) == 0)},
+        ),
+    )
 else:
     victim = sorted(client.nthreads())[:1]
     pid = client.run(os.getpid, workers=victim)[victim[0]]
@@ -72,4 +113,11 @@ else:
         "die": lambda state: os.kill(pid, signal.SIGKILL),
         "hang": lambda state: os.kill(pid, signal.SIGSTOP),
     }
-    gd.fit(*response_problem(101, 4, 600), client=client, linear_solver="scalapack", callback=faults[case], worker_timeout=2, patience=1)
+    gd.fit(
+        *response_problem(101, 4, 600),
+        client=client,
+        linear_solver="scalapack",
+        callback=faults[case],
+        worker_timeout=2,
+        patience=1,
+    )

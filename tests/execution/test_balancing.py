@@ -9,7 +9,10 @@ from gadfit_dist.execution.reduction import Span, merge_all, merge_siblings
 
 
 def run_pass(balancer, costs, speeds):
-    timings = {name: (np.array(share), costs[share] / speeds[name], costs[share].sum() / speeds[name]) for name, share in balancer.shares().items()}
+    timings = {
+        name: (np.array(share), costs[share] / speeds[name], costs[share].sum() / speeds[name])
+        for name, share in balancer.shares().items()
+    }
     balancer.observe(timings)
     return np.array([elapsed for _, _, elapsed in timings.values()])
 
@@ -47,5 +50,8 @@ def test_the_order_of_merging_does_not_depend_on_the_workers(count):
     assert expected.text.replace("(", "").replace(")", "").split() == [str(index) for index in range(count)]
     for seed in range(20):
         owners = np.repeat(np.random.default_rng(seed).integers(3, size=count), seed % 4 + 1)[:count]
-        merged = [merge_siblings(leaf for leaf, owner in zip(leaves, owners, strict=True) if owner == w) for w in range(3)]
+        merged = [
+            merge_siblings(leaf for leaf, owner in zip(leaves, owners, strict=True) if owner == w)
+            for w in range(3)
+        ]
         assert merge_all(functools.reduce(list.__add__, merged)) == expected

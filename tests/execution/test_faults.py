@@ -12,7 +12,6 @@ import gadfit_dist as gd
 from gadfit_dist.execution import worker
 from tests.support import ROOT, assert_same_bits, blurred_decay, decay, decays, local_client, wait_until
 
-
 SLOWLY = {"damping": "nielsen", "initial_damping": 1}  # for more iterations to disturb
 
 
@@ -88,7 +87,13 @@ def interrupt_at(iteration, seen):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "geodesic", "damping": "umrigar", "uphill": 1}, {"method": "dogleg", "linear_solver": "qr"}, {"starts": 3}, {"loss": "huber"}],
+    [
+        {},
+        {"method": "geodesic", "damping": "umrigar", "uphill": 1},
+        {"method": "dogleg", "linear_solver": "qr"},
+        {"starts": 3},
+        {"loss": "huber"},
+    ],
     ids=str,
 )
 def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, options):
@@ -101,7 +106,14 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, options):
         with pytest.raises(Interrupted):
             gd.fit(decay, data, start, checkpoint=path, callback=interrupt_at(len(seen) + 2, seen), **options)
     for _ in range(2):  # the second time, it is already at the end
-        resumed = gd.fit(decay, data, start, checkpoint=path, callback=lambda state: seen.append(state.iteration), **options)
+        resumed = gd.fit(
+            decay,
+            data,
+            start,
+            checkpoint=path,
+            callback=lambda state: seen.append(state.iteration),
+            **options,
+        )
         assert_same_bits(resumed, expected)
     assert seen == every and os.listdir(tmp_path) == ["state.npz"]
     np.testing.assert_array_equal(resumed.history, expected.history)
@@ -113,7 +125,12 @@ def test_a_checkpoint_from_another_fit_is_refused(tmp_path):
     gd.fit(decay, data, start, checkpoint=path, callback=lambda state: state.iteration == 2)
     before = path.read_bytes()
     others = {
-        "another model": (lambda t, amplitude, tau, background: decay(t, amplitude, tau, background) + 1e-3 * (tau - 10), data, start, {}),
+        "another model": (
+            lambda t, amplitude, tau, background: decay(t, amplitude, tau, background) + 1e-3 * (tau - 10),
+            data,
+            start,
+            {},
+        ),
         "other data": (decay, decays(seed=1)[0], start, {}),
         "other parameters": (decay, data, {**start, "tau": 11.0}, {}),
         "other options": (decay, data, start, {"method": "dogleg"}),
@@ -136,7 +153,9 @@ def test_the_stored_checkpoint_of_each_version_resumes(tmp_path):
         t = np.arange(20.0)
         data = [gd.Dataset(t, scale * 100 // (t + 4), 1.0) for scale in (4, 8)]
         start = {"amplitude": gd.Local(50.0), "tau": 10.0, "background": gd.Local(1.0)}
-        result = gd.fit(decay, data, start, checkpoint=path, callback=lambda state: seen.append(state.iteration))  # noqa: B023
+        result = gd.fit(
+            decay, data, start, checkpoint=path, callback=lambda state: seen.append(state.iteration)
+        )
         assert seen[0] == 3 and result.chi2 == pytest.approx(gd.fit(decay, data, start).chi2, rel=1e-9)
 
 
@@ -154,12 +173,16 @@ gd.fit(blurred_decay, *decays(4, 2500), damping="nielsen", initial_damping=1, ch
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_loses_one_iteration_at_most(problem, tmp_path, number):
     path, seen = tmp_path / "state.npz", []
-    with subprocess.Popen([sys.executable, "-c", SLOW_FIT, path], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=ROOT) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", SLOW_FIT, path], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=ROOT
+    ) as process:
         assert [int(process.stdout.readline()) for _ in range(2)] == [1, 2]
         process.send_signal(number)
         last = int([2, *process.stdout][-1])
     assert process.returncode == -number
-    result = gd.fit(*problem[0], **SLOWLY, checkpoint=path, callback=lambda state: seen.append(state.iteration))
+    result = gd.fit(
+        *problem[0], **SLOWLY, checkpoint=path, callback=lambda state: seen.append(state.iteration)
+    )
     assert seen[0] > last
     assert_same_bits(result, problem[1])
 
@@ -178,7 +201,9 @@ gd.fit(deep, gd.Dataset(np.arange(9.0), np.ones(9)), {"a": 1.0}, client=client)
 
 
 def test_ctrl_c_stops_a_pass_that_would_take_days():
-    with subprocess.Popen([sys.executable, "-c", ENDLESS_PASS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", ENDLESS_PASS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             process.stdout.readline()
             time.sleep(4)
@@ -191,9 +216,21 @@ def test_ctrl_c_stops_a_pass_that_would_take_days():
 
 def test_a_killed_driver_leaves_nothing_running_on_the_workers():
     with local_client() as client:
-        with subprocess.Popen([sys.executable, "-c", ENDLESS_PASS, client.scheduler.address], stdout=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            [sys.executable, "-c", ENDLESS_PASS, client.scheduler.address], stdout=subprocess.DEVNULL
+        ) as process:
             try:
-                wait_until(lambda: all(client.run(lambda: any(h.tasks for h in worker.holdings.values())).values()))
+                wait_until(
+                    lambda: all(client.run(lambda: any(h.tasks for h in worker.holdings.values())).values())
+                )
             finally:
                 process.kill()
-        wait_until(lambda: not any(client.run(lambda dask_worker: len(worker.holdings) + len(dask_worker.state.tasks)).values()))
+        wait_until(
+            lambda: (
+                not any(
+                    client.run(
+                        lambda dask_worker: len(worker.holdings) + len(dask_worker.state.tasks)
+                    ).values()
+                )
+            )
+        )

@@ -15,10 +15,37 @@ from gadfit_dist.execution.jobs import Job
 from tests.execution.test_scalapack import MPI_ENVIRONMENT, require_mpi
 from tests.support import IS_ROOT, ROOT, assert_same_bits, blurred_decay, decays, python, require, wait_until
 
-RESOURCES = ["--workers", "3", "--cores", "4", "--memory", "8GB", "--walltime", "1-02:30:00", "--queue", "long", "--account", "p-17"]
+RESOURCES = [
+    "--workers",
+    "3",
+    "--cores",
+    "4",
+    "--memory",
+    "8GB",
+    "--walltime",
+    "1-02:30:00",
+    "--queue",
+    "long",
+    "--account",
+    "p-17",
+]
 DIRECTIVES = {
-    "slurm": ["#SBATCH --ntasks=5", "--cpus-per-task=4", "--mem-per-cpu=2048M", "--time=26:30:00", "--partition=long", "--account=p-17", "--requeue"],
-    "pbs": ["#PBS -l select=5:ncpus=4:mpiprocs=1:mem=8192mb", "-l walltime=26:30:00", "-q long", "-A p-17", "-r y"],
+    "slurm": [
+        "#SBATCH --ntasks=5",
+        "--cpus-per-task=4",
+        "--mem-per-cpu=2048M",
+        "--time=26:30:00",
+        "--partition=long",
+        "--account=p-17",
+        "--requeue",
+    ],
+    "pbs": [
+        "#PBS -l select=5:ncpus=4:mpiprocs=1:mem=8192mb",
+        "-l walltime=26:30:00",
+        "-q long",
+        "-A p-17",
+        "-r y",
+    ],
     "lsf": ["#BSUB -n 20", "rusage[mem=2048MB]", "-W 26:30\n", "-q long", "-P p-17", "#BSUB -r"],
     "sge": ["#$ -pe mpi 20", "h_rt=26:30:00,h_vmem=2048M", "-q long", "-A p-17", "-r y"],
 }
@@ -36,8 +63,14 @@ def test_the_job_script_of_each_scheduler(scheduler, tmp_path):
     script = submit("fit.py", "--scheduler", scheduler, *RESOURCES, "--mpi", "--dry-run", cwd=tmp_path).stdout
     assert all(directive in script for directive in DIRECTIVES[scheduler]) and "mpirun -np 5" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
-    job = Job.from_settings({"scheduler": scheduler, "cores": 4, "queue": "long", "account": "p-17", "interface": "lo"})
-    worker_script = getattr(dask_jobqueue, f"{scheduler.upper()}Cluster").job_cls("tls://127.0.0.1:1", name="w", **worker_job_options(job)).job_script()
+    job = Job.from_settings(
+        {"scheduler": scheduler, "cores": 4, "queue": "long", "account": "p-17", "interface": "lo"}
+    )
+    worker_script = (
+        getattr(dask_jobqueue, f"{scheduler.upper()}Cluster")
+        .job_cls("tls://127.0.0.1:1", name="w", **worker_job_options(job))
+        .job_script()
+    )
     assert all(word in worker_script for word in ("long", "p-17", "--nthreads 4", "--lifetime 3480s"))
 
 
@@ -48,7 +81,14 @@ def test_users_text_stays_text(tmp_path):
     words = ["$(touch hacked)", "; touch hacked", "x\n#$ -q other", "\"'\\", "é\t*", "--workers"]
     script = submit("my `fit`.py", "--scheduler", "sge", "--dry-run", "--", *words, cwd=folder).stdout
     assert not re.search(r"^#(SBATCH|\$ -q)", script, re.MULTILINE)
-    assert json.loads(subprocess.run(["bash"], input=script, text=True, capture_output=True, cwd=tmp_path, check=True).stdout) == words
+    assert (
+        json.loads(
+            subprocess.run(
+                ["bash"], input=script, text=True, capture_output=True, cwd=tmp_path, check=True
+            ).stdout
+        )
+        == words
+    )
     assert not list(tmp_path.rglob("hacked"))
     refused = submit("my `fit`.py", "--scheduler", "slurm", "--queue", "a\nrm -r x", "--dry-run", cwd=folder)
     assert (refused.returncode, refused.stdout) == (2, "") and "may hold only" in refused.stderr
@@ -56,7 +96,13 @@ def test_users_text_stays_text(tmp_path):
 
 def test_flags_override_the_site_file(tmp_path):
     (tmp_path / "fit.py").touch()
-    script = submit(tmp_path / "fit.py", "--queue", "short", "--dry-run", env={**os.environ, "GADFIT_DIST_SITE": str(ROOT / "cluster" / "site.toml")}).stdout
+    script = submit(
+        tmp_path / "fit.py",
+        "--queue",
+        "short",
+        "--dry-run",
+        env={**os.environ, "GADFIT_DIST_SITE": str(ROOT / "cluster" / "site.toml")},
+    ).stdout
     assert "--partition=short" in script and "--time=04:00:00" in script and "--ntasks=1" in script
     (tmp_path / "site.toml").write_text('scheduler = "slurm"\nwaltime = "1h"')
     assert "Did you mean 'walltime'" in submit("fit.py", "--site", "site.toml", cwd=tmp_path).stderr
@@ -72,10 +118,16 @@ def test_connect_outside_any_job():
 def slurm():
     """The environment in which Slurm's commands reach our own one-node cluster."""
     path = os.environ["PATH"] + ":/usr/sbin"
-    require(IS_ROOT and all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "sbatch", "munged")), "root, and Debian's slurmctld, slurmd, slurm-client and munge")
+    require(
+        IS_ROOT
+        and all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "sbatch", "munged")),
+        "root, and Debian's slurmctld, slurmd, slurm-client and munge",
+    )
     with tempfile.TemporaryDirectory() as home:
         try:
-            subprocess.run([ROOT / "cluster" / "local-slurm.sh", "start", home], check=True, stdout=subprocess.DEVNULL)
+            subprocess.run(
+                [ROOT / "cluster" / "local-slurm.sh", "start", home], check=True, stdout=subprocess.DEVNULL
+            )
             yield {**os.environ, **MPI_ENVIRONMENT, "SLURM_CONF": f"{home}/slurm.conf"}
         finally:
             subprocess.run([ROOT / "cluster" / "local-slurm.sh", "stop", home], check=True)
@@ -104,7 +156,20 @@ def note(state):
 
 gd.fit(blurred_decay, *decays(4, 1500), client=client, callback=note).save("result.npz")
 """
-SMALL = ["--scheduler", "slurm", "--workers", "2", "--memory", "1GB", "--walltime", "10m", "--queue", "debug", "--interface", "lo"]
+SMALL = [
+    "--scheduler",
+    "slurm",
+    "--workers",
+    "2",
+    "--memory",
+    "1GB",
+    "--walltime",
+    "10m",
+    "--queue",
+    "debug",
+    "--interface",
+    "lo",
+]
 
 
 def test_elastic_workers_and_a_requeued_job_on_slurm(slurm, tmp_path):
@@ -122,7 +187,9 @@ def test_elastic_workers_and_a_requeued_job_on_slurm(slurm, tmp_path):
     result = gd.load(folder / "result.npz")
     assert re.findall(r"iteration (\d+)", log.read_text()) == [str(n + 1) for n in range(result.iterations)]
     assert_same_bits(result, gd.fit(blurred_decay, *decays(4, 1500)))
-    assert all(name.startswith("tls://127.0.0.1") for name in result.workers) and "ssh -N -L" in log.read_text()
+    assert (
+        all(name.startswith("tls://127.0.0.1") for name in result.workers) and "ssh -N -L" in log.read_text()
+    )
     assert not list(folder.glob(".gadfit-dist-checkpoints-*"))
 
 
@@ -133,16 +200,34 @@ def test_a_fit_file_with_scalapack_in_one_allocation(slurm, tmp_path):
         np.savetxt(tmp_path / f"run{index}.txt", np.array([dataset.x, dataset.y]).T)
     text = 'model = "a*exp(-x/tau)+b"\n[[data]]\nfiles = "run*.txt"\n[parameters]\ntau = 10\na = {value = 50, local = true}\nb = 1\n'
     (tmp_path / "fit.toml").write_text(text + '[options]\nlinear_solver = "scalapack"\n')
-    job = submit("fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm).stdout.split()[-1]
+    job = submit(
+        "fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm
+    ).stdout.split()[-1]
     assert final_state(slurm, job) == "COMPLETED", (tmp_path / f"fit-{job}.log").read_text()
-    (printed,) = [json.loads(line) for line in (tmp_path / f"fit-{job}.log").read_text().splitlines() if line.startswith("{")]
-    expected = gd.fit(lambda x, a, tau, b: a * np.exp(-x / tau) + b, [gd.Dataset(d.x, d.y) for d in data], {"a": gd.Local(50), "tau": 10, "b": 1})
+    (printed,) = [
+        json.loads(line)
+        for line in (tmp_path / f"fit-{job}.log").read_text().splitlines()
+        if line.startswith("{")
+    ]
+    expected = gd.fit(
+        lambda x, a, tau, b: a * np.exp(-x / tau) + b,
+        [gd.Dataset(d.x, d.y) for d in data],
+        {"a": gd.Local(50), "tau": 10, "b": 1},
+    )
     assert printed["values"]["tau"] == pytest.approx(expected.values["tau"], rel=1e-7)
 
 
 def test_the_operators_job_script(slurm, tmp_path):
     require_mpi()
     (tmp_path / "fit.py").write_text(SCRIPT)
-    job = ask({**slurm, "PYTHON": sys.executable}, "sbatch", "--parsable", "--ntasks=3", f"--chdir={tmp_path}", ROOT / "cluster" / "mpi-job.sbatch", "fit.py").strip()
+    job = ask(
+        {**slurm, "PYTHON": sys.executable},
+        "sbatch",
+        "--parsable",
+        "--ntasks=3",
+        f"--chdir={tmp_path}",
+        ROOT / "cluster" / "mpi-job.sbatch",
+        "fit.py",
+    ).strip()
     assert final_state(slurm, job) == "COMPLETED"
     assert gd.load(tmp_path / "result.npz").converged

@@ -25,14 +25,34 @@ MPI_ENVIRONMENT = {
 
 
 def require_mpi():
-    require(shutil.which("mpirun") and ctypes.util.find_library("scalapack-openmpi"), "Debian's openmpi-bin and libscalapack-openmpi2.2")
+    require(
+        shutil.which("mpirun") and ctypes.util.find_library("scalapack-openmpi"),
+        "Debian's openmpi-bin and libscalapack-openmpi2.2",
+    )
 
 
 def run(case, grid, **environment):
     require_mpi()
     ranks = 2 + int(grid[0]) * int(grid[2])
-    command = ["mpirun", "-np", str(ranks), "--bind-to", "none", sys.executable, Path(__file__).with_name("mpi_fits.py"), case, grid]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env={**os.environ, **MPI_ENVIRONMENT, **environment}, check=False)
+    command = [
+        "mpirun",
+        "-np",
+        str(ranks),
+        "--bind-to",
+        "none",
+        sys.executable,
+        Path(__file__).with_name("mpi_fits.py"),
+        case,
+        grid,
+    ]
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env={**os.environ, **MPI_ENVIRONMENT, **environment},
+        check=False,
+    )
     return done, {report["name"]: report for report in map(json.loads, done.stdout.splitlines())}
 
 
@@ -42,7 +62,9 @@ def assert_as_numpy(reports):
         assert report["values"] < 1e-4 and report["stderr"] < 1e-6 and report["covariance"] < 1e-5, report
 
 
-@pytest.mark.parametrize(("grid", "parts"), [("1x2", [[101, 48], [101, 53]]), ("2x2", [[48, 48], [48, 53], [53, 48], [53, 53]])])
+@pytest.mark.parametrize(
+    ("grid", "parts"), [("1x2", [[101, 48], [101, 53]]), ("2x2", [[48, 48], [48, 53], [53, 48], [53, 53]])]
+)
 def test_against_the_numpy_solver(grid, parts):
     done, reports = run("small", grid)
     assert done.returncode == 0 and list(reports) == ["schur", "gaps", "whole", "auto"], done.stderr
@@ -58,7 +80,10 @@ def test_three_thousand_shared_parameters():
     assert_as_numpy(reports)
 
 
-@pytest.mark.parametrize(("fault", "message"), [("raise", "ZeroDivisionError"), ("die", "exited on signal 9"), ("hang", "has not answered for 2 s")])
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("raise", "ZeroDivisionError"), ("die", "exited on signal 9"), ("hang", "has not answered for 2 s")],
+)
 def test_a_rank_that_fails_ends_the_job(fault, message):
     done, _ = run(fault, "1x2")
     assert done.returncode != 0 and message in done.stderr
@@ -69,4 +94,8 @@ def test_it_says_what_to_install(client):
         with pytest.raises(gd.ClusterError, match=r"MPI ranks.*libscalapack-openmpi2\.2.*\[mpi\]"):
             gd.fit(decay, *decays(), client=where, linear_solver="scalapack")
     done, _ = run("small", "1x2", SCALAPACK_LIB_PATH="/no/such/library.so")
-    assert done.returncode != 0 and "ScaLAPACK is not available" in done.stderr and "libscalapack-openmpi2.2" in done.stderr
+    assert (
+        done.returncode != 0
+        and "ScaLAPACK is not available" in done.stderr
+        and "libscalapack-openmpi2.2" in done.stderr
+    )

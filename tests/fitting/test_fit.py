@@ -41,14 +41,23 @@ def test_an_integral_model_against_quad():
 
     def residuals(p):
         for i, d in enumerate(data):
-            blurred = [integrate.quad(lambda t: np.exp(-t / p[2] - 2 * (x - t) ** 2), max(0, x - 8), x + 8, epsrel=1e-12)[0] for x in d.x]  # noqa: B023
+            blurred = [
+                integrate.quad(
+                    lambda t: np.exp(-t / p[2] - 2 * (x - t) ** 2), max(0, x - 8), x + 8, epsrel=1e-12
+                )[0]
+                for x in d.x
+            ]
             yield (p[i] * np.array(blurred) + p[3 + i] - d.y) / 0.5
 
-    assert_matches(gd.fit(blurred_decay, data, start), scipy_fit(lambda p: np.concatenate(list(residuals(p))), [70, 70, 20, 1, 1]))
+    assert_matches(
+        gd.fit(blurred_decay, data, start),
+        scipy_fit(lambda p: np.concatenate(list(residuals(p))), [70, 70, 20, 1, 1]),
+    )
 
 
 @pytest.mark.parametrize(
-    ("sigma", "numbers"), [(None, 1), (0.3, 0.3), (0.1 * X, 0.1 * X), ("sqrt_y", np.sqrt(Y)), ("y", Y), ("inverse_y", 1 / Y)]
+    ("sigma", "numbers"),
+    [(None, 1), (0.3, 0.3), (0.1 * X, 0.1 * X), ("sqrt_y", np.sqrt(Y)), ("y", Y), ("inverse_y", 1 / Y)],
 )
 @pytest.mark.parametrize("absolute", [None, True, False])
 def test_every_kind_of_sigma(sigma, numbers, absolute):
@@ -64,13 +73,30 @@ def test_groups_fixed_values_and_constants():
         return amplitude * np.exp(-t * np.exp(-barrier / temperature)) + offset
 
     temperatures, labels = [200, 250, 300, 350], ["b", "a", "b", "a"]
-    data = [gd.Dataset(X, arrhenius(X, 5 if g == "b" else 7, 300, t, 1) + NOISE * (-1) ** i, 0.05) for i, (t, g) in enumerate(zip(temperatures, labels, strict=True))]
-    start = {"amplitude": gd.Local([4, 6], groups=labels), "barrier": 250, "temperature": gd.Local(temperatures, fixed=True), "offset": gd.Param(1, fixed=True)}
+    data = [
+        gd.Dataset(X, arrhenius(X, 5 if g == "b" else 7, 300, t, 1) + NOISE * (-1) ** i, 0.05)
+        for i, (t, g) in enumerate(zip(temperatures, labels, strict=True))
+    ]
+    start = {
+        "amplitude": gd.Local([4, 6], groups=labels),
+        "barrier": 250,
+        "temperature": gd.Local(temperatures, fixed=True),
+        "offset": gd.Param(1, fixed=True),
+    }
     result = gd.fit(arrhenius, data, start)
-    values, errors, _ = scipy_fit(lambda p: np.concatenate([(arrhenius(X, p[i % 2], p[2], temperatures[i], 1) - d.y) / 0.05 for i, d in enumerate(data)]), [5, 7, 300])
+    values, errors, _ = scipy_fit(
+        lambda p: np.concatenate(
+            [(arrhenius(X, p[i % 2], p[2], temperatures[i], 1) - d.y) / 0.05 for i, d in enumerate(data)]
+        ),
+        [5, 7, 300],
+    )
     np.testing.assert_allclose(result.values["amplitude"], values[[0, 1, 0, 1]], atol=1e-4 * errors[0])
     np.testing.assert_allclose(result.stderr["amplitude"], errors[[0, 1, 0, 1]], rtol=1e-6)
-    assert (result.values["temperature"].tolist(), result.stderr["offset"], result.dof) == (temperatures, 0, 117)
+    assert (result.values["temperature"].tolist(), result.stderr["offset"], result.dof) == (
+        temperatures,
+        0,
+        117,
+    )
     assert result.free_names == ["amplitude[0]", "amplitude[1]", "barrier"]
 
 
@@ -83,18 +109,40 @@ def test_an_array_parameter_as_a_response_curve(size, solver):
         return scale * np.interp(x, knots, response)
 
     xs = generator.random((3, 300))
-    data = [gd.Dataset(x, s * (2 + np.sin(6 * x)) + generator.normal(0, 0.1, 300), 0.1) for x, s in zip(xs, (1, 2, 3), strict=True)]
-    result = gd.fit(model, data, {"response": np.ones(size), "scale": gd.Local(1, fixed=[True, False, False])}, linear_solver=solver)
+    data = [
+        gd.Dataset(x, s * (2 + np.sin(6 * x)) + generator.normal(0, 0.1, 300), 0.1)
+        for x, s in zip(xs, (1, 2, 3), strict=True)
+    ]
+    result = gd.fit(
+        model,
+        data,
+        {"response": np.ones(size), "scale": gd.Local(1, fixed=[True, False, False])},
+        linear_solver=solver,
+    )
     assert (result.engine, result.values["response"].shape) == ("compiled", (size,))
-    assert_matches(result, scipy_fit(lambda p: np.concatenate([(model(d.x, p[:size], s) - d.y) / 0.1 for d, s in zip(data, [1, *p[size:]], strict=True)]), np.ones(size + 2)))
+    assert_matches(
+        result,
+        scipy_fit(
+            lambda p: np.concatenate(
+                [(model(d.x, p[:size], s) - d.y) / 0.1 for d, s in zip(data, [1, *p[size:]], strict=True)]
+            ),
+            np.ones(size + 2),
+        ),
+    )
 
 
 def test_arrays_for_each_dataset_and_inside_an_integral():
     def model(x, baseline, spectrum):
-        return np.polyval(baseline, x) + gd.integrate(lambda t: np.interp(t, [0, 1, 2], spectrum) * np.cos(x * t), 0, 2)
+        return np.polyval(baseline, x) + gd.integrate(
+            lambda t: np.interp(t, [0, 1, 2], spectrum) * np.cos(x * t), 0, 2
+        )
 
     baselines, spectrum = np.array([[0.1, 1], [-0.2, 3]]), np.array([1.0, 3, 2])
-    result = gd.fit(model, [gd.Dataset(X, model(X, row, spectrum)) for row in baselines], {"baseline": gd.Local(np.zeros((2, 2))), "spectrum": [1, 1, 1]})
+    result = gd.fit(
+        model,
+        [gd.Dataset(X, model(X, row, spectrum)) for row in baselines],
+        {"baseline": gd.Local(np.zeros((2, 2))), "spectrum": [1, 1, 1]},
+    )
     np.testing.assert_allclose(result.values["baseline"], baselines, rtol=1e-8)
     np.testing.assert_allclose(result.values["spectrum"], spectrum, rtol=1e-8)
 
@@ -105,9 +153,24 @@ def test_a_model_for_each_dataset_and_several_variables():
         return a * u + c * v
 
     x2 = np.array([X, np.cos(X)])
-    data = [gd.Dataset(X, Y, 0.05), gd.Dataset(x2, 2 * X - np.cos(X) - NOISE, 0.05), gd.Dataset(X, Y + 1, 0.05)]
+    data = [
+        gd.Dataset(X, Y, 0.05),
+        gd.Dataset(x2, 2 * X - np.cos(X) - NOISE, 0.05),
+        gd.Dataset(X, Y + 1, 0.05),
+    ]
     result = gd.fit([line, plane, line], data, {"a": 1, "b": gd.Local(7), "c": 0})
-    assert_matches(result, scipy_fit(lambda p: np.concatenate([line(X, p[0], p[1]) - Y, plane(x2, p[0], p[3]) - data[1].y, line(X, p[0], p[2]) - Y - 1]) / 0.05, np.ones(4)))
+    assert_matches(
+        result,
+        scipy_fit(
+            lambda p: (
+                np.concatenate(
+                    [line(X, p[0], p[1]) - Y, plane(x2, p[0], p[3]) - data[1].y, line(X, p[0], p[2]) - Y - 1]
+                )
+                / 0.05
+            ),
+            np.ones(4),
+        ),
+    )
     assert (result.values["b"][1], result.stderr["b"][1]) == (7, 0)
     np.testing.assert_allclose(result.residuals()[30:60], (data[1].y - result.predict(x2, 1)) / 0.05)
     np.testing.assert_allclose(result.jacobian()[30:60], np.array([X, 0 * X, 0 * X, np.cos(X)]).T / 0.05)
@@ -125,10 +188,20 @@ def test_inputs_become_float64_and_stay_untouched():
     x, y, start = np.arange(1, 31), Y.astype(np.float32), np.array([1.0, 0.0])
     results = [
         gd.fit(lambda x, p: p[0] * x + p[1], gd.Dataset(*pair), {"p": start})
-        for pair in ((x, y), (x.tolist(), y.tolist()), (pd.Series(x, index=x[::-1], dtype="Int64"), pd.Series(y)), (x.astype(float), y.astype(float)))
+        for pair in (
+            (x, y),
+            (x.tolist(), y.tolist()),
+            (pd.Series(x, index=x[::-1], dtype="Int64"), pd.Series(y)),
+            (x.astype(float), y.astype(float)),
+        )
     ]
     assert len({result.chi2 for result in results}) == 1
-    assert x.flags.writeable and (x == np.arange(1, 31)).all() and (y == Y.astype(np.float32)).all() and start.tolist() == [1, 0]
+    assert (
+        x.flags.writeable
+        and (x == np.arange(1, 31)).all()
+        and (y == Y.astype(np.float32)).all()
+        and start.tolist() == [1, 0]
+    )
     buffer = Y.copy()
     dataset = gd.Dataset(X, buffer)
     buffer[:] = 0
@@ -150,22 +223,40 @@ BAD_INPUT = {
     r"Did you mean 'sqrt_y'": lambda: gd.Dataset(X, Y, "sqrt"),
     r"no points": lambda: gd.Dataset([], []),
     r"y must be an array of real numbers": lambda: gd.Dataset([1], ["one"]),
-    r"dataset 1, y is nan in row 3.*omit": lambda: gd.fit(line, [GOOD, gd.Dataset(X, spoiled(3, np.nan))], START),
+    r"dataset 1, y is nan in row 3.*omit": lambda: gd.fit(
+        line, [GOOD, gd.Dataset(X, spoiled(3, np.nan))], START
+    ),
     r"dataset 0, x is inf in row 5": lambda: gd.fit(line, gd.Dataset(spoiled(5, np.inf), Y), START),
     r"y is nan in row 0": lambda: gd.fit(line, gd.Dataset(X, np.ma.masked_less(Y, Y[1])), START),
     r"needs the parameter 'b'": lambda: gd.fit(line, GOOD, {"a": 1}),
-    r"'background'.*misspelt as 'backgrond'": lambda: gd.fit(decay, GOOD, {"amplitude": 1, "tau": 1, "backgrond": 0}),
-    r"No model has a parameter 'tua'.*mean 'tau'": lambda: gd.fit(lambda x, a, tau=1: a * x / tau, GOOD, {"a": 1, "tua": 2}),
-    r"'b' has 3 entries, but there are 2 datasets": lambda: gd.fit(line, [GOOD] * 2, {"a": 1, "b": gd.Local([1, 2, 3])}),
+    r"'background'.*misspelt as 'backgrond'": lambda: gd.fit(
+        decay, GOOD, {"amplitude": 1, "tau": 1, "backgrond": 0}
+    ),
+    r"No model has a parameter 'tua'.*mean 'tau'": lambda: gd.fit(
+        lambda x, a, tau=1: a * x / tau, GOOD, {"a": 1, "tua": 2}
+    ),
+    r"'b' has 3 entries, but there are 2 datasets": lambda: gd.fit(
+        line, [GOOD] * 2, {"a": 1, "b": gd.Local([1, 2, 3])}
+    ),
     r"one label for each": lambda: gd.fit(line, [GOOD] * 2, {"a": 1, "b": gd.Local(1, groups=[1])}),
-    r"differs between datasets of one group": lambda: gd.fit(line, [GOOD] * 2, {"a": 1, "b": gd.Local([1, 2], groups=[1, 1])}),
+    r"differs between datasets of one group": lambda: gd.fit(
+        line, [GOOD] * 2, {"a": 1, "b": gd.Local([1, 2], groups=[1, 1])}
+    ),
     r"fewer points \(1\) than free parameters \(2\)": lambda: gd.fit(line, gd.Dataset([1], [1]), START),
-    r"b\[1\] starts at 5, outside its bounds": lambda: gd.fit(line, [GOOD] * 2, {"a": 1, "b": gd.Local([0, 5], max=1)}),
+    r"b\[1\] starts at 5, outside its bounds": lambda: gd.fit(
+        line, [GOOD] * 2, {"a": 1, "b": gd.Local([0, 5], max=1)}
+    ),
     r"a starts at nan": lambda: gd.fit(line, GOOD, {"a": np.nan, "b": 0}),
     r"value of parameter 'a' must be real": lambda: gd.fit(line, GOOD, {"a": "1", "b": 0}),
-    r"start values.*not finite \(nan\) in dataset 0, row 15 \(x = 3\.06": lambda: gd.fit(lambda x, a: np.log(a - x), GOOD, {"a": 3}),
-    r"derivative with respect to a is not finite in dataset 0, row 0": lambda: gd.fit(lambda x, a: np.sqrt(x - a), GOOD, {"a": 1}),
-    r"missed its tolerance in dataset 0, row 22 \(x = 4\.03": lambda: gd.fit(lambda x, a: gd.integrate(lambda t: a / t ** np.where(x > 4, 1, 0), 0, 1), GOOD, {"a": 1}),
+    r"start values.*not finite \(nan\) in dataset 0, row 15 \(x = 3\.06": lambda: gd.fit(
+        lambda x, a: np.log(a - x), GOOD, {"a": 3}
+    ),
+    r"derivative with respect to a is not finite in dataset 0, row 0": lambda: gd.fit(
+        lambda x, a: np.sqrt(x - a), GOOD, {"a": 1}
+    ),
+    r"missed its tolerance in dataset 0, row 22 \(x = 4\.03": lambda: gd.fit(
+        lambda x, a: gd.integrate(lambda t: a / t ** np.where(x > 4, 1, 0), 0, 1), GOOD, {"a": 1}
+    ),
     r"Wrap each curve": lambda: gd.fit(line, (X, Y), START),
     r"one for each of the 1 datasets": lambda: gd.fit([line, line], GOOD, START),
     r"no option 'maxiter'.*'max_iter'": lambda: gd.fit(line, GOOD, START, maxiter=3),
@@ -176,7 +267,9 @@ BAD_INPUT = {
     r"Poisson counts need a positive model": lambda: gd.fit(line, GOOD, {"a": -1, "b": 0}, loss="poisson"),
     r"complex but the data is real": lambda: gd.fit(lambda x, a: a * 1j * x, GOOD, {"a": 1}),
     r"positive definite": lambda: gd.fit(line, gd.Dataset(X, Y, np.ones((30, 30))), START),
-    r"a -> b -> a are defined by each other": lambda: gd.fit(line, GOOD, {"a": gd.Derived("b"), "b": gd.Derived("a")}),
+    r"a -> b -> a are defined by each other": lambda: gd.fit(
+        line, GOOD, {"a": gd.Derived("b"), "b": gd.Derived("a")}
+    ),
 }
 
 
@@ -187,17 +280,28 @@ def test_bad_input_names_its_cause(message):
 
 
 def test_an_integral_that_fails_in_a_branch_not_taken_does_not_count():
-    result = gd.fit(lambda x, a: np.where(x < 9, a * x, gd.integrate(lambda t: a / t, 0, x)), gd.Dataset(X, 2 * X), {"a": 1})
+    result = gd.fit(
+        lambda x, a: np.where(x < 9, a * x, gd.integrate(lambda t: a / t, 0, x)),
+        gd.Dataset(X, 2 * X),
+        {"a": 1},
+    )
     assert result.values["a"] == pytest.approx(2)
 
 
 def test_an_inner_integral_that_fails_is_reported():
     with pytest.raises(gd.IntegrationError, match="dataset 0, row 0"):
-        gd.fit(lambda x, a: gd.integrate(lambda s: gd.integrate(lambda t: a * s / t, 0, x, max_panels=50), 0, 1), GOOD, {"a": 1})
+        gd.fit(
+            lambda x, a: gd.integrate(lambda s: gd.integrate(lambda t: a * s / t, 0, x, max_panels=50), 0, 1),
+            GOOD,
+            {"a": 1},
+        )
 
 
 def test_rows_with_nan_are_omitted_once_and_counted():
-    data = [gd.Dataset(spoiled(3, np.nan) * 0 + X, spoiled(8, np.inf), spoiled(8, np.nan) * 0 + 1), gd.Dataset(X, Y, 1)]
+    data = [
+        gd.Dataset(spoiled(3, np.nan) * 0 + X, spoiled(8, np.inf), spoiled(8, np.nan) * 0 + 1),
+        gd.Dataset(X, Y, 1),
+    ]
     result, kept = gd.fit(line, data, START, nan_policy="omit"), ~np.isin(np.arange(30), [3, 8])
     assert (result.omitted, result.dof, len(result.residuals())) == (2, 56, 58)
     assert "2 rows with NaN or infinity omitted" in str(result)
@@ -206,21 +310,41 @@ def test_rows_with_nan_are_omitted_once_and_counted():
 
 def test_derived_parameters_carry_their_errors():
     data, _ = decays()
-    start = {"rate": 0.1, "tau": gd.Derived("1 / rate"), "amplitude": gd.Local(50), "background": gd.Local(1), "area": gd.Derived(lambda amplitude, tau: amplitude * tau)}
+    start = {
+        "rate": 0.1,
+        "tau": gd.Derived("1 / rate"),
+        "amplitude": gd.Local(50),
+        "background": gd.Local(1),
+        "area": gd.Derived(lambda amplitude, tau: amplitude * tau),
+    }
     result, direct = gd.fit(decay, data, start), gd.fit(decay, *decays())
     assert list(result.values) == list(result.stderr) == list(start)
-    assert (result.values["tau"], result.stderr["tau"]) == pytest.approx((direct.values["tau"], direct.stderr["tau"]), rel=1e-6)
+    assert (result.values["tau"], result.stderr["tau"]) == pytest.approx(
+        (direct.values["tau"], direct.stderr["tau"]), rel=1e-6
+    )
     slopes = np.column_stack([direct.values["tau"] * np.eye(3), direct.values["amplitude"]])
-    np.testing.assert_allclose(result.stderr["area"] ** 2, np.diag(slopes @ direct.covariance(["amplitude", "tau"]) @ slopes.T), rtol=1e-5)
+    np.testing.assert_allclose(
+        result.stderr["area"] ** 2,
+        np.diag(slopes @ direct.covariance(["amplitude", "tau"]) @ slopes.T),
+        rtol=1e-5,
+    )
 
 
 @pytest.mark.parametrize("solver", ["auto", "qr"])
 def test_priors_are_further_measurements(solver):
     data, start = decays()
-    start |= {"tau": gd.Param(10, prior=(19, 0.05)), "background": gd.Local(1, prior=([0, 1, 2], [0.1, 0.2, np.inf]))}
+    start |= {
+        "tau": gd.Param(10, prior=(19, 0.05)),
+        "background": gd.Local(1, prior=([0, 1, 2], [0.1, 0.2, np.inf])),
+    }
 
     def residuals(p):
-        return np.concatenate([*((decay(d.x, p[i], p[3], p[4 + i]) - d.y) / 0.5 for i, d in enumerate(data)), (p[3:6] - [19, 0, 1]) / [0.05, 0.1, 0.2]])
+        return np.concatenate(
+            [
+                *((decay(d.x, p[i], p[3], p[4 + i]) - d.y) / 0.5 for i, d in enumerate(data)),
+                (p[3:6] - [19, 0, 1]) / [0.05, 0.1, 0.2],
+            ]
+        )
 
     result = gd.fit(decay, data, start, linear_solver=solver)
     assert_matches(result, scipy_fit(residuals, [80, 80, 80, 18, 1, 1, 1]))
@@ -230,7 +354,12 @@ def test_priors_are_further_measurements(solver):
 def test_phases_hold_parameters_back():
     data, start = decays()
     taus = []
-    result = gd.fit(decay, data, {**start, "tau": gd.Param(10, phase=2)}, callback=lambda state: taus.append(state.values["tau"]))
+    result = gd.fit(
+        decay,
+        data,
+        {**start, "tau": gd.Param(10, phase=2)},
+        callback=lambda state: taus.append(state.values["tau"]),
+    )
     assert taus[0] == 10 and result.iterations == len(taus) == len(result.history) - 1
     assert_matches(result, scipy_decays(data))
 
@@ -258,7 +387,12 @@ def test_robust_losses_against_scipy(loss):
     assert result.cost == pytest.approx(cost, rel=1e-9)
     assert result.chi2 == pytest.approx(np.sum(result.residuals() ** 2))
     for unit in (1e-6, 1e6):  # without sigma, the threshold comes from the data
-        scaled = gd.fit(decay, [gd.Dataset(d.x, unit * d.y) for d in data], {**start, "amplitude": gd.Local(50 * unit), "background": gd.Local(unit)}, loss=loss)
+        scaled = gd.fit(
+            decay,
+            [gd.Dataset(d.x, unit * d.y) for d in data],
+            {**start, "amplitude": gd.Local(50 * unit), "background": gd.Local(unit)},
+            loss=loss,
+        )
         assert scaled.loss_scale / unit == pytest.approx(0.55, rel=0.25)
         assert abs(scaled.values["tau"] - 20) < 3 * scaled.stderr["tau"] < 0.4
 
@@ -266,8 +400,18 @@ def test_robust_losses_against_scipy(loss):
 def test_poisson_counts_with_zeros():
     t = np.linspace(0, 60, 80)
     counts = np.random.default_rng(2).poisson(decay(t, 20, 8, 0.3), (2, 80))
-    result = gd.fit(decay, [gd.Dataset(t, y) for y in counts], {"amplitude": gd.Local(10), "tau": 5, "background": 1}, loss="poisson")
-    found = optimize.minimize(lambda p: 2 * special.kl_div(counts, decay(t, p[:2, None], *p[2:])).sum(), [20, 20, 8, 0.3], method="Nelder-Mead", tol=1e-11)
+    result = gd.fit(
+        decay,
+        [gd.Dataset(t, y) for y in counts],
+        {"amplitude": gd.Local(10), "tau": 5, "background": 1},
+        loss="poisson",
+    )
+    found = optimize.minimize(
+        lambda p: 2 * special.kl_div(counts, decay(t, p[:2, None], *p[2:])).sum(),
+        [20, 20, 8, 0.3],
+        method="Nelder-Mead",
+        tol=1e-11,
+    )
     assert (counts == 0).sum() > 30
     np.testing.assert_allclose(flat(result.values), found.x, rtol=1e-5)
     assert result.chi2 == pytest.approx(found.fun, rel=1e-10) == np.sum(result.residuals() ** 2)
@@ -284,7 +428,11 @@ def test_correlated_errors_against_generalised_least_squares():
 
 COMPLEX_MODELS = {
     "relaxation": lambda w, a, tau: a / (1 + (1j * w * tau) ** 0.8),
-    "waves": lambda w, a, tau: np.exp(1j * w * tau) * np.sqrt(a - w * w + 0.3j) + np.tanh((1 + 1j) * tau) * np.cos(w - 1j) - np.log(w + 1j * a) ** 2,
+    "waves": lambda w, a, tau: (
+        np.exp(1j * w * tau) * np.sqrt(a - w * w + 0.3j)
+        + np.tanh((1 + 1j) * tau) * np.cos(w - 1j)
+        - np.log(w + 1j * a) ** 2
+    ),
     "integral": lambda w, a, tau: a * gd.integrate(lambda t: np.exp(1j * w * t), 0, tau),
 }
 
@@ -295,7 +443,12 @@ def test_complex_models_and_data(case, derivatives):
     model = COMPLEX_MODELS[case]
     y = model(X, 3, 0.7) + NOISE + 2j * NOISE[::-1]
     result = gd.fit(model, gd.Dataset(X, y, 0.05 + 0.1j), {"a": 2.8, "tau": 0.6}, derivatives=derivatives)
-    assert_matches(result, scipy_fit(lambda p: np.append((model(X, *p) - y).real / 0.05, (model(X, *p) - y).imag / 0.1), [3, 0.7]))
+    assert_matches(
+        result,
+        scipy_fit(
+            lambda p: np.append((model(X, *p) - y).real / 0.05, (model(X, *p) - y).imag / 0.1), [3, 0.7]
+        ),
+    )
     assert result.dof == 58
     np.testing.assert_allclose(result.predict(X[:3]), model(X[:3], *flat(result.values)), rtol=1e-10)
     assert np.sum(abs(result.residuals()) ** 2) == pytest.approx(result.chi2)
@@ -306,7 +459,11 @@ def test_an_integral_fit_in_quadruple_precision():
         a, k = mp.mpf(4) / 3, mp.mpf(2) / 7
         x = [mp.mpf(n) / 3 for n in range(1, 5)]
         y = [a * mp.sqrt(mp.pi / k) / 2 * mp.erf(mp.sqrt(k) * each) for each in x]
-        precise = gd.fit(lambda x, a, k: a * gd.integrate(lambda t: np.exp(-k * t * t), 0, x), gd.Dataset(x, y), {"a": 1, "k": 1}).refine()
+        precise = gd.fit(
+            lambda x, a, k: a * gd.integrate(lambda t: np.exp(-k * t * t), 0, x),
+            gd.Dataset(x, y),
+            {"a": 1, "k": 1},
+        ).refine()
         assert precise.converged and abs(precise.values["a"] - a) + abs(precise.values["k"] - k) < 1e-29
 
 
@@ -315,10 +472,14 @@ def test_one_iteration_at_a_time():
     with gd.Fitter(decay, data, start, method="geodesic") as fitter:
         first, second = fitter.step(), fitter.step()
         assert (first.iteration, second.iteration) == (1, 2) and second.chi2 < first.chi2
-        assert second.values["tau"] == pytest.approx(first.values["tau"] + second.delta1["tau"] + second.delta2["tau"] / 2)
+        assert second.values["tau"] == pytest.approx(
+            first.values["tau"] + second.delta1["tau"] + second.delta2["tau"] / 2
+        )
         rest = list(fitter)
     assert_same_bits(fitter.result(), gd.fit(decay, data, start, method="geodesic"))
-    assert [state.chi2 for state in (first, second, *rest)] == [entry.chi2 for entry in fitter.result().history[1:]]
+    assert [state.chi2 for state in (first, second, *rest)] == [
+        entry.chi2 for entry in fitter.result().history[1:]
+    ]
     stopped = gd.fit(decay, data, start, callback=lambda state: state.iteration == 2)
     assert (stopped.converged, stopped.status, stopped.iterations) == (False, "stopped", 2)
 
@@ -330,7 +491,15 @@ def test_diagnostics_go_through_logging(caplog):
         gd.fit(decay, *decays(), verbose=["shared", "cos_phi"])
         assert "tau =" in caplog.text and "cos_phi" in caplog.text and "amplitude" not in caplog.text
         gd.fit(decay, *decays(), verbose=3, method="geodesic")
-    for word in ("delta2 of amplitude", "acceleration_ratio", "grad_chi2", "cos_steps", "passes", "thread 0", "peak memory"):
+    for word in (
+        "delta2 of amplitude",
+        "acceleration_ratio",
+        "grad_chi2",
+        "cos_steps",
+        "passes",
+        "thread 0",
+        "peak memory",
+    ):
         assert word in caplog.text
 
 

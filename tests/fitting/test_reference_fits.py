@@ -29,7 +29,13 @@ def test_lanczos1_in_quadruple_precision(reference):
 
     problem = reference.nist("Lanczos1")
     with mp.workdps(40):
-        y, x = zip(*(map(mp.mpf, line.split()) for line in (reference.DATA / "nist" / "Lanczos1.dat").read_text().splitlines()[60:]), strict=True)
+        y, x = zip(
+            *(
+                map(mp.mpf, line.split())
+                for line in (reference.DATA / "nist" / "Lanczos1.dat").read_text().splitlines()[60:]
+            ),
+            strict=True,
+        )
     precise = gd.fit(problem.model, gd.Dataset(x, y), problem.params(1)).refine()
     assert precise.converged
     assert float(precise.chi2) == pytest.approx(1.4307867721e-25, rel=1e-10, abs=0)
@@ -51,7 +57,11 @@ def test_muon_counts_by_poisson_likelihood(reference):
 
     t, y = np.loadtxt(reference.DATA / "muon" / "HIFI_160973_muon_count.txt", usecols=(0, 1)).T
     assert (y == 0).any()
-    result = gd.fit(counts, gd.Dataset(t, y), {"initial": 5, "lifetime": 2, "background": 0.5}, loss="poisson")
-    found = optimize.minimize(lambda p: 2 * special.kl_div(y, counts(t, *p)).sum(), [5, 2, 0.5], method="Nelder-Mead", tol=1e-10)
+    result = gd.fit(
+        counts, gd.Dataset(t, y), {"initial": 5, "lifetime": 2, "background": 0.5}, loss="poisson"
+    )
+    found = optimize.minimize(
+        lambda p: 2 * special.kl_div(y, counts(t, *p)).sum(), [5, 2, 0.5], method="Nelder-Mead", tol=1e-10
+    )
     assert result.chi2 == pytest.approx(found.fun, rel=1e-10)
     np.testing.assert_allclose(flat(result.values), found.x, rtol=1e-5)

@@ -52,8 +52,13 @@ FORMS = {
     "footer": table(after="\n5 rows exported\nEnd of file\n"),
     "total": table(after="Total,1269.007,4.375\n"),
     "Excel's hint": table(";", before="sep=;\n"),
-    "an unused text column": table(header=(*HEADER, "remark"), end=',"fine, thanks"\n').replace('remark,"fine, thanks"', "remark"),
-    **{name: table(before="Größe, µs\n").encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp437")},
+    "an unused text column": table(header=(*HEADER, "remark"), end=',"fine, thanks"\n').replace(
+        'remark,"fine, thanks"', "remark"
+    ),
+    **{
+        name: table(before="Größe, µs\n").encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp437")
+    },
 }
 
 
@@ -97,11 +102,27 @@ def test_workbooks_npy_and_parquet(tmp_path):
 def test_columns_and_kinds_of_sigma(tmp_path):
     path = written(tmp_path, CLEAN)
     assert gd.read(path, x=["time", -1]).x.tolist() == [[row[i] for row in ROWS] for i in (0, 2)]
-    assert (gd.read(path, sigma=2.0).sigma, gd.read(path).sigma, gd.read(path).name) == (2.0, None, "data.csv")
+    assert (gd.read(path, sigma=2.0).sigma, gd.read(path).sigma, gd.read(path).name) == (
+        2.0,
+        None,
+        "data.csv",
+    )
     np.testing.assert_array_equal(gd.read(path, y=2, sigma="sqrt_y").sigma, np.sqrt([row[2] for row in ROWS]))
 
 
-DAMAGE = ["oops", "1.5,2", "1.5,2,3,4", "1.5,2x,3", "1.5,,3", "1.x5,2,3", "abc,2,3", "1.5,#DIV/0!,3", "1.5", "1.5,2.5.5,3", "#REF!,2,3"]
+DAMAGE = [
+    "oops",
+    "1.5,2",
+    "1.5,2,3,4",
+    "1.5,2x,3",
+    "1.5,,3",
+    "1.x5,2,3",
+    "abc,2,3",
+    "1.5,#DIV/0!,3",
+    "1.5",
+    "1.5,2.5.5,3",
+    "#REF!,2,3",
+]
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
@@ -152,7 +173,9 @@ def test_options_settle_what_is_unclear(tmp_path):
     path = written(tmp_path, "3\n1\t1,250\n2\tNA\n3\t12,125\n")
     np.testing.assert_array_equal(gd.read(path, decimal=",", skip=1, missing="nan").y, [1.25, np.nan, 12.125])
     np.testing.assert_array_equal(gd.read(path, decimal=".", skip=1, missing="nan").y, [1250, np.nan, 12125])
-    assert gd.read(written(tmp_path, "время;y\n1;2\n3;4\n".encode("cp1251")), x="Время", encoding="cp1251").x.tolist() == [1, 3]
+    assert gd.read(
+        written(tmp_path, "время;y\n1;2\n3;4\n".encode("cp1251")), x="Время", encoding="cp1251"
+    ).x.tolist() == [1, 3]
 
 
 def test_errors_in_columns_and_values(tmp_path):
@@ -173,15 +196,25 @@ def test_a_wide_table(tmp_path):
         ("350", [1, 3, 4], [20, 22, 23]),
         ("cold", [1, 2, 3], [30, 31, 32]),
     ]
-    first, second = gd.read_many(written(tmp_path, "t,a,da,b,db\n1,2,0.1,3,0.2\n2,4,0.3,6,0.4\n"), sigma=["da", "db"])
-    assert (first.name, first.sigma.tolist(), second.y.tolist(), second.sigma.tolist()) == ("a", [0.1, 0.3], [3, 6], [0.2, 0.4])
+    first, second = gd.read_many(
+        written(tmp_path, "t,a,da,b,db\n1,2,0.1,3,0.2\n2,4,0.3,6,0.4\n"), sigma=["da", "db"]
+    )
+    assert (first.name, first.sigma.tolist(), second.y.tolist(), second.sigma.tolist()) == (
+        "a",
+        [0.1, 0.3],
+        [3, 6],
+        [0.2, 0.4],
+    )
 
 
 @pytest.mark.parametrize("labels", [("b 2", "a"), ("20", "1.0")])
 def test_a_long_table(tmp_path, labels):
     path = written(tmp_path, "run,t,y\n{0},1,2.5\n{1},1,3.5\n{0},2,4.5\n".format(*labels))
     for columns in ({}, {"x": "t", "y": "y"}):
-        assert [(d.name, d.y.tolist()) for d in gd.read_many(path, label="Run", **columns)] == [(labels[0], [2.5, 4.5]), (labels[1], [3.5])]
+        assert [(d.name, d.y.tolist()) for d in gd.read_many(path, label="Run", **columns)] == [
+            (labels[0], [2.5, 4.5]),
+            (labels[1], [3.5]),
+        ]
 
 
 def test_limits_are_refused_before_reading(tmp_path):

@@ -42,7 +42,26 @@ def test_each_operation_against_numpy(path, name):
     np.testing.assert_allclose(run(function, *rows), function(*rows), rtol=3e-14, atol=2e-15)
 
 
-ODD = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -2.5, 1e-310, 1e300, 709.7, 710, -720, -745.1, -746, 3e6, np.inf, -np.inf, np.nan]
+ODD = [
+    0.0,
+    1.0,
+    -1.0,
+    2.0,
+    -3.0,
+    0.5,
+    -2.5,
+    1e-310,
+    1e300,
+    709.7,
+    710,
+    -720,
+    -745.1,
+    -746,
+    3e6,
+    np.inf,
+    -np.inf,
+    np.nan,
+]
 FOR_ODD = "exp log sin cos sqrt minimum maximum abs expit hypot tanh erf log1p arctan2 divide cube where clip"
 
 
@@ -55,7 +74,12 @@ def test_nan_and_infinity_keep_their_meaning(path, name):
 
 
 def test_powers_at_the_edges(path):
-    bases, exponents = (row.ravel() for row in np.meshgrid([0, 1, -1, 2, -2, 0.5, np.inf, np.nan], [0, 1, 2, 3, -1, -2, 0.7, -0.7, np.inf, -np.inf, np.nan]))
+    bases, exponents = (
+        row.ravel()
+        for row in np.meshgrid(
+            [0, 1, -1, 2, -2, 0.5, np.inf, np.nan], [0, 1, 2, 3, -1, -2, 0.7, -0.7, np.inf, -np.inf, np.nan]
+        )
+    )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(run(np.power, bases, exponents), bases**exponents, rtol=1e-15)
 
@@ -73,7 +97,10 @@ def test_powers_at_the_edges(path):
 def test_own_functions_are_within_two_units_in_the_last_place(path, name, draw):
     x = draw(np.random.default_rng(2))
     with mp.workdps(40):
-        errors = [abs(getattr(mp, name)(a) - b) / np.spacing(abs(b)) for a, b in zip(x.tolist(), run(getattr(np, name), x).tolist(), strict=True)]
+        errors = [
+            abs(getattr(mp, name)(a) - b) / np.spacing(abs(b))
+            for a, b in zip(x.tolist(), run(getattr(np, name), x).tolist(), strict=True)
+        ]
     assert max(errors) < 2
 
 
@@ -92,13 +119,20 @@ def test_random_expressions_and_their_gradients(path, seed):
     """The last input is the same for all points, so whatever depends on it alone is hoisted."""
     function, twin = random_expression(seed + 100)
     (*inputs, uniform), output = graph(lambda *x: function(x), 3)
-    rows, outputs = np.random.default_rng(seed).uniform(-2, 2, (2, 150)), [output, *reverse({output: ONE}, [*inputs, uniform])]
+    rows, outputs = (
+        np.random.default_rng(seed).uniform(-2, 2, (2, 150)),
+        [output, *reverse({output: ONE}, [*inputs, uniform])],
+    )
     compiled = kernel_for([uniform], inputs, outputs).evaluate(Segments.single(rows, 150, 1), np.array([0.3]))
     np.testing.assert_allclose(compiled[0], function([*rows, np.full(150, 0.3)]), rtol=1e-11, atol=1e-13)
     interpreted = evaluate(outputs, {uniform: 0.3, **dict(zip(inputs, rows, strict=True))})
-    np.testing.assert_allclose(compiled, np.broadcast_arrays(*interpreted, rows[0])[:-1], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(
+        compiled, np.broadcast_arrays(*interpreted, rows[0])[:-1], rtol=1e-9, atol=1e-12
+    )
     with mp.workdps(30):
-        assert compiled[1, 0] == pytest.approx(float(mp.diff(twin, [*rows[:, 0].tolist(), 0.3], (1, 0, 0))), rel=1e-9, abs=1e-13)
+        assert compiled[1, 0] == pytest.approx(
+            float(mp.diff(twin, [*rows[:, 0].tolist(), 0.3], (1, 0, 0))), rel=1e-9, abs=1e-13
+        )
 
 
 @pytest.mark.parametrize("form", ["gram", "root"])
@@ -108,7 +142,9 @@ def test_folding_against_the_stored_jacobian(path, form, columns, own):
     rows = np.random.default_rng(4).normal(size=(columns + 1, 500))
     folded = fold_rows(rows, offsets, form, columns, own)
     total = np.zeros((columns, columns))
-    total[own:, own:] = np.triu(folded.common) if form == "gram" else np.triu(folded.common).T @ np.triu(folded.common)
+    total[own:, own:] = (
+        np.triu(folded.common) if form == "gram" else np.triu(folded.common).T @ np.triu(folded.common)
+    )
     for top, sums, part in zip(folded.own, folded.sums, np.split(rows, offsets[1:-1], axis=1), strict=True):
         gram = top if form == "gram" else (top.T @ top)[:own]
         np.testing.assert_allclose(np.triu(gram), np.triu(part[:own] @ part[:-1].T), atol=1e-11)
@@ -120,9 +156,15 @@ def test_folding_against_the_stored_jacobian(path, form, columns, own):
 @pytest.mark.parametrize("rule", [15, 21, 61])
 def test_integrals_and_fits_on_each_path(path, rule):
     a = np.linspace(0.5, 30, 9)
-    np.testing.assert_allclose(gd.integrate(lambda t: np.exp(-a * t) / np.sqrt(t), 0, np.inf, rule=rule), np.sqrt(np.pi / a), rtol=1e-10)
+    np.testing.assert_allclose(
+        gd.integrate(lambda t: np.exp(-a * t) / np.sqrt(t), 0, np.inf, rule=rule),
+        np.sqrt(np.pi / a),
+        rtol=1e-10,
+    )
     data, start = decays()
-    compiled, differenced = (gd.fit(blurred_decay, data, start, derivatives=way) for way in ("exact", "central"))
+    compiled, differenced = (
+        gd.fit(blurred_decay, data, start, derivatives=way) for way in ("exact", "central")
+    )
     np.testing.assert_allclose(flat(compiled.values), flat(differenced.values), rtol=1e-5)
 
 
@@ -134,7 +176,9 @@ def test_the_portable_path_never_calls_libmvec():
 def test_the_avx512_path_compiles_on_any_x86(monkeypatch):
     """Where it cannot run, its code can still be generated: the routines are compiled, and never called."""
     target = machine.TARGETS["avx512"]
-    inputs, output = graph(lambda x: gd.integrate(lambda t: special.erf(x * t) * np.sin(t) ** x, 0, 1, rule=21), 1)
+    inputs, output = graph(
+        lambda x: gd.integrate(lambda t: special.erf(x * t) * np.sin(t) ** x, 0, 1, rule=21), 1
+    )
     source = str(MapWriter(Unit(target), (), inputs, lower([output])).write().module)
     assert "<8 x double>" in source
     assert machine.object_code(source, target).count(b"\x62") > 20  # the prefix of every AVX-512 instruction

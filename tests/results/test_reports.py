@@ -16,12 +16,19 @@ NAMES = ["<script>document.title='hacked'</script>", '=HYPERLINK("x"),\n', "$\\b
 @pytest.fixture(scope="module")
 def result():
     data, start = decays()
-    return gd.fit(decay, [gd.Dataset(d.x, d.y, d.sigma, name) for d, name in zip(data, NAMES, strict=True)], start)
+    return gd.fit(
+        decay, [gd.Dataset(d.x, d.y, d.sigma, name) for d, name in zip(data, NAMES, strict=True)], start
+    )
 
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(20.52155, 0.7331, ("20.522", "0.733")), (1e9 + 0.125, 0.002, ("1000000000.12500", "0.00200")), (3.0, 0.0, ("3", "")), (0.001, 50.0, ("0.00100", "50.0"))],
+    [
+        (20.52155, 0.7331, ("20.522", "0.733")),
+        (1e9 + 0.125, 0.002, ("1000000000.12500", "0.00200")),
+        (3.0, 0.0, ("3", "")),
+        (0.001, 50.0, ("0.00100", "50.0")),
+    ],
 )
 def test_digits_follow_the_error(value, error, text):
     assert with_error(value, error) == text
@@ -63,6 +70,8 @@ def test_the_page_stays_small_for_ten_thousand_datasets():
 def test_the_plot_shows_data_fit_band_and_residuals(result, tmp_path):
     top, bottom = result.plot(tmp_path / "fit.png", datasets=[1], logx=True).axes
     x, y = next(line for line in top.lines if line.get_label() == "fit").get_data()
-    np.testing.assert_allclose(y, decay(x, result.values["amplitude"][1], result.values["tau"], result.values["background"][1]))
+    np.testing.assert_allclose(
+        y, decay(x, result.values["amplitude"][1], result.values["tau"], result.values["background"][1])
+    )
     np.testing.assert_array_equal(bottom.lines[0].get_ydata(), result.residuals(1))
     assert "95% band" in top.get_legend_handles_labels()[1] and (tmp_path / "fit.png").stat().st_size > 10_000

@@ -16,15 +16,24 @@ X = np.linspace(0.5, 4, 12)
 
 def sample_model(x, amplitude, rate, knots, tau):
     """Every kind of node that a saved tape can hold."""
-    blurred = gd.integrate(lambda t: np.exp(-t / tau) * special.erf(x - t + 1) * np.interp(t, [0, 2, 4], knots), 0, x, points=[1])
+    blurred = gd.integrate(
+        lambda t: np.exp(-t / tau) * special.erf(x - t + 1) * np.interp(t, [0, 2, 4], knots), 0, x, points=[1]
+    )
     root = gd.find_root(lambda r: r**3 + r - x, 0, 5)
     square = gd.integrate2d(lambda s, t: np.sinc(s * t * x), (0, 1), (0, 1))
-    return amplitude * blurred + (0.1 * root if x > 2 else square) + gd.odeint(lambda t, y: -rate * y, [1.0], x)[0]
+    return (
+        amplitude * blurred
+        + (0.1 * root if x > 2 else square)
+        + gd.odeint(lambda t, y: -rate * y, [1.0], x)[0]
+    )
 
 
 def sample_fit():
     wiggle = 0.01 * np.cos(17 * X)
-    data = [gd.Dataset(X, [sample_model(x, a, 0.5, [1, 2, 1.5], 2) for x in X] + wiggle, s, f"run {a}") for a, s in ((2, 0.01), (3, 0.01 * X), (2, 1e-4 * np.eye(12)))]
+    data = [
+        gd.Dataset(X, [sample_model(x, a, 0.5, [1, 2, 1.5], 2) for x in X] + wiggle, s, f"run {a}")
+        for a, s in ((2, 0.01), (3, 0.01 * X), (2, 1e-4 * np.eye(12)))
+    ]
     params = {
         "amplitude": gd.Local(2.5, groups="a b a".split(), min=0),  # noqa: SIM905
         "rate": gd.Param(0.4, prior=(0.5, 0.1)),
@@ -38,8 +47,19 @@ def sample_fit():
 def assert_is_whole(loaded, result):
     assert_same_bits(loaded, result)
     assert str(loaded) == str(result) and loaded.to_frame().equals(result.to_frame())
-    assert (loaded.workers, loaded.timings, loaded.free_names, loaded.condition) == (result.workers, result.timings, result.free_names, result.condition)
-    for view in (lambda r: r.covariance(), lambda r: r.residuals(), lambda r: r.history, lambda r: r.chi2_per_dataset, lambda r: r.datasets[-1].sigma):
+    assert (loaded.workers, loaded.timings, loaded.free_names, loaded.condition) == (
+        result.workers,
+        result.timings,
+        result.free_names,
+        result.condition,
+    )
+    for view in (
+        lambda r: r.covariance(),
+        lambda r: r.residuals(),
+        lambda r: r.history,
+        lambda r: r.chi2_per_dataset,
+        lambda r: r.datasets[-1].sigma,
+    ):
         np.testing.assert_array_equal(view(loaded), view(result))
 
 
@@ -56,7 +76,11 @@ def test_a_loaded_result_is_whole_and_predicts_without_the_code(tmp_path):
 
 
 def test_complex_data_with_two_variables(tmp_path):
-    result = gd.fit(lambda x, a: a / (x[0] + 1j * x[1]), gd.Dataset([X, X**2], 2 / (X + 1j * X**2) + 0.01, 0.1 + 0.2j), {"a": 1})
+    result = gd.fit(
+        lambda x, a: a / (x[0] + 1j * x[1]),
+        gd.Dataset([X, X**2], 2 / (X + 1j * X**2) + 0.01, 0.1 + 0.2j),
+        {"a": 1},
+    )
     result.save(tmp_path / "a")
     assert_is_whole(loaded := gd.load(tmp_path / "a"), result)
     assert loaded.predict([1, 2]) == result.predict([1, 2]) == pytest.approx(result.values["a"] / (1 + 2j))
@@ -65,11 +89,16 @@ def test_complex_data_with_two_variables(tmp_path):
 def test_the_stored_sample_of_each_version_opens():
     folder = ROOT / "tests" / "formats"
     for version in range(1, storage.VERSION + 1):
-        loaded, noted = gd.load(folder / f"result-{version}.npz"), json.loads((folder / f"result-{version}.json").read_text())
+        loaded, noted = (
+            gd.load(folder / f"result-{version}.npz"),
+            json.loads((folder / f"result-{version}.json").read_text()),
+        )
         assert loaded.chi2 == noted["chi2"] and loaded.covariance().tolist() == noted["covariance"]
         assert {name: np.asarray(value).tolist() for name, value in loaded.values.items()} == noted["values"]
         values = {name: loaded.values[name] for name in ("rate", "knots", "tau")}
-        assert loaded.predict(2.7, "run 3") == pytest.approx(sample_model(2.7, loaded.values["amplitude"][1], **values), rel=1e-8)
+        assert loaded.predict(2.7, "run 3") == pytest.approx(
+            sample_model(2.7, loaded.values["amplitude"][1], **values), rel=1e-8
+        )
 
 
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
@@ -104,7 +133,11 @@ def test_files_that_are_not_results(tmp_path):
     archive.write_archive(path, "result", 1, saved)
     with pytest.raises(gd.InputError, match="'system' that is unknown"):
         gd.load(path).predict(1.0)
-    for kind, version, message in (("result", 99, "Upgrade"), ("checkpoint", 1, "not a result"), ("result", 1, "damaged")):
+    for kind, version, message in (
+        ("result", 99, "Upgrade"),
+        ("checkpoint", 1, "not a result"),
+        ("result", 1, "damaged"),
+    ):
         archive.write_archive(path, kind, version, {})
         with pytest.raises(gd.InputError, match=message):
             gd.load(path)

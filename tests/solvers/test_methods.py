@@ -12,7 +12,14 @@ VARIANTS = [
     *({"damping": damping} for damping in ("nielsen", "fixed", "umrigar")),
     *({"scaling": scaling} for scaling in ("levenberg", "marquardt")),
     *({"linear_solver": solver} for solver in ("cholesky", "modified_cholesky", "qr", "svd")),
-    {"method": "geodesic", "damping": "fixed", "factor_up": 3, "factor_down": 5, "uphill": 2, "linear_solver": "qr"},
+    {
+        "method": "geodesic",
+        "damping": "fixed",
+        "factor_up": 3,
+        "factor_down": 5,
+        "uphill": 2,
+        "linear_solver": "qr",
+    },
     {"scale_floor": {"tau": 1e6}},
     {"schur": False},
     {"derivatives": "forward", "method": "geodesic"},
@@ -25,7 +32,9 @@ def test_every_variant_on_threads_and_on_dask(client, options, lowest):
     data, start = decays(4, 30_000 if lowest < 0 and "derivatives" not in options else 40)
     start["background"] = gd.Local(3.0, min=lowest)
     result = gd.fit(decay, data, start, **options)
-    values, errors, chi2 = scipy_decays(data, start=[80.0] * 4 + [18.0] + [4.0] * 4, bounds=([-np.inf] * 5 + [lowest] * 4, np.inf))
+    values, errors, chi2 = scipy_decays(
+        data, start=[80.0] * 4 + [18.0] + [4.0] * 4, bounds=([-np.inf] * 5 + [lowest] * 4, np.inf)
+    )
     assert result.converged and bool(result.at_bounds) == (lowest > 0)
     np.testing.assert_allclose((flat(result.values) - values) / errors, 0, atol=3e-4)
     np.testing.assert_allclose(flat(result.stderr), errors, rtol=1e-4)
@@ -47,7 +56,10 @@ def test_gsl_rosenbrock_canyon(method, most):
 @pytest.mark.parametrize("method", METHODS)
 def test_gsl_branin(method):
     def branin(x):
-        return [x[1] - 5.1 / (4 * np.pi**2) * x[0] ** 2 + 5 / np.pi * x[0] - 6, np.sqrt(10 * (1 + (1 - 1 / (8 * np.pi)) * np.cos(x[0])))]
+        return [
+            x[1] - 5.1 / (4 * np.pi**2) * x[0] ** 2 + 5 / np.pi * x[0] - 6,
+            np.sqrt(10 * (1 + (1 - 1 / (8 * np.pi)) * np.cos(x[0]))),
+        ]
 
     result = gd.least_squares(branin, [6, 14.5], method=method)
     assert result.converged
@@ -81,23 +93,39 @@ def test_derivatives_that_the_user_wrote(supplied, method):
         return np.array([[-200 * float(x[0]), 100], [-1, 0]])
 
     used = set()
-    known = {"jac": jac, "jvp": lambda x, v: jac(x) @ v, "vjp": lambda x, u: u @ jac(x), "fvv": lambda x, v: [-200 * v[0] ** 2, 0]}
+    known = {
+        "jac": jac,
+        "jvp": lambda x, v: jac(x) @ v,
+        "vjp": lambda x, u: u @ jac(x),
+        "fvv": lambda x, v: [-200 * v[0] ** 2, 0],
+    }
     spies = {name: lambda *args, name=name: used.add(name) or known[name](*args) for name in supplied}
     result = gd.least_squares(canyon, [-0.5, 1.75], method=method, **spies)
     np.testing.assert_allclose(result.x, 1, rtol=1e-9)
-    assert result.engine == "supplied" and supplied[0] in used and ("fvv" in used) == ("fvv" in supplied and method == "geodesic")
+    assert (
+        result.engine == "supplied"
+        and supplied[0] in used
+        and ("fvv" in used) == ("fvv" in supplied and method == "geodesic")
+    )
 
 
 @pytest.mark.parametrize("points", [20, 50_000])
 def test_least_squares_with_weights(points):
     t = np.linspace(0, 3, points)
-    y, weights = 5 * np.exp(-1.5 * t) + 1 + np.random.default_rng(0).normal(0, 0.1, points), 1 / (0.1 + 0.02 * t) ** 2
+    y, weights = (
+        5 * np.exp(-1.5 * t) + 1 + np.random.default_rng(0).normal(0, 0.1, points),
+        1 / (0.1 + 0.02 * t) ** 2,
+    )
     result = gd.least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, [1, 1, 0], weights=weights)
-    same = gd.fit(lambda t, a, k, b: a * np.exp(-k * t) + b, gd.Dataset(t, y, weights**-0.5), {"a": 1, "k": 1, "b": 0})
+    same = gd.fit(
+        lambda t, a, k, b: a * np.exp(-k * t) + b, gd.Dataset(t, y, weights**-0.5), {"a": 1, "k": 1, "b": 0}
+    )
     assert result.engine == "compiled" and "x[1] = 1." in str(result)
     np.testing.assert_allclose(result.x, flat(same.values), rtol=1e-6)
     np.testing.assert_allclose(result.covariance(), same.covariance(), rtol=1e-5)
-    assert result.condition == pytest.approx(np.linalg.cond(result.jacobian() / np.linalg.norm(result.jacobian(), axis=0)), rel=1e-3)
+    assert result.condition == pytest.approx(
+        np.linalg.cond(result.jacobian() / np.linalg.norm(result.jacobian(), axis=0)), rel=1e-3
+    )
 
 
 def test_least_squares_on_the_slower_engines():
@@ -107,7 +135,10 @@ def test_least_squares_on_the_slower_engines():
             total = total / 2
         return [x[0] - 3, x[1] * x[0] - 1 + 0 * total]
 
-    for function, engine in ((looping, "interpreted"), (lambda x: [float(x[0]) - 3, x[1] * x[0] - 1], "finite-difference")):
+    for function, engine in (
+        (looping, "interpreted"),
+        (lambda x: [float(x[0]) - 3, x[1] * x[0] - 1], "finite-difference"),
+    ):
         with pytest.warns(gd.EngineWarning, match=engine):
             np.testing.assert_allclose(gd.least_squares(function, [1, 1]).x, [3, 1 / 3], rtol=1e-9)
 
@@ -118,7 +149,10 @@ def test_acceleration_is_exact_through_moving_bounds():
 
     x = np.linspace(0.1, 2, 20)
     data, start = gd.Dataset(x, np.sin(1.1 * 0.9 * x) / 1.1), {"a": 1.0, "b": 1.0}
-    by_integral, closed = (gd.Fitter(f, data, start, method="geodesic").step() for f in (model, lambda x, a, b: np.sin(a * b * x) / a))
+    by_integral, closed = (
+        gd.Fitter(f, data, start, method="geodesic").step()
+        for f in (model, lambda x, a, b: np.sin(a * b * x) / a)
+    )
     assert 0 < by_integral.acceleration_ratio < 0.75
     np.testing.assert_allclose(flat(by_integral.delta2), flat(closed.delta2), rtol=1e-8)
 
@@ -128,14 +162,21 @@ def test_the_acceleration_limit_holds():
     assert 0.02 < max(entry.acceleration_ratio for entry in history[1:]) <= 0.1
 
 
-@pytest.mark.parametrize(("damping", "factor"), [("fixed", 1 / 5), ("nielsen", 1 / 5), ("umrigar", (1 - (1 - np.exp(-0.2))) ** 2)])
+@pytest.mark.parametrize(
+    ("damping", "factor"), [("fixed", 1 / 5), ("nielsen", 1 / 5), ("umrigar", (1 - (1 - np.exp(-0.2))) ** 2)]
+)
 def test_damping_after_a_perfect_step(damping, factor):
-    history = gd.least_squares(lambda x: [x[0] - 1, x[0] + 3], [9], damping=damping, factor_down=5, initial_damping=0.5).history
+    history = gd.least_squares(
+        lambda x: [x[0] - 1, x[0] + 3], [9], damping=damping, factor_down=5, initial_damping=0.5
+    ).history
     assert [entry.damping for entry in history[1:3]] == pytest.approx([0.5, 0.5 * factor])
 
 
 def test_uphill_steps_shorten_the_canyon():
-    plain, bold = (gd.least_squares(canyon, [-1.2, 1], damping="fixed", factor_up=2, factor_down=3, uphill=power) for power in (0, 2))
+    plain, bold = (
+        gd.least_squares(canyon, [-1.2, 1], damping="fixed", factor_up=2, factor_down=3, uphill=power)
+        for power in (0, 2)
+    )
     assert (np.diff([entry.chi2 for entry in plain.history]) <= 0).all()
     assert (np.diff([entry.chi2 for entry in bold.history]) > 0).any()
     assert bold.converged and bold.iterations < plain.iterations
@@ -148,7 +189,10 @@ def test_the_limit_on_consecutive_increases():
 
 
 def test_a_floor_on_the_scale_shortens_that_parameters_steps():
-    free, floored = (gd.Fitter(decay, *decays(), damping="fixed", scale_floor=floor).step() for floor in (None, {"tau": 1e12}))
+    free, floored = (
+        gd.Fitter(decay, *decays(), damping="fixed", scale_floor=floor).step()
+        for floor in (None, {"tau": 1e12})
+    )
     assert abs(floored.delta1["tau"]) < 1e-3 * abs(free.delta1["tau"])
 
 
@@ -156,7 +200,15 @@ def test_a_floor_on_the_scale_shortens_that_parameters_steps():
 def test_each_stopping_test_ends_the_fit_early(test):
     data, start = decays()
     full = gd.fit(decay, data, start, damping="fixed", initial_damping=1, factor_down=2)
-    early = gd.fit(decay, data, start, damping="fixed", initial_damping=1, factor_down=2, **{test: {"chi2_abs": 3, "grad_chi2": 30}.get(test, 0.03)})
+    early = gd.fit(
+        decay,
+        data,
+        start,
+        damping="fixed",
+        initial_damping=1,
+        factor_down=2,
+        **{test: {"chi2_abs": 3, "grad_chi2": 30}.get(test, 0.03)},
+    )
     assert early.converged and f"{test}=" in early.message
     assert 0 < early.iterations < full.iterations
     assert early.values["tau"] == pytest.approx(full.values["tau"], rel=0.03)
@@ -172,7 +224,10 @@ def test_a_loose_integral_still_converges():
     tight = gd.fit(blurred_decay, data, start)
 
     def loose(x, amplitude, tau, background):
-        return amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-3) + background
+        return (
+            amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-3)
+            + background
+        )
 
     result = gd.fit(loose, data, start)
     assert result.converged

@@ -57,14 +57,18 @@ def test_units_do_not_matter(method):
 def test_phases_fixed_values_and_arrays():
     seen = []
     start = {"a": gd.Param(0, phase=2), "b": 0, "c": gd.Param([1, 2], fixed=[True, False])}
-    result = gd.minimize(lambda a, b, c: regression(a, b) + c @ c, start, callback=lambda x, value: seen.append(x[0]))
+    result = gd.minimize(
+        lambda a, b, c: regression(a, b) + c @ c, start, callback=lambda x, value: seen.append(x[0])
+    )
     assert seen[0] == 0 and result.values["a"] == pytest.approx(1.9091, abs=5e-5)
     np.testing.assert_allclose([result.values["c"], result.stderr["c"]], [[1, 0], [0, 0.5**0.5]], atol=1e-8)
 
 
 def test_a_likelihood_of_many_points():
     sample = np.random.default_rng(0).normal(3, 2, 200_000)
-    result = gd.minimize(lambda mu, sigma: -np.sum(gd.normal_logpdf(sample, mu, sigma)), {"mu": 0, "sigma": gd.Param(1, min=0)})
+    result = gd.minimize(
+        lambda mu, sigma: -np.sum(gd.normal_logpdf(sample, mu, sigma)), {"mu": 0, "sigma": gd.Param(1, min=0)}
+    )
     assert (result.converged, result.engine) == (True, "compiled")
     np.testing.assert_allclose(result.x, [sample.mean(), sample.std()], rtol=1e-8)
     np.testing.assert_allclose(list(result.stderr.values()), sample.std() / np.sqrt([2e5, 4e5]), rtol=1e-7)
@@ -74,15 +78,23 @@ def test_logistic_regression_with_a_design_matrix():
     generator = np.random.default_rng(1)
     design = generator.normal(size=(5000, 3))
     labels = generator.random(5000) < special.expit(design @ [1, -2, 0.5])
-    result = gd.minimize(lambda w: np.mean(np.logaddexp(0, design @ w) - labels * (design @ w)), np.zeros(3), method="newton")
+    result = gd.minimize(
+        lambda w: np.mean(np.logaddexp(0, design @ w) - labels * (design @ w)), np.zeros(3), method="newton"
+    )
     np.testing.assert_allclose((special.expit(design @ result.x) - labels) @ design, 0, atol=1e-6)
 
 
 @every_method
 def test_verdicts(method):
-    assert abs(gd.minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], method=method).x[1]) == pytest.approx(1)  # off the saddle
+    assert abs(
+        gd.minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], method=method).x[1]
+    ) == pytest.approx(1)  # off the saddle
     assert gd.minimize(lambda x: x[0] ** 4, [1], method=method).converged
-    for function, start in ((lambda x: np.exp(-x[0]), 0), (lambda x: -x[0], 0), (lambda x: -np.exp(-((x[0] - 50) ** 2)), 200)):
+    for function, start in (
+        (lambda x: np.exp(-x[0]), 0),
+        (lambda x: -x[0], 0),
+        (lambda x: -np.exp(-((x[0] - 50) ** 2)), 200),
+    ):
         with pytest.warns(gd.FitWarning):
             assert not gd.minimize(function, [start], method=method, max_iter=3000).converged
     flat = gd.minimize(lambda x: (x[0] + x[1] - 1) ** 2 + (x[2] - 2) ** 2, [3, 1, 0], method=method)

@@ -30,7 +30,12 @@ def test_units_change_nothing(method, x_unit, y_unit, sigma):
     data, start = decays(sigma=sigma)
     scaled = [gd.Dataset(d.x * x_unit, d.y * y_unit, sigma and sigma * y_unit) for d in data]
     plain = gd.fit(decay, data, start, method=method)
-    other = gd.fit(decay, scaled, {"amplitude": gd.Local(50 * y_unit), "tau": 10 * x_unit, "background": gd.Local(y_unit)}, method=method)
+    other = gd.fit(
+        decay,
+        scaled,
+        {"amplitude": gd.Local(50 * y_unit), "tau": 10 * x_unit, "background": gd.Local(y_unit)},
+        method=method,
+    )
     units = np.repeat([y_unit, x_unit, y_unit], [3, 1, 3])
     assert (other.converged, other.iterations) == (True, plain.iterations)
     np.testing.assert_allclose(flat(other.values) / units, flat(plain.values), rtol=1e-9)
@@ -39,14 +44,49 @@ def test_units_change_nothing(method, x_unit, y_unit, sigma):
 
 FAILURES = {
     "peak far from the data": (peak, PEAK, {"height": 1, "center": 1000, "width": 1}, "plateau"),
-    "the same on a background": (lambda x, height, center, width, b: peak(x, height, center, width) + b, PEAK, {"height": 1, "center": 1000, "width": 1, "b": 0}, "plateau"),
-    "decay that is over": (lambda x, a, tau, b: a * np.exp(-(x + 1) / tau) + b, 1 + np.exp(-X / 3), {"a": 1, "tau": 1e-4, "b": 0}, "plateau"),
-    "step without a slope": (lambda x, a, edge: a * (x > edge), 2.0 * (X > 6) + NOISE, {"a": 1, "edge": 3}, "plateau"),
-    "no decay in the data": (lambda x, a, tau: a * np.exp(-x / abs(tau)), 1 + 0.01 * X + NOISE, {"a": 1, "tau": 5}, "runaway"),
+    "the same on a background": (
+        lambda x, height, center, width, b: peak(x, height, center, width) + b,
+        PEAK,
+        {"height": 1, "center": 1000, "width": 1, "b": 0},
+        "plateau",
+    ),
+    "decay that is over": (
+        lambda x, a, tau, b: a * np.exp(-(x + 1) / tau) + b,
+        1 + np.exp(-X / 3),
+        {"a": 1, "tau": 1e-4, "b": 0},
+        "plateau",
+    ),
+    "step without a slope": (
+        lambda x, a, edge: a * (x > edge),
+        2.0 * (X > 6) + NOISE,
+        {"a": 1, "edge": 3},
+        "plateau",
+    ),
+    "no decay in the data": (
+        lambda x, a, tau: a * np.exp(-x / abs(tau)),
+        1 + 0.01 * X + NOISE,
+        {"a": 1, "tau": 5},
+        "runaway",
+    ),
     "exactly constant data": (lambda x, tau: np.exp(-x / tau), np.ones(60), {"tau": 5}, "runaway"),
-    "saturation that never comes": (lambda x, top, half: top * x / (abs(half) + x), X + 0.01 * X**2 + NOISE, {"top": 10, "half": 5}, "runaway"),
-    "a line as a decay": (lambda x, a, tau, b: a * np.exp(-x / abs(tau)) + b, 5 - 0.3 * X - 0.002 * X**2 + NOISE, {"a": 5, "tau": 5, "b": 0}, "runaway"),
-    "minimum beyond a wall": (lambda x, a: np.where(a < 1.5, a * x, np.nan), 2 * X + NOISE, {"a": 1}, "blocked"),
+    "saturation that never comes": (
+        lambda x, top, half: top * x / (abs(half) + x),
+        X + 0.01 * X**2 + NOISE,
+        {"top": 10, "half": 5},
+        "runaway",
+    ),
+    "a line as a decay": (
+        lambda x, a, tau, b: a * np.exp(-x / abs(tau)) + b,
+        5 - 0.3 * X - 0.002 * X**2 + NOISE,
+        {"a": 5, "tau": 5, "b": 0},
+        "runaway",
+    ),
+    "minimum beyond a wall": (
+        lambda x, a: np.where(a < 1.5, a * x, np.nan),
+        2 * X + NOISE,
+        {"a": 1},
+        "blocked",
+    ),
     "jump in the parameter": (lambda x, a: (a + 5 * (a > 1.5)) * x, 2 * X + NOISE, {"a": 1}, "stalled"),
 }
 
@@ -56,7 +96,9 @@ FAILURES = {
 def test_a_failure_is_called_one(case, method):
     model, y, start, status = FAILURES[case]
     with pytest.warns(gd.FitWarning):
-        result = gd.fit(model, gd.Dataset(X, y), start, method=method, max_iter=2000 if method == "lm" else 300)
+        result = gd.fit(
+            model, gd.Dataset(X, y), start, method=method, max_iter=2000 if method == "lm" else 300
+        )
     assert not result.converged and str(result).startswith("NOT CONVERGED")
     assert result.status == status or method != "lm"
     assert any(advice in result.message for advice in ("Try", "try", "Start", "Allow"))
@@ -80,8 +122,16 @@ STARTS = {
     "tiny": (line, 2 * X + 1 + NOISE, {"a": 1e-30, "b": 1e-30}),
     "on both bounds": (line, 2 * X + 1 + NOISE, {"a": gd.Param(0, min=0), "b": gd.Param(5, max=5)}),
     "a square at zero": (lambda x, a, b: a * a * x + b, 2 * X + 1 + NOISE, {"a": 0, "b": 0}),
-    "a product of zeros": (lambda x, a, k: a * np.sin(k * x), -0.5 * np.sin(0.2 * X) + NOISE, {"a": 0, "k": 0}),
-    "an infinite slope": (lambda x, a, b: np.sqrt(a) * x + b, 2 * X + 1 + NOISE, {"a": gd.Param(0, min=0), "b": 0}),
+    "a product of zeros": (
+        lambda x, a, k: a * np.sin(k * x),
+        -0.5 * np.sin(0.2 * X) + NOISE,
+        {"a": 0, "k": 0},
+    ),
+    "an infinite slope": (
+        lambda x, a, b: np.sqrt(a) * x + b,
+        2 * X + 1 + NOISE,
+        {"a": gd.Param(0, min=0), "b": 0},
+    ),
     "a frequency at zero": (lambda x, k: np.cos(k * x), np.cos(0.1 * X) + NOISE, {"k": 0}),
 }
 
@@ -98,10 +148,19 @@ def test_a_start_at_zero_or_on_a_bound_moves(case):
 @pytest.mark.parametrize("seed", range(6))
 def test_bounds_against_scipy(seed, method):
     generator = np.random.default_rng(seed)
-    matrix, y = generator.normal(size=(30, 8)) + 2 * generator.normal(size=(30, 1)), 5 * generator.normal(size=30)
+    matrix, y = (
+        generator.normal(size=(30, 8)) + 2 * generator.normal(size=(30, 1)),
+        5 * generator.normal(size=30),
+    )
     lower, upper = -generator.random(8), generator.random(8)
     seen = []
-    result = gd.least_squares(lambda x: matrix @ x - y, np.where(seed % 2, lower, 0), bounds=(lower, upper), method=method, callback=lambda state: seen.append(state.x))
+    result = gd.least_squares(
+        lambda x: matrix @ x - y,
+        np.where(seed % 2, lower, 0),
+        bounds=(lower, upper),
+        method=method,
+        callback=lambda state: seen.append(state.x),
+    )
     exact = optimize.lsq_linear(matrix, y, (lower, upper), method="bvls")
     assert result.converged and result.at_bounds == np.flatnonzero(exact.active_mask).tolist()
     np.testing.assert_allclose(result.x, exact.x, atol=1e-7)
@@ -113,8 +172,16 @@ def test_a_parameter_on_a_bound_is_named():
     assert (result.converged, result.at_bounds, result.values["b"]) == (True, ["b"], 0)
     assert result.values["a"] == pytest.approx(X @ (2 * X - 1 + NOISE) / (X @ X))
     assert "on a bound" in str(result)
-    root = gd.fit(lambda x, a, b: a * x + np.sqrt(b), gd.Dataset(X, 2 * X - 1 + NOISE), {"a": 1, "b": gd.Param(1, min=0)})
-    assert (root.converged, root.at_bounds, root.values["a"]) == (True, ["b"], pytest.approx(result.values["a"]))
+    root = gd.fit(
+        lambda x, a, b: a * x + np.sqrt(b),
+        gd.Dataset(X, 2 * X - 1 + NOISE),
+        {"a": 1, "b": gd.Param(1, min=0)},
+    )
+    assert (root.converged, root.at_bounds, root.values["a"]) == (
+        True,
+        ["b"],
+        pytest.approx(result.values["a"]),
+    )
 
 
 UNDETERMINED = {
@@ -125,7 +192,18 @@ UNDETERMINED = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"linear_solver": "cholesky"}, {"linear_solver": "modified_cholesky"}, {"linear_solver": "svd"}, {"method": "cg"}, {"derivatives": "central"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"linear_solver": "cholesky"},
+        {"linear_solver": "modified_cholesky"},
+        {"linear_solver": "svd"},
+        {"method": "cg"},
+        {"derivatives": "central"},
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("case", UNDETERMINED)
 def test_undetermined_parameters_get_no_error_and_the_others_keep_theirs(case, options):
     model, names = UNDETERMINED[case]
@@ -134,7 +212,9 @@ def test_undetermined_parameters_get_no_error_and_the_others_keep_theirs(case, o
         result = gd.fit(model, data, {"p": 1.3, "q": 0.9, "b": 0}, **options)
     reduced = gd.fit(line, data, {"a": 1, "b": 0})
     assert result.undetermined == names and all(result.stderr[name] == np.inf for name in names)
-    assert (result.values["b"], result.stderr["b"]) == pytest.approx((reduced.values["b"], reduced.stderr["b"]), rel=1e-5)
+    assert (result.values["b"], result.stderr["b"]) == pytest.approx(
+        (reduced.values["b"], reduced.stderr["b"]), rel=1e-5
+    )
     np.testing.assert_allclose(result.band([3.0]), reduced.band([3.0]), rtol=1e-6)
 
 
@@ -142,7 +222,11 @@ def test_undetermined_local_parameters():
     data, start = decays()
     with pytest.warns(gd.FitWarning):
         short = gd.fit(decay, [*data, gd.Dataset([5.0], [40.0], 0.5)], start)
-        scaled = gd.fit(lambda t, scale, **p: decay(t, scale * p["amplitude"], p["tau"], p["background"]), data, {**start, "scale": 1.2})
+        scaled = gd.fit(
+            lambda t, scale, **p: decay(t, scale * p["amplitude"], p["tau"], p["background"]),
+            data,
+            {**start, "scale": 1.2},
+        )
     plain = gd.fit(decay, data, start)
     assert short.undetermined == ["amplitude[3]", "background[3]"]
     assert scaled.undetermined == ["amplitude[0]", "amplitude[1]", "amplitude[2]", "scale"]
@@ -155,7 +239,9 @@ def test_a_knot_without_data_is_undetermined():
     knots = np.linspace(0, 12, 49)
     x = np.linspace(0, 10, 400)
     with pytest.warns(gd.FitWarning, match=r"curve\[41\]"):
-        result = gd.fit(lambda x, curve: np.interp(x, knots, curve), gd.Dataset(x, np.sin(x), 0.1), {"curve": np.ones(49)})
+        result = gd.fit(
+            lambda x, curve: np.interp(x, knots, curve), gd.Dataset(x, np.sin(x), 0.1), {"curve": np.ones(49)}
+        )
     assert result.converged and np.isinf(result.stderr["curve"]).tolist() == [False] * 41 + [True] * 8
     assert np.isinf(result.band([11.0])).all()
 
@@ -173,6 +259,13 @@ def test_whatever_is_called_converged_is_a_minimum(seed):
     y, start = model(X, *truth) + NOISE, truth * 10 ** generator.uniform(-1.5, 1.5, 3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = gd.fit(model, gd.Dataset(X, y), dict(zip(model.__code__.co_varnames[1:], start, strict=True)), max_iter=300)
+        result = gd.fit(
+            model,
+            gd.Dataset(X, y),
+            dict(zip(model.__code__.co_varnames[1:], start, strict=True)),
+            max_iter=300,
+        )
         if result.converged:
-            assert 2 * optimize.least_squares(lambda p: model(X, *p) - y, flat(result.values), x_scale="jac").cost > result.chi2 * (1 - 1e-7)
+            assert 2 * optimize.least_squares(
+                lambda p: model(X, *p) - y, flat(result.values), x_scale="jac"
+            ).cost > result.chi2 * (1 - 1e-7)
