@@ -1,6 +1,6 @@
 """Time one tool on one workload, in a process of its own. Prints one JSON object.
 
-python -m benchmarks.measure TOOL WORKLOAD FILE
+python -m benchmarks.measure TOOL WORKLOAD FILE [once]
 """
 
 import json
@@ -14,7 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-_LONGEST_REPEATED = 4.0  # seconds; a tool that compiles nothing is not run again if it took longer
+_LONGEST_REPEATED = 2.5  # seconds; a tool that compiles nothing is not run again if it took longer
 _COMPILING = ("gadfit-dist", "jax")
 
 
@@ -35,21 +35,18 @@ def ours(workload, fit):
     return run
 
 
-def time_fits(tool, workload, path):
+def time_fits(tool, workload, path, once):
     from benchmarks.peers import compiled, python
 
     warnings.simplefilter("ignore")
     with path.open("rb") as file:
         fits = pickle.load(file)
-    prepare = (
-        ours if tool == "gadfit-dist" else getattr(compiled if tool in ("ceres", "gsl") else python, tool)
-    )
+    prepare = ours if tool == "gadfit-dist" else getattr(compiled if tool in ("ceres", "gsl") else python, tool)
     runs = [prepare(workload, fit) for fit in fits]
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
     before, rounds, chi2 = memory("VmRSS"), [], []
-    while len(rounds) < (2 if tool in _COMPILING else 1) or (
-        len(rounds) < 16 and sum(map(sum, rounds)) < _LONGEST_REPEATED
-    ):
+    fewest, most = (1, 1) if once else (2 if tool in _COMPILING else 1, 16)
+    while len(rounds) < fewest or (len(rounds) < most and sum(map(sum, rounds)) < _LONGEST_REPEATED):
         rounds.append([])
         for run in runs:
             start = time.perf_counter()
@@ -71,7 +68,7 @@ class Bench:
     def __init__(self):
         self._folder = tempfile.TemporaryDirectory()
 
-    def measure(self, tool, workload, shrink=1, cores=1, limit=150):
+    def measure(self, tool, workload, shrink=1, cores=1, limit=150, once=False):
         import cloudpickle
 
         from benchmarks.workloads import WORKLOADS
@@ -82,7 +79,7 @@ class Bench:
         allowed = sorted(os.sched_getaffinity(0))[-cores:]
         try:
             done = subprocess.run(
-                [sys.executable, "-m", "benchmarks.measure", tool, workload, path],
+                [sys.executable, "-m", "benchmarks.measure", tool, workload, path, *["once"] * once],
                 capture_output=True,
                 text=True,
                 timeout=limit,
@@ -91,12 +88,8 @@ class Bench:
             )
         except subprocess.TimeoutExpired:
             return {"failure": f"over {limit} s"}
-        return (
-            {"failure": done.stderr.strip().splitlines()[-1][:200]}
-            if done.returncode
-            else json.loads(done.stdout)
-        )
+        return {"failure": done.stderr.strip().splitlines()[-1][:200]} if done.returncode else json.loads(done.stdout)
 
 
 if __name__ == "__main__":
-    print(json.dumps(time_fits(sys.argv[1], sys.argv[2], Path(sys.argv[3]))))
+    print(json.dumps(time_fits(sys.argv[1], sys.argv[2], Path(sys.argv[3]), "once" in sys.argv[4:])))

@@ -1,4 +1,4 @@
-"""The 35 least-squares problems of Moré, Garbow and Hillstrom (ACM TOMS 7, 17, 1981), and a table of each method on them.
+"""The 35 problems of Moré, Garbow and Hillstrom (ACM TOMS 7, 17, 1981), and a table of each method on them.
 
 Each comes with its start and with the sums of squares at its known minima.
 
@@ -23,9 +23,7 @@ def numbers(text):
 
 
 BARD = numbers(".14 .18 .22 .25 .29 .32 .35 .39 .37 .58 .73 .96 1.34 2.10 4.39")
-GAUSSIAN = numbers(
-    ".0009 .0044 .0175 .0540 .1295 .2420 .3521 .3989 .3521 .2420 .1295 .0540 .0175 .0044 .0009"
-)
+GAUSSIAN = numbers(".0009 .0044 .0175 .0540 .1295 .2420 .3521 .3989 .3521 .2420 .1295 .0540 .0175 .0044 .0009")
 MEYER = numbers("34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307 2872")
 KOWALIK_Y = numbers(".1957 .1947 .1735 .1600 .0844 .0627 .0456 .0342 .0323 .0235 .0246")
 KOWALIK_U = numbers("4 2 1 .5 .25 .167 .125 .1 .0833 .0714 .0625")
@@ -93,11 +91,7 @@ def osborne_2(x):
 
 def watson(x):
     powers = (count(29)[:, None] / 29) ** np.arange(len(x))
-    return [
-        *(powers[:, :-1] @ (count(len(x) - 1) * x[1:]) - (powers @ x) ** 2 - 1),
-        x[0],
-        x[1] - x[0] ** 2 - 1,
-    ]
+    return [*(powers[:, :-1] @ (count(len(x) - 1) * x[1:]) - (powers @ x) ** 2 - 1), x[0], x[1] - x[0] ** 2 - 1]
 
 
 def penalty_2(x):
@@ -144,11 +138,7 @@ PROBLEMS = {
         0,
         48.9842,
     ),
-    "Powell badly scaled": (
-        lambda x: [1e4 * x[0] * x[1] - 1, np.exp(-x[0]) + np.exp(-x[1]) - 1.0001],
-        [0, 1],
-        0,
-    ),
+    "Powell badly scaled": (lambda x: [1e4 * x[0] * x[1] - 1, np.exp(-x[0]) + np.exp(-x[1]) - 1.0001], [0, 1], 0),
     "Brown badly scaled": (lambda x: [x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2], [1, 1], 0),
     "Beale": (lambda x: np.array([1.5, 2.25, 2.625]) - x[0] * (1 - x[1] ** count(3)), [1, 1], 0),
     "Jennrich and Sampson": (
@@ -158,16 +148,8 @@ PROBLEMS = {
     ),
     "Helical valley": (helical_valley, [-1, 0, 0], 0),
     "Bard": (lambda x: BARD - x[0] - _U / (_V * x[1] + np.minimum(_U, _V) * x[2]), [1, 1, 1], 8.21487e-3),
-    "Gaussian": (
-        lambda x: x[0] * np.exp(-x[1] * ((8 - _U) / 2 - x[2]) ** 2 / 2) - GAUSSIAN,
-        [0.4, 1, 0],
-        1.12793e-8,
-    ),
-    "Meyer": (
-        lambda x: x[0] * np.exp(x[1] / (45 + 5 * count(16) + x[2])) - MEYER,
-        [0.02, 4000, 250],
-        87.9458,
-    ),
+    "Gaussian": (lambda x: x[0] * np.exp(-x[1] * ((8 - _U) / 2 - x[2]) ** 2 / 2) - GAUSSIAN, [0.4, 1, 0], 1.12793e-8),
+    "Meyer": (lambda x: x[0] * np.exp(x[1] / (45 + 5 * count(16) + x[2])) - MEYER, [0.02, 4000, 250], 87.9458),
     "Gulf": (gulf, [5, 2.5, 0.15], 0),
     "Box 3-D": (box, [0, 10, 20], 0),
     "Powell singular": (powell_singular, [3, -1, 0, 1], 0),
@@ -227,28 +209,24 @@ def solve(name, **options):
 
 def can_be_improved(name, result):
     """A minimum that the paper does not list is still one, unless SciPy gets further from there."""
-    return 2 * least_squares(PROBLEMS[name][0], result.x, x_scale="jac", ftol=1e-15).cost < result.chi2 * (
-        1 - 1e-6
-    )
+    return 2 * least_squares(PROBLEMS[name][0], result.x, x_scale="jac", ftol=1e-15).cost < result.chi2 * (1 - 1e-6)
 
 
 def main():
     variants = {f"`{method}`": {"method": method} for method in METHODS}
     variants |= {f"`lm`, `{damping}`": {"damping": damping} for damping in ("nielsen", "fixed", "umrigar")}
     print(
-        "| method | solved of 35 | false successes | median evaluations | total evaluations | not solved |\n|---|---|---|---|---|---|"
+        "| method | solved of 35 | false successes | median evaluations | total evaluations | not solved "
+        "|\n|---|---|---|---|---|---|"
     )
     for label, options in variants.items():
         outcomes = {name: solve(name, **options) for name in PROBLEMS}
-        failed = [
-            name for name, (result, is_right) in outcomes.items() if not (result.converged and is_right)
-        ]
-        false = sum(
-            outcomes[name][0].converged and can_be_improved(name, outcomes[name][0]) for name in failed
-        )
+        failed = [name for name, (result, is_right) in outcomes.items() if not (result.converged and is_right)]
+        false = sum(outcomes[name][0].converged and can_be_improved(name, outcomes[name][0]) for name in failed)
         evaluations = [result.evaluations["chi2"] for result, _ in outcomes.values()]
         print(
-            f"| {label} | {35 - len(failed)} | {false} | {np.median(evaluations):.0f} | {sum(evaluations)} | {', '.join(failed)} |"
+            f"| {label} | {35 - len(failed)} | {false} | {np.median(evaluations):.0f} | {sum(evaluations)} | "
+            f"{', '.join(failed)} |"
         )
 
 

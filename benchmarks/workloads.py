@@ -52,11 +52,12 @@ def signal(x, tau, beta, width, amplitude, background):
 
 
 def convolution(shrink=1):
+    curves = int(np.clip(20 // shrink, 2, 20))
     truth = {"tau": 5, "beta": 0.7, "width": 0.5}
     data = simulate(
         signal,
-        max(20 // shrink, 2),
-        20_000 // shrink // max(20 // shrink, 2),
+        curves,
+        round(20_000 / shrink / curves),
         (0.05, 30),
         0.5,
         truth,
@@ -65,9 +66,7 @@ def convolution(shrink=1):
     )
     return [
         Fit(
-            signal,
-            data,
-            {"tau": 4, "beta": 0.8, "width": 0.6, "amplitude": gd.Local(100), "background": gd.Local(0.5)},
+            signal, data, {"tau": 4, "beta": 0.8, "width": 0.6, "amplitude": gd.Local(100), "background": gd.Local(0.5)}
         )
     ]
 
@@ -75,9 +74,7 @@ def convolution(shrink=1):
 def double_integral(x, a, b, amplitude):
     def outer(t):
         factor = 1 + a * b * special.erf(t)
-        return np.exp(-t) * gd.integrate(
-            lambda y: np.log((np.exp(y) - 1) * factor + 1) / y, 0, x / b, rtol=1e-9
-        )
+        return np.exp(-t) * gd.integrate(lambda y: np.log((np.exp(y) - 1) * factor + 1) / y, 0, x / b, rtol=1e-9)
 
     return amplitude * gd.integrate(outer, 0, np.inf, rtol=1e-8) / x
 
@@ -86,18 +83,14 @@ def nested(shrink=1):
     generator, data = np.random.default_rng(1), []
     for amplitude in (1, *generator.uniform(0.5, 1.5, 4)):
         x = generator.uniform(1, 100, 100 // shrink)
-        data.append(
-            gd.Dataset(x, double_integral(x, 8, 1.2, amplitude) + generator.normal(0, 0.01, len(x)), 0.01)
-        )
+        data.append(gd.Dataset(x, double_integral(x, 8, 1.2, amplitude) + generator.normal(0, 0.01, len(x)), 0.01))
     return [Fit(double_integral, data, {"a": 6, "b": 1.5, "amplitude": gd.Local(1, fixed=np.arange(5) == 0)})]
 
 
 def latex(shrink=1):
     from examples.latex_spheres import START, measurements, sans, usans
 
-    return [
-        Fit([sans, usans], [dataset.select(slice(None, None, shrink)) for dataset in measurements()], START)
-    ]
+    return [Fit([sans, usans], [dataset.select(slice(None, None, shrink)) for dataset in measurements()], START)]
 
 
 def decay(t, tau, amplitude, background):
@@ -112,9 +105,7 @@ def many(shrink=1):
 
 
 def peaks(x, a1, c1, w1, a2, c2, w2, a3, c3, w3, offset, slope, module=np):
-    shapes = [
-        a * module.exp(-0.5 * ((x - c) / w) ** 2) for a, c, w in ((a1, c1, w1), (a2, c2, w2), (a3, c3, w3))
-    ]
+    shapes = [a * module.exp(-0.5 * ((x - c) / w) ** 2) for a, c, w in ((a1, c1, w1), (a2, c2, w2), (a3, c3, w3))]
     return shapes[0] + shapes[1] + shapes[2] + offset + slope * x
 
 
@@ -127,11 +118,7 @@ def large(shrink=1):
         y[start : start + 100_000] = peaks(part, *truth) + generator.normal(0, 1, len(part))
     start = truth * np.resize([1.1, 0.9], 11)
     return [
-        Fit(
-            peaks,
-            [gd.Dataset(x, y, 1.0)],
-            dict(zip(peaks.__code__.co_varnames[1:], start.tolist(), strict=False)),
-        )
+        Fit(peaks, [gd.Dataset(x, y, 1.0)], dict(zip(peaks.__code__.co_varnames[1:], start.tolist(), strict=False)))
     ]
 
 
@@ -139,15 +126,13 @@ def small(shrink=1):
     from tests.reference import NIST_MODELS, nist
 
     return [
-        Fit(problem.model, [gd.Dataset(problem.x, problem.y)], problem.params(1))
-        for problem in map(nist, NIST_MODELS)
+        Fit(problem.model, [gd.Dataset(problem.x, problem.y)], problem.params(1)) for problem in map(nist, NIST_MODELS)
     ]
 
 
 def lorentz_laplace(x, rate, width, amplitude, background):
     return (
-        amplitude
-        * gd.integrate(lambda t: np.exp(-rate * t) / (1 + ((x - t) / width) ** 2), 0, np.inf, rtol=1e-8)
+        amplitude * gd.integrate(lambda t: np.exp(-rate * t) / (1 + ((x - t) / width) ** 2), 0, np.inf, rtol=1e-8)
         + background
     )
 
@@ -165,9 +150,7 @@ def lorentz(shrink=1):
     )
     return [
         Fit(
-            lorentz_laplace,
-            data,
-            {"rate": 0.25, "width": 0.6, "amplitude": gd.Local(100), "background": gd.Local(0.5)},
+            lorentz_laplace, data, {"rate": 0.25, "width": 0.6, "amplitude": gd.Local(100), "background": gd.Local(0.5)}
         )
     ]
 
@@ -192,14 +175,10 @@ def lifetimes(shrink=1):
     )
     return [
         Fit(
-            lognormal_decay,
-            data,
-            {"center": 3, "spread": 0.8, "amplitude": gd.Local(100), "background": gd.Local(0.5)},
+            lognormal_decay, data, {"center": 3, "spread": 0.8, "amplitude": gd.Local(100), "background": gd.Local(0.5)}
         )
     ]
 
 
-WORKLOADS = {
-    make.__name__: make for make in (convolution, nested, latex, lorentz, lifetimes, many, large, small)
-}
+WORKLOADS = {make.__name__: make for make in (convolution, nested, latex, lorentz, lifetimes, many, large, small)}
 INTEGRALS = ("convolution", "nested", "latex", "lorentz", "lifetimes")

@@ -51,10 +51,7 @@ def measurements():
     datasets = []
     entries = ElementTree.parse(path).findall(".//{*}SASdata")
     for name, width, entry in zip(("SANS", "USANS"), ("Qdev", "dQl"), entries, strict=True):
-        columns = (
-            [float(cell.text) for cell in entry.findall(f".//{{*}}{tag}")]
-            for tag in ("Q", width, "I", "Idev")
-        )
+        columns = ([float(cell.text) for cell in entry.findall(f".//{{*}}{tag}")] for tag in ("Q", width, "I", "Idev"))
         q, blur, intensity, sigma = map(np.array, columns)
         datasets.append(gd.Dataset([q, blur], intensity, sigma, name).select(q <= 0.03))
     return datasets

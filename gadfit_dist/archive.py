@@ -50,20 +50,14 @@ def write_archive(path: FilePath, kind: str, version: int, content: dict[str, An
 
     document = json.dumps({"format": f"gadfit-dist {kind}", "version": version, **content}, default=encode)
     with replacing(path) as file:
-        np.savez(
-            file,
-            allow_pickle=False,
-            **arrays,
-            **{_DOCUMENT: np.frombuffer(document.encode(), dtype=np.uint8)},
-        )
+        np.savez(file, allow_pickle=False, **arrays, **{_DOCUMENT: np.frombuffer(document.encode(), dtype=np.uint8)})
 
 
 def read_archive(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             content: dict[str, Any] = json.loads(
-                archive[_DOCUMENT].tobytes(),
-                object_hook=lambda d: archive[d["$array"]] if list(d) == ["$array"] else d,
+                archive[_DOCUMENT].tobytes(), object_hook=lambda d: archive[d["$array"]] if list(d) == ["$array"] else d
             )
         found, version = content["format"], int(content["version"])
     except FileNotFoundError:

@@ -46,9 +46,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
-        raise InputError(
-            f"{option} must be one of {listed}, not {value!r}.{did_you_mean(str(value), choices)}"
-        )
+        raise InputError(f"{option} must be one of {listed}, not {value!r}.{did_you_mean(str(value), choices)}")
 
 
 def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
@@ -64,6 +62,4 @@ def optional_module(name: str, extra: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            f"This needs {name.split('.')[0]}: install it, or gadfit-dist's extra [{extra}]."
-        ) from error
+        raise ImportError(f"This needs {name.split('.')[0]}: install it, or gadfit-dist's extra [{extra}].") from error

@@ -74,9 +74,7 @@ def assert_agrees(result, case):
     assert (result.converged, result.engine, result.dof) == (True, "compiled", wanted["dof"])
     np.testing.assert_allclose(result.chi2, wanted["chi2"], rtol=1e-6)
     for name, value in wanted["values"].items():
-        assert np.all(
-            abs(result.values[name] - np.array(value)) <= 0.01 * np.array(wanted["stderr"][name])
-        ), name
+        assert np.all(abs(result.values[name] - np.array(value)) <= 0.01 * np.array(wanted["stderr"][name])), name
         np.testing.assert_allclose(result.stderr[name], wanted["stderr"][name], rtol=0.01)
 
 
@@ -85,9 +83,7 @@ def _exponentials(x, b1, b2, b3, b4, b5, b6):
 
 
 def _peaks(x, b1, b2, b3, b4, b5, b6, b7, b8):
-    return (
-        b1 * np.exp(-b2 * x) + b3 * np.exp(-((x - b4) ** 2) / b5**2) + b6 * np.exp(-((x - b7) ** 2) / b8**2)
-    )
+    return b1 * np.exp(-b2 * x) + b3 * np.exp(-((x - b4) ** 2) / b5**2) + b6 * np.exp(-((x - b7) ** 2) / b8**2)
 
 
 def _cubic_ratio(x, b1, b2, b3, b4, b5, b6, b7):
@@ -97,8 +93,7 @@ def _cubic_ratio(x, b1, b2, b3, b4, b5, b6, b7):
 def _cycles(x, b1, b2, b3, b4, b5, b6, b7, b8, b9):
     angle = 2 * np.pi * x
     return b1 + sum(
-        a * np.cos(angle / t) + b * np.sin(angle / t)
-        for t, a, b in ((12, b2, b3), (b4, b5, b6), (b7, b8, b9))
+        a * np.cos(angle / t) + b * np.sin(angle / t) for t, a, b in ((12, b2, b3), (b4, b5, b6), (b7, b8, b9))
     )
 
 
@@ -140,10 +135,6 @@ class Nist(NamedTuple):
 
 def nist(name):
     lines = (DATA / "nist" / f"{name}.dat").read_text().splitlines()
-    table = np.array(
-        [line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+ =", line)], dtype=float
-    ).T
+    table = np.array([line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+ =", line)], dtype=float).T
     y, *x = np.loadtxt(lines[60:]).T
-    return Nist(
-        NIST_MODELS[name], np.squeeze(x), np.log(y) if name == "Nelson" else y, table[:2], table[2], table[3]
-    )
+    return Nist(NIST_MODELS[name], np.squeeze(x), np.log(y) if name == "Nelson" else y, table[:2], table[2], table[3])

@@ -25,11 +25,7 @@ def require(present, what):
 def local_client(workers=2, **options):
     from distributed import Client
 
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     return Client(n_workers=workers, threads_per_worker=1, set_as_default=True, **loopback, **options)
 
 
@@ -52,10 +48,7 @@ def browse(address, folder):
     require(browser, "Chromium (Debian: chromium)")
     quiet = "disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
     flags = ["--headless", *(f"--{flag}" for flag in quiet.split()), *["--no-sandbox"] * IS_ROOT]
-    flags += [
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        f"--user-data-dir={folder / 'profile'}",
-    ]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", f"--user-data-dir={folder / 'profile'}"]
     flags += [
         "--window-size=1180,720",
         "--virtual-time-budget=1200",
@@ -75,18 +68,13 @@ def decays(count=3, points=60, seed=0, sigma=0.5):
     generator, data = np.random.default_rng(seed), []
     for _ in range(count):
         t = np.sort(generator.uniform(1, 100, points))
-        y = decay(t, generator.uniform(50, 150), 20, generator.uniform(0, 5)) + generator.normal(
-            0, 0.5, points
-        )
+        y = decay(t, generator.uniform(50, 150), 20, generator.uniform(0, 5)) + generator.normal(0, 0.5, points)
         data.append(gd.Dataset(t, y, sigma))
     return data, {"amplitude": gd.Local(50.0), "tau": 10.0, "background": gd.Local(1.0)}
 
 
 def blurred_decay(x, amplitude, tau, background):
-    return (
-        amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-8)
-        + background
-    )
+    return amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-8) + background
 
 
 def scipy_fit(residuals, start, **options):
@@ -120,3 +108,26 @@ def assert_same_bits(a, b):
     assert (a.chi2, a.iterations, a.status) == (b.chi2, b.iterations, b.status)
     np.testing.assert_array_equal(flat(a.values), flat(b.values))
     np.testing.assert_array_equal(flat(a.stderr), flat(b.stderr))
+
+
+X = np.linspace(1, 5, 30)
+NOISE = np.random.default_rng(0).normal(0, 0.05, 30)
+Y = 2 * X + 1 + NOISE
+START = {"a": 1, "b": 0}
+
+
+def line(x, a, b):
+    return a * x + b
+
+
+def assert_matches(result, reference, scale=1.0):
+    values, errors, chi2 = reference
+    is_free = flat(result.stderr) > 0
+    assert result.converged
+    np.testing.assert_allclose((flat(result.values)[is_free] - values) / (errors * scale), 0, atol=2e-4)
+    np.testing.assert_allclose(flat(result.stderr)[is_free], errors * scale, rtol=1e-5)
+    assert result.chi2 == pytest.approx(chi2, rel=1e-9)
+
+
+def spoiled(row, value):
+    return np.where(np.arange(30) == row, value, Y)

@@ -9,7 +9,10 @@ import numpy as np
 
 HERE = Path(__file__).parent
 BUILD = HERE.parents[1] / "build"
-_NIST = "Bennett5 BoxBOD Chwirut1 DanWood ENSO Eckerle4 Gauss1 Hahn1 Kirby2 Lanczos1 MGH09 MGH10 MGH17 Misra1b Misra1c Misra1d Nelson Rat42 Rat43 Roszman1"
+_NIST = (
+    "Bennett5 BoxBOD Chwirut1 DanWood ENSO Eckerle4 Gauss1 Hahn1 Kirby2 Lanczos1 MGH09 MGH10 MGH17 Misra1b "
+    "Misra1c Misra1d Nelson Rat42 Rat43 Roszman1"
+)
 _COMMANDS = {
     "integrands": ["cc", "-x", "c", HERE / "integrands.h", "-lm"],
     "drivers": [
@@ -27,9 +30,7 @@ _COMMANDS = {
 
 def library(name):
     path = BUILD / f"{name}.so"
-    if not path.exists() or path.stat().st_mtime < max(
-        source.stat().st_mtime for source in HERE.glob("*.[ch]*")
-    ):
+    if not path.exists() or path.stat().st_mtime < max(source.stat().st_mtime for source in HERE.glob("*.[ch]*")):
         BUILD.mkdir(exist_ok=True)
         subprocess.run(
             [*_COMMANDS[name], "-O3", "-march=native", "-DNDEBUG", "-shared", "-fPIC", "-o", path], check=True
@@ -40,10 +41,7 @@ def library(name):
 class Problem(ctypes.Structure):
     _fields_ = (
         ("name", ctypes.c_char_p),
-        *(
-            (name, ctypes.c_long)
-            for name in ("datasets", "shared_count", "local_count", "first_is_fixed", "threads")
-        ),
+        *((name, ctypes.c_long) for name in ("datasets", "shared_count", "local_count", "first_is_fixed", "threads")),
         *((name, ctypes.c_void_p) for name in ("offsets", "x", "x2", "y", "weight", "shared", "local")),
     )
 
@@ -63,17 +61,9 @@ def _runner(solver, workload, fit):
 
     def run():
         shared, local = fit.start(local=False), fit.start(local=True)
-        counts = (
-            len(fit.data),
-            len(shared),
-            local.shape[1],
-            int(fit.is_fixed().any()),
-            len(os.sched_getaffinity(0)),
-        )
+        counts = (len(fit.data), len(shared), local.shape[1], int(fit.is_fixed().any()), len(os.sched_getaffinity(0)))
         return function(
-            ctypes.byref(
-                Problem(workload.encode(), *counts, *(a.ctypes.data for a in (*arrays, shared, local)))
-            )
+            ctypes.byref(Problem(workload.encode(), *counts, *(a.ctypes.data for a in (*arrays, shared, local))))
         )
 
     return run

@@ -15,9 +15,7 @@ NORMAL = 1 / math.sqrt(2 * math.pi)
 PYTHON_INTEGRANDS = {
     "convolution": lambda t, x, tau, beta, width: np.exp(-((t / tau) ** beta) - 0.5 * ((x - t) / width) ** 2),
     "lorentz": lambda t, x, rate, width: np.exp(-rate * t) / (1 + ((x - t) / width) ** 2),
-    "lifetimes": lambda tau, x, center, spread: (
-        np.exp(-0.5 * (np.log(tau / center) / spread) ** 2 - x / tau) / tau
-    ),
+    "lifetimes": lambda tau, x, center, spread: np.exp(-0.5 * (np.log(tau / center) / spread) ** 2 - x / tau) / tau,
     "nested": lambda y, factor: np.log((np.exp(y) - 1) * factor + 1) / y,
     "latex": lambda u, size, spread: (
         NORMAL * np.exp(-u * u / 2) * (np.sin(z := size * (1 + spread * u)) - z * np.cos(z)) ** 2
@@ -57,21 +55,16 @@ def unit_curves(workload, fit, in_c):
 
         if workload == "nested":
             return (
-                quad(
-                    lambda t: math.exp(-t) * inner(0, x / p[1], 1e-9, 1 + p[0] * p[1] * math.erf(t)),
-                    0,
-                    np.inf,
-                    1e-8,
-                )
+                quad(lambda t: math.exp(-t) * inner(0, x / p[1], 1e-9, 1 + p[0] * p[1] * math.erf(t)), 0, np.inf, 1e-8)
                 / x
             )
         if workload != "latex":
             return inner(0, x + 8 if workload == "convolution" else np.inf, 1e-8, x, *p)
         if number == 1:
             return quad(lambda w: spheres(math.hypot(x, blur * w)), 0, 1, 1e-10)
-        return quad(
-            lambda v: NORMAL * math.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10
-        ) / math.erf(2.5 / 2**0.5)
+        return quad(lambda v: NORMAL * math.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10) / math.erf(
+            2.5 / 2**0.5
+        )
 
     points = [
         (n, *pair)
@@ -89,9 +82,7 @@ class Separable:
         self.count, self.is_free = len(fit.start(local=False)), ~fit.is_fixed()
         self.owner = np.repeat(np.arange(len(fit.data)), [len(dataset) for dataset in fit.data])
         self.y = np.concatenate([dataset.y for dataset in fit.data])
-        self.weight = np.concatenate(
-            [np.broadcast_to(1 / dataset.sigma, len(dataset)) for dataset in fit.data]
-        )
+        self.weight = np.concatenate([np.broadcast_to(1 / dataset.sigma, len(dataset)) for dataset in fit.data])
         self.first_local, self.last = fit.start(local=True), None
         self.start = np.concatenate([fit.start(local=False), self.first_local[self.is_free]])
 
@@ -114,16 +105,10 @@ class Separable:
         own = self.count + len(local) * self.owner[:, None] + np.arange(len(local))
         columns = np.column_stack([np.broadcast_to(np.arange(self.count), (len(unit), self.count)), own])
         matrix = sparse.csr_array(
-            (
-                (entries * self.weight[:, None]).ravel(),
-                columns.ravel(),
-                np.arange(len(unit) + 1) * columns.shape[1],
-            )
+            ((entries * self.weight[:, None]).ravel(), columns.ravel(), np.arange(len(unit) + 1) * columns.shape[1])
         )
         return (
-            matrix
-            if self.is_sparse
-            else matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
+            matrix if self.is_sparse else matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
         )
 
     def solve(self):
@@ -151,15 +136,9 @@ def scipy(workload, fit):
         )
     if workload == "large":
         return lambda: (
-            2
-            * optimize.least_squares(
-                lambda p: peaks(x, *p) - y, start, partial(peak_slopes, x), x_scale="jac"
-            ).cost
+            2 * optimize.least_squares(lambda p: peaks(x, *p) - y, start, partial(peak_slopes, x), x_scale="jac").cost
         )
-    curve, t = (
-        unit_curves(workload, fit, in_c=True),
-        np.concatenate([dataset.x_rows[0] for dataset in fit.data]),
-    )
+    curve, t = (unit_curves(workload, fit, in_c=True), np.concatenate([dataset.x_rows[0] for dataset in fit.data]))
 
     def slopes(shared, unit):
         if workload == "many":
@@ -205,9 +184,7 @@ def _jax_curve(workload, number, point, p):
 
     def spheres(q):
         def one_size(u):
-            return (
-                NORMAL * jnp.exp(-u * u / 2) * (jnp.sin(z := q * p[0] * (1 + p[1] * u)) - z * jnp.cos(z)) ** 2
-            )
+            return NORMAL * jnp.exp(-u * u / 2) * (jnp.sin(z := q * p[0] * (1 + p[1] * u)) - z * jnp.cos(z)) ** 2
 
         return 9 / (q**6 * p[0] ** 3) * integral(one_size, -4.0, 4.0, 1e-10, 100)
 
@@ -222,9 +199,7 @@ def _jax_curve(workload, number, point, p):
         "convolution": lambda: integral(
             lambda t: jnp.exp(-((t / p[0]) ** p[1]) - 0.5 * ((x - t) / p[2]) ** 2), 0, x + 8, 1e-8
         ),
-        "lorentz": lambda: integral(
-            lambda t: jnp.exp(-p[0] * t) / (1 + ((x - t) / p[1]) ** 2), 0, jnp.inf, 1e-8
-        ),
+        "lorentz": lambda: integral(lambda t: jnp.exp(-p[0] * t) / (1 + ((x - t) / p[1]) ** 2), 0, jnp.inf, 1e-8),
         "lifetimes": lambda: integral(
             lambda t: jnp.exp(-0.5 * (jnp.log(t / p[0]) / p[1]) ** 2 - x / t) / t, 0, jnp.inf, 1e-8
         ),
@@ -282,26 +257,18 @@ def jax(workload, fit):
         residuals = jax.jit(lambda p: fit.models(x, *p) - y)
         jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.start(local=False)
         return lambda: (
-            2
-            * optimize.least_squares(
-                residuals, start, jacobian, method="lm", x_scale="jac", max_nfev=10_000
-            ).cost
+            2 * optimize.least_squares(residuals, start, jacobian, method="lm", x_scale="jac", max_nfev=10_000).cost
         )
     points = [np.array(dataset.x_rows).T for dataset in fit.data]
     groups = points if workload == "latex" else [np.concatenate(points)]
 
     def all_points(p, groups):
-        each = (
-            jax.vmap if workload == "many" else lambda f: partial(jax.lax.map, f)
-        )  # adaptive loops differ in length
+        each = jax.vmap if workload == "many" else lambda f: partial(jax.lax.map, f)  # adaptive loops differ in length
         return jax.numpy.concatenate(
             [each(partial(_jax_curve, workload, n, p=p))(group) for n, group in enumerate(groups)]
         )
 
     curve, slopes = jax.jit(all_points), jax.jit(jax.jacfwd(all_points))
     return Separable(
-        fit,
-        lambda p: np.asarray(curve(p, groups)),
-        lambda p, _: np.asarray(slopes(p, groups)).T,
-        workload == "many",
+        fit, lambda p: np.asarray(curve(p, groups)), lambda p, _: np.asarray(slopes(p, groups)).T, workload == "many"
     ).solve

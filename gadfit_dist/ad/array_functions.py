@@ -12,16 +12,7 @@ import numpy as np
 from . import batches, composites
 from .branches import outermost_scope, refuse
 from .graph import ZERO, Node, apply, where
-from .tracer import (
-    ARRAY_FUNCTIONS,
-    Tracer,
-    as_tracer,
-    call_ufunc,
-    couples_points,
-    elementwise,
-    formula,
-    is_complex,
-)
+from .tracer import ARRAY_FUNCTIONS, Tracer, as_tracer, call_ufunc, couples_points, elementwise, formula, is_complex
 
 
 def _implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -68,9 +59,7 @@ def _sum_over_array(tracer: Tracer, axis: Any, keepdims: bool, is_mean: bool = F
     if not scope or not shapes or keepdims or (axis is not None and len(np.broadcast_shapes(*shapes)) > 1):
         return None
     scope.has_reduced = True
-    return Tracer(
-        batches.total(tracer.nodes, arrays) / (math.prod(np.broadcast_shapes(*shapes)) if is_mean else 1)
-    )
+    return Tracer(batches.total(tracer.nodes, arrays) / (math.prod(np.broadcast_shapes(*shapes)) if is_mean else 1))
 
 
 @_implements("reduce")
@@ -78,9 +67,7 @@ def _reduce(ufunc: np.ufunc, values: Any, axis: Any = 0, dtype: Any = None, keep
     tracer = as_tracer(values)
     grid, points = tracer.grid(), tracer.axis
     if axis is None and points == -1 and grid.ndim > 1:
-        axis = tuple(
-            range(grid.ndim - 1)
-        )  # written for one point at a time; the check of the tape confirms it
+        axis = tuple(range(grid.ndim - 1))  # written for one point at a time; the check of the tape confirms it
     axes = range(grid.ndim) if axis is None else np.atleast_1d(axis).tolist()
     axes = [index % grid.ndim - grid.ndim for index in axes]
     if points in axes and ufunc is np.add and (total := _sum_over_array(tracer, axis, keepdims)) is not None:
@@ -94,9 +81,7 @@ def _reduce(ufunc: np.ufunc, values: Any, axis: Any = 0, dtype: Any = None, keep
         grid = np.frompyfunc(combine, 2, 1).reduce(grid, axis=index, keepdims=True)
     if keepdims:
         return Tracer(grid, points)
-    return Tracer(
-        grid.squeeze(tuple(axes)), None if points is None else points + sum(i > points for i in axes)
-    )
+    return Tracer(grid.squeeze(tuple(axes)), None if points is None else points + sum(i > points for i in axes))
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Tracer]:
@@ -120,13 +105,7 @@ def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Any:
 @_implements(np.matmul, np.dot)
 def _matmul(a: Any, b: Any) -> Any:
     scope = outermost_scope()
-    if (
-        scope
-        and scope.array_inputs is not None
-        and isinstance(a, np.ndarray)
-        and a.ndim == 2
-        and scope.is_input(a)
-    ):
+    if scope and scope.array_inputs is not None and isinstance(a, np.ndarray) and a.ndim == 2 and scope.is_input(a):
         return sum(column * entry for column, entry in zip(a.T, b, strict=True))  # each row of a is a point
     a, b = as_tracer(a), as_tracer(b)
     if a.ndim == b.ndim == 1 and a.axis and b.axis:
@@ -232,7 +211,9 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Tracer:
 def _nan_to_num(x: Any, nan: float = 0.0, posinf: float | None = None, neginf: float | None = None) -> Tracer:
     largest = np.finfo(float).max
     x = _where(x == np.inf, largest if posinf is None else posinf, x)
-    return _where(np.isnan(x), nan, _where(x == -np.inf, -largest if neginf is None else neginf, x))
+    x = _where(x == -np.inf, -largest if neginf is None else neginf, x)
+    finite: Tracer = _where(np.isnan(x), nan, x)
+    return finite
 
 
 @_implements(np.linalg.norm)

@@ -33,8 +33,7 @@ def total(summand: Node, arrays: Mapping[Node, Any]) -> Node:
     names = {leaf: variable(_LEVEL, index) for index, leaf in enumerate(arrays_in(summand, arrays))}
     (body,) = rewrite([summand], lambda node, args: names.get(node) or rebuild(node, args))
     return make(
-        "total",
-        (bind("batch", list(names.values()), [], [body], Columns([arrays[leaf] for leaf in names])), body),
+        "total", (bind("batch", list(names.values()), [], [body], Columns([arrays[leaf] for leaf in names])), body)
     )
 
 

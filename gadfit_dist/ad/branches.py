@@ -138,9 +138,7 @@ def decide(condition: Node) -> bool:
         return bool(condition.attr)
     if not _local.scopes:
         refuse("a traced value was kept and used after its trace had ended")
-    scope = next(
-        (s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0]
-    )
+    scope = next((s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0])
     if condition not in scope.outcomes:
         scope.outcomes[condition] = scope.choose(condition)
     return scope.outcomes[condition]
@@ -184,7 +182,8 @@ def explore(run: Callable[[], Any], scope: Scope) -> Any:
             result, _local.scopes[0].can_raise = NAN, True
         conditions, outcomes = list(scope.outcomes), list(scope.outcomes.values())
         for depth in reversed(range(len(forced), len(conditions))):
-            result = _merge(conditions[depth], result, follow([*outcomes[:depth], False]))
+            condition: Any = conditions[depth]
+            result = _merge(condition, result, follow([*outcomes[:depth], False]))
         return result
 
     with scope.entered():

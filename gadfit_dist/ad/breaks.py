@@ -10,9 +10,7 @@ from .graph import MINUS_ONE, NAN, ONE, ZERO, Node, apply, substitute, where
 from .scopes import split_scope
 
 _MOST_KNOTS = 1000  # beyond this, a panel per knot costs more than subdividing does
-_STEPS = frozenset(
-    {"lt", "le", "sign", "floor", "ceil", "trunc", "rint", "mod", "floordiv", "fmod", "copysign"}
-)
+_STEPS = frozenset({"lt", "le", "sign", "floor", "ceil", "trunc", "rint", "mod", "floordiv", "fmod", "copysign"})
 
 
 class Crossing(NamedTuple):
@@ -65,11 +63,7 @@ def crossings(gap: Node, variable: Node) -> list[Crossing] | None:
             height = where(op.less(0, level.position), level.position, NAN)
             sides = [(side, _solve(node.args[0] - side * height, variable, variable)) for side in (1, -1)]
             if all(inner for _, inner in sides):
-                return [
-                    Crossing(inner.position, side * inner.slope * level.slope)
-                    for side, inner in sides
-                    if inner
-                ]
+                return [Crossing(inner.position, side * inner.slope * level.slope) for side, inner in sides if inner]
     return None
 
 

@@ -17,9 +17,7 @@ class ComplexTracer(Arithmetic):
     dtype = np.dtype(np.complex128)
 
     def __init__(self, real: Any, imag: Any) -> None:
-        self.real, self.imag = (
-            elementwise(lambda node, _: node, a, b) for a, b in ((real, imag), (imag, real))
-        )
+        self.real, self.imag = (elementwise(lambda node, _: node, a, b) for a, b in ((real, imag), (imag, real)))
 
     def __getitem__(self, key: Any) -> ComplexTracer:
         return ComplexTracer(self.real[key], self.imag[key])
@@ -43,9 +41,7 @@ class ComplexTracer(Arithmetic):
             refuse(f"{ufunc.__name__}.{method} of complex values")
         return _call(ufunc, *inputs)
 
-    def __array_function__(
-        self, function: Any, types: Any, args: Sequence[Any], kwargs: dict[str, Any]
-    ) -> Any:
+    def __array_function__(self, function: Any, types: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if function not in _FUNCTIONS:
             refuse(f"np.{function.__name__} of complex values")
         return _FUNCTIONS[function](*args, **kwargs)
@@ -97,9 +93,7 @@ def _sqrt(z: ComplexTracer) -> ComplexTracer:
     larger = np.sqrt((np.hypot(z.real, z.imag) + abs(z.real)) / 2)
     smaller = np.where(larger == 0, 0, z.imag / (2 * larger))
     sign = np.copysign(1, z.imag)
-    return ComplexTracer(
-        np.where(z.real >= 0, larger, sign * smaller), np.where(z.real >= 0, smaller, sign * larger)
-    )
+    return ComplexTracer(np.where(z.real >= 0, larger, sign * smaller), np.where(z.real >= 0, smaller, sign * larger))
 
 
 def _power(z: Any, w: Any) -> Any:
@@ -118,10 +112,7 @@ def _tanh(z: ComplexTracer) -> ComplexTracer:
 
 def _where(condition: Any, z: Any, w: Any) -> ComplexTracer:
     return ComplexTracer(
-        *(
-            np.where(condition, _plus(a, None), _plus(b, None))
-            for a, b in zip(parts(z), parts(w), strict=True)
-        )
+        *(np.where(condition, _plus(a, None), _plus(b, None)) for a, b in zip(parts(z), parts(w), strict=True))
     )
 
 
@@ -164,12 +155,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
 
 def _call(ufunc: np.ufunc, *values: Any) -> Any:
     if ufunc not in _UFUNCS:
-        refuse(
-            f"{ufunc.__name__} of complex values has no derivative rule", "write it with exp, log and sqrt"
-        )
+        refuse(f"{ufunc.__name__} of complex values has no derivative rule", "write it with exp, log and sqrt")
     return _UFUNCS[ufunc](*values)
 
 
-ARRAY_FUNCTIONS.update(
-    {"complex": _call, "complex where": _where, special.wofz: lambda z: special.wofz(z + 0j)}
-)
+ARRAY_FUNCTIONS.update({"complex": _call, "complex where": _where, special.wofz: lambda z: special.wofz(z + 0j)})

@@ -17,9 +17,7 @@ from .operations import PI
 def sinc(x: Node) -> Node:
     angle = PI * x
     series = [op.ratio((-1) ** k, math.factorial(2 * k + 1)) for k in range(9)]
-    return where(
-        op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle
-    )
+    return where(op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle)
 
 
 def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
@@ -48,9 +46,7 @@ def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
     return where(is_far, far, near)
 
 
-def interp(
-    x: Node, knots: Sequence[Node], values: Sequence[Node], left: Node | None, right: Node | None
-) -> Node:
+def interp(x: Node, knots: Sequence[Node], values: Sequence[Node], left: Node | None, right: Node | None) -> Node:
     """`numpy.interp`, as a weighted mean of two neighbours, so that a point touches two of the values."""
     inside = values[0]
     if len(knots) > 1:

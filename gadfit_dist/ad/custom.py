@@ -18,9 +18,7 @@ from .tracing import trace
 class CustomOperation:
     """A function of numbers that tapes treat as one operation."""
 
-    def __init__(
-        self, value: Callable[..., Any], derivative: Callable[..., Any], name: str | None = None
-    ) -> None:
+    def __init__(self, value: Callable[..., Any], derivative: Callable[..., Any], name: str | None = None) -> None:
         self.function, self._derivative = value, derivative
         self.name = self.__name__ = name or str(getattr(value, "__name__", "operation"))
         self._identity = uuid.uuid4().int  # a copy on a worker is the same operation
@@ -63,9 +61,7 @@ class CustomOperation:
         return self.value(*args)
 
 
-def operation(
-    value: Callable[..., Any], derivative: Callable[..., Any], name: str | None = None
-) -> CustomOperation:
+def operation(value: Callable[..., Any], derivative: Callable[..., Any], name: str | None = None) -> CustomOperation:
     """Make a function that cannot be traced, such as one in C, usable in compiled models and in derivatives.
 
     `derivative` takes the same arguments and returns the derivative, or one for each argument. It is traced, so it

@@ -28,9 +28,7 @@ def _root_partials(node: Node, active: Container[Node]) -> list[Partial]:
     (variable,), (function,) = bound_variables(node.args[0]), bodies(node.args[0])
     captured = captures([function], [variable])
     sources = [source for source in captured if source in active]
-    own, *slopes = substitute(
-        reverse({function: ONE}, [variable, *sources], {variable, *captured}), {variable: node}
-    )
+    own, *slopes = substitute(reverse({function: ONE}, [variable, *sources], {variable, *captured}), {variable: node})
     return [(source, -op.mulz(slope, 1 / own)) for source, slope in zip(sources, slopes, strict=True)]
 
 
@@ -48,14 +46,7 @@ class Ode(NamedTuple):
     def of(cls, binder: Node) -> Ode:
         (clock, *states), (time, start, *rest) = bound_variables(binder), outer_operands(binder)
         return cls(
-            clock,
-            states,
-            time,
-            start,
-            rest[: len(states)],
-            rest[len(states) :],
-            bodies(binder),
-            binder.attr.options,
+            clock, states, time, start, rest[: len(states)], rest[len(states) :], bodies(binder), binder.attr.options
         )
 
     def solution(self) -> list[Node]:
@@ -66,11 +57,9 @@ class Ode(NamedTuple):
     def is_part_of(self, other: Ode) -> bool:
         """Whether solving the other solves this too, at any time."""
         own, theirs = ([*zip(o.states, o.first, o.tolerances, o.rates, strict=True)] for o in (self, other))
-        return (self.clock, self.start, self.options) == (
-            other.clock,
-            other.start,
-            other.options,
-        ) and own == theirs[: len(own)]
+        return (self.clock, self.start, self.options) == (other.clock, other.start, other.options) and own == theirs[
+            : len(own)
+        ]
 
 
 def _ode_partials(node: Node, active: Container[Node]) -> list[Partial]:
@@ -87,20 +76,14 @@ def _ode_partials(node: Node, active: Container[Node]) -> list[Partial]:
         rates += forward(ode.rates, seeds, {*captured, *variables})
         for value, rate in zip(ode.first, first_rates, strict=True):
             first.append((ONE if value is source else ZERO) - (rate if source is ode.start else ZERO))
-        tolerances += [
-            tolerance / where(op.equal(source, 0), 1, op.absolute(source)) for tolerance in ode.tolerances
-        ]
-    states = ode._replace(
-        states=[*ode.states, *tangents], first=first, tolerances=tolerances, rates=rates
-    ).solution()
+        tolerances += [tolerance / where(op.equal(source, 0), 1, op.absolute(source)) for tolerance in ode.tolerances]
+    states = ode._replace(states=[*ode.states, *tangents], first=first, tolerances=tolerances, rates=rates).solution()
     partials = list(zip(sources, states[size + node.attr :: size], strict=True))
     if ode.time in active:
         partials.append(
             (
                 ode.time,
-                substitute(
-                    [ode.rates[node.attr]], dict(zip(variables, [ode.time, *ode.solution()], strict=True))
-                )[0],
+                substitute([ode.rates[node.attr]], dict(zip(variables, [ode.time, *ode.solution()], strict=True)))[0],
             )
         )
     return partials

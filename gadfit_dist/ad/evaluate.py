@@ -53,14 +53,10 @@ class Sketch(Numbers):
     ) -> Estimate:
         lower, upper = bounds[:2]
         if np.isinf(lower).any() or np.isinf(upper).any():
-            lower = np.where(
-                np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 1) + 2 * np.sign(lower)
-            )
+            lower = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 1) + 2 * np.sign(lower))
             upper = np.where(np.isfinite(upper), upper, lower + 2 * np.sign(upper))
         positions = np.multiply.outer([0.3, 0.6], np.broadcast_to(upper - lower, shape)) + lower
-        return Estimate(
-            integrands(positions).mean(axis=1) * (upper - lower), (np.zeros(shape), np.zeros(shape))
-        )
+        return Estimate(integrands(positions).mean(axis=1) * (upper - lower), (np.zeros(shape), np.zeros(shape)))
 
 
 DOUBLES, SKETCH = Numbers(), Sketch()
@@ -114,9 +110,7 @@ def body_function(
 def integrands_of(domain: Node, members: Sequence[Node]) -> tuple[list[Node], int]:
     """The distinct integrands, the driving one first, and how many of them are held to a tolerance."""
     controlled = dict.fromkeys([*bodies(domain), *(m.args[1] for m in members if m.op == "integral")])
-    return list({**controlled, **dict.fromkeys(m.args[1] for m in members if m.op == "tally")}), len(
-        controlled
-    )
+    return list({**controlled, **dict.fromkeys(m.args[1] for m in members if m.op == "tally")}), len(controlled)
 
 
 def _integrals(
@@ -136,17 +130,13 @@ def _integrals(
         unit = [numbers.constant(0), numbers.constant(1)]
 
         def across(first: Any) -> Any:
-            inner = numbers.integrate(
-                lambda second: at(first, second), first.shape, unit, settings, controlled
-            )
+            inner = numbers.integrate(lambda second: at(first, second), first.shape, unit, settings, controlled)
             return np.concatenate([inner.values, inner.shortfalls])
 
         values, own = numbers.integrate(across, shape, unit, settings, controlled)
         inherited = np.where(values[-2:] > settings.rtol * abs(values[0]) + settings.atol, values[-2:], 0)
         shortfalls = own[0] + inherited[0], own[1] + inherited[1]
-    return [
-        shortfalls[m.attr] if m.op == "shortfall" else values[integrands.index(m.args[1])] for m in members
-    ]
+    return [shortfalls[m.attr] if m.op == "shortfall" else values[integrands.index(m.args[1])] for m in members]
 
 
 def run_loop(
@@ -166,9 +156,7 @@ def run_loop(
 def _states(
     binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
 ) -> list[Any]:
-    last = run_loop(
-        body_function(binder, bodies(binder), captured, numbers), outer, binder.attr.options[0], numbers
-    )
+    last = run_loop(body_function(binder, bodies(binder), captured, numbers), outer, binder.attr.options[0], numbers)
     return [last[member.attr] for member in members]
 
 

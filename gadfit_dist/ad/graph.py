@@ -74,11 +74,7 @@ _CLOSED: frozenset[tuple[int, int]] = frozenset()
 
 def make(op: str, args: tuple[Node, ...] = (), attr: Any = None) -> Node:
     """The node with exactly these parts, unsimplified."""
-    key = (
-        op,
-        args,
-        attr.hex() if op == "const" else attr,
-    )  # hex tells -0.0 from 0.0 and makes NaN equal itself
+    key = (op, args, attr.hex() if op == "const" else attr)  # hex tells -0.0 from 0.0 and makes NaN equal itself
     node = _interned.get(key)
     if node is None:
         node = Node()
@@ -121,9 +117,7 @@ def bodies(binder: Node) -> tuple[Node, ...]:
     return binder.args[binder.attr.variables + binder.attr.outer :]
 
 
-def bind(
-    op: str, variables: Sequence[Node], outer: Sequence[Node], inner: Sequence[Node], *options: Any
-) -> Node:
+def bind(op: str, variables: Sequence[Node], outer: Sequence[Node], inner: Sequence[Node], *options: Any) -> Node:
     return make(op, (*variables, *outer, *inner), Binding(len(variables), len(outer), options))
 
 

@@ -16,19 +16,7 @@ from typing import NamedTuple
 
 from . import operations as op
 from .breaks import break_points, hidden_jumps, jumps
-from .graph import (
-    ONE,
-    ZERO,
-    Node,
-    bind,
-    bodies,
-    bound_variables,
-    constant,
-    make,
-    outer_operands,
-    substitute,
-    where,
-)
+from .graph import ONE, ZERO, Node, bind, bodies, bound_variables, constant, make, outer_operands, substitute, where
 from .kronrod import CLOSED_RULE
 from .modes import MEMBER_RULES, Partial, reverse
 from .scopes import captures, split_scope
@@ -82,13 +70,8 @@ def integral(
         if point is not lower and point is not upper and vanishing_differences(integrand, variable, point):
             others = [other for other in points if other is not point]
             inside = op.less(0, (point - lower) * (upper - point))
-            pieces = [
-                integral(integrand, variable, a, b, others, halved)
-                for a, b in ((lower, point), (point, upper))
-            ]
-            return where(
-                inside, pieces[0] + pieces[1], integral(integrand, variable, lower, upper, others, settings)
-            )
+            pieces = [integral(integrand, variable, a, b, others, halved) for a, b in ((lower, point), (point, upper))]
+            return where(inside, pieces[0] + pieces[1], integral(integrand, variable, lower, upper, others, settings))
 
     singular = [bool(vanishing_differences(integrand, variable, end)) for end in (lower, upper)]
     if not any(singular):
@@ -120,9 +103,7 @@ def from_unit_interval(unit: Node, lower: Node, upper: Node) -> tuple[Node, Node
     if _is_infinite(lower) or _is_infinite(upper):
         end, far = (upper, lower) if _is_infinite(lower) else (lower, upper)
         outwards = math.copysign(1, far.attr)
-        return end + outwards * (1 - unit) / unit, constant(outwards if far is upper else -outwards) / (
-            unit * unit
-        )
+        return end + outwards * (1 - unit) / unit, constant(outwards if far is upper else -outwards) / (unit * unit)
     return lower + (upper - lower) * unit, upper - lower
 
 
@@ -158,9 +139,7 @@ def _integral_partials(node: Node, active: Container[Node]) -> list[Partial]:
     captured = captures([integrand], variables)
     sources = [source for source in captured if source in active]
     slopes = reverse({integrand: ONE}, sources, set(captured))
-    partials = [
-        (source, _on_same_panels(domain, slope)) for source, slope in zip(sources, slopes, strict=True)
-    ]
+    partials = [(source, _on_same_panels(domain, slope)) for source, slope in zip(sources, slopes, strict=True)]
     if domain.op == "square":
         return partials
 

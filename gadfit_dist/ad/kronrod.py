@@ -54,16 +54,12 @@ def computed_rows(size: int, digits: int) -> list[str]:
     for k in range(n // 2 + 1):
         legendre[n - 2 * k] = (-1) ** k * mp.binomial(n, k) * mp.binomial(2 * n - 2 * k, n)
     products = [mp.fsum(c * moment(power + k) for k, c in enumerate(legendre)) for power in range(2 * n + 2)]
-    lower = mp.lu_solve(
-        mp.matrix([products[k : k + n + 1] for k in range(n + 1)]), [-p for p in products[n + 1 :]]
-    )
+    lower = mp.lu_solve(mp.matrix([products[k : k + n + 1] for k in range(n + 1)]), [-p for p in products[n + 1 :]])
     gauss = zeros(legendre)
     nodes = sorted(gauss + zeros([*lower, mp.one]))
     gauss_weight = dict(zip(gauss, weights(gauss), strict=True))
     table = [(x, w, gauss_weight.get(x, mp.zero)) for x, w in zip(nodes, weights(nodes), strict=True)]
-    return [
-        " ".join(mp.nstr(mp.chop(value, mp.mpf(10) ** -digits), digits) for value in row) for row in table[n:]
-    ]
+    return [" ".join(mp.nstr(mp.chop(value, mp.mpf(10) ** -digits), digits) for value in row) for row in table[n:]]
 
 
 @cache

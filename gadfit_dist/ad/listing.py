@@ -11,7 +11,8 @@ from .graph import Node, bodies, bound_variables, is_binder, is_member, outer_op
 def listing(outputs: Sequence[Node]) -> str:
     """One line for each operation, indented by the depth of the binder that it is in, then their count."""
     names: dict[Node, str] = {}
-    lines, counts = [], Counter[str]()
+    lines: list[str] = []
+    counts = Counter[str]()
 
     def joined(nodes: Sequence[Node]) -> str:
         return ", ".join(names[node] for node in nodes)
@@ -32,9 +33,5 @@ def listing(outputs: Sequence[Node]) -> str:
         lines.append("  " * len({level for level, _ in node.free}) + f"{names[node]} = {text}")
     kinds = ", ".join(f"{count} {name}" for name, count in counts.most_common())
     return "\n".join(
-        [
-            *lines,
-            f"return {joined(outputs)}",
-            f"{counts.total()} operations" + (f": {kinds}" if kinds else ""),
-        ]
+        [*lines, f"return {joined(outputs)}", f"{counts.total()} operations" + (f": {kinds}" if kinds else "")]
     )

@@ -26,9 +26,7 @@ def spare_variables(binder: Node, count: int) -> list[Node]:
     return [variable(level, last + 1 + index) for index in range(count)]
 
 
-def extended(
-    binder: Node, variables: Sequence[Node], first: Sequence[Node], following: Sequence[Node]
-) -> list[Node]:
+def extended(binder: Node, variables: Sequence[Node], first: Sequence[Node], following: Sequence[Node]) -> list[Node]:
     """The last values of further state carried through the same loop."""
     condition, *own = bodies(binder)
     states = loop(

@@ -29,9 +29,7 @@ def _is_differentiable(node: Node) -> bool:
     return is_binder(node) or (bool(node.args) and operation_of(node).partials is not None)
 
 
-def _active_nodes(
-    outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]
-) -> dict[Node, None]:
+def _active_nodes(outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]) -> dict[Node, None]:
     """The nodes through which the sources move the outputs, in order."""
     active: dict[Node, None] = {}
     for node in postorder(outputs, dependencies, leaves):
@@ -57,9 +55,7 @@ def forward(
     return [derivative.get(node, ZERO) for node in outputs]
 
 
-def reverse(
-    seeds: Mapping[Node, Node], sources: Sequence[Node], leaves: Container[Node] | None = None
-) -> list[Node]:
+def reverse(seeds: Mapping[Node, Node], sources: Sequence[Node], leaves: Container[Node] | None = None) -> list[Node]:
     """The derivative of `Sum seed * output` with respect to each source, with the seeds held constant.
 
     Nothing behind `leaves` is looked at; by default the sources are the leaves, and so independent.

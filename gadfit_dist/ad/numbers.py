@@ -16,9 +16,7 @@ from .kronrod import kronrod_rule
 from .operations import OPERATIONS, TRUTH_VALUED
 from .quadrature import Estimate, integrate_arrays
 
-_TYPE_BLIND = frozenset(
-    {"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED}
-)
+_TYPE_BLIND = frozenset({"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED})
 _MPMATH_NAMES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
     **{
@@ -74,9 +72,7 @@ def _mpmath_functions(mp: Any) -> dict[str, Callable[..., Any]]:
         "gammaln": lambda a: mp.loggamma(a).real,
         "spence": lambda a: mp.polylog(2, 1 - a).real if a >= 0 else mp.nan,
         **{
-            f"{kind}{n}": lambda a, kind=kind, n=n: getattr(mp, f"bessel{kind}")(n, a)
-            for kind in "jik"
-            for n in (0, 1)
+            f"{kind}{n}": lambda a, kind=kind, n=n: getattr(mp, f"bessel{kind}")(n, a) for kind in "jik" for n in (0, 1)
         },
         "wofz_real": lambda a, b: faddeeva(a, b).real,
         "wofz_imag": lambda a, b: faddeeva(a, b).imag,
@@ -113,11 +109,7 @@ class Mpmath(Numbers):
             return np.frompyfunc(self.constant, 1, 1)(
                 OPERATIONS[op].value(*(np.asarray(arg, dtype=object) for arg in args))
             )
-        return (
-            np.frompyfunc(lambda *each: self._real(op, *each), len(args), 1)(*args)
-            if args
-            else self._real(op)
-        )
+        return np.frompyfunc(lambda *each: self._real(op, *each), len(args), 1)(*args) if args else self._real(op)
 
     def integrate(
         self,
@@ -150,9 +142,7 @@ class LongDouble(Numbers):
             return np.asarray(function(*args), dtype=np.longdouble)[()]
         with optional_module("mpmath", "precision").workdps(40):
             return np.vectorize(lambda value: np.longdouble(str(value)), [np.longdouble])(
-                Mpmath().apply(
-                    op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args]
-                )
+                Mpmath().apply(op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args])
             )[()]
 
     def integrate(
@@ -164,9 +154,7 @@ class LongDouble(Numbers):
         controlled: int,
     ) -> Estimate:
         rule = kronrod_rule(settings.rule, np.longdouble, 34)
-        return integrate_arrays(
-            integrands, shape, bounds, settings, controlled, rule, np.finfo(np.longdouble).eps
-        )
+        return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, np.finfo(np.longdouble).eps)
 
 
 _MONOTONE = frozenset(
@@ -201,9 +189,7 @@ class Intervals(Numbers):
             "or": lambda a, b: 1 - (1 - a) * (1 - b),
             "min": lambda a, b: iv.mpf([min(a.a, b.a), min(a.b, b.b)]),
             "max": lambda a, b: iv.mpf([max(a.a, b.a), max(a.b, b.b)]),
-            "where": lambda c, a, b: (
-                b if c == 0 else a if 0 not in c else iv.mpf([min(a.a, b.a), max(a.b, b.b)])
-            ),
+            "where": lambda c, a, b: b if c == 0 else a if 0 not in c else iv.mpf([min(a.a, b.a), max(a.b, b.b)]),
         }
 
     def constant(self, value: Any) -> Any:
@@ -236,9 +222,7 @@ class Intervals(Numbers):
 
     def is_true(self, value: Any) -> Any:
         if value != 0 and 0 in value:
-            raise InputError(
-                "A condition is true on part of the interval only. Split the interval, or use np.where."
-            )
+            raise InputError("A condition is true on part of the interval only. Split the interval, or use np.where.")
         return value != 0
 
     def integrate(self, *args: Any, **kwargs: Any) -> Estimate:

@@ -27,8 +27,10 @@ class Operation:
 OPERATIONS: dict[str, Operation] = {}
 BY_UFUNC: dict[np.ufunc, str] = {}
 
+Builder = Callable[..., Node]
 
-def define(name: str, value: Callable[..., Any], partials: Partials | None = None) -> Callable[..., Node]:
+
+def define(name: str, value: Callable[..., Any], partials: Partials | None = None) -> Builder:
     OPERATIONS[name] = Operation(name, value, partials)
     if isinstance(value, np.ufunc):
         BY_UFUNC.setdefault(value, name)
@@ -94,9 +96,7 @@ def _erfcx_partial(y: Node, x: Node) -> Node:
 
 def _spence_partial(x: Node) -> Node:
     u = 1 - x
-    return where(
-        seam(absolute(u), 0.02 * MARGIN), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u
-    )
+    return where(seam(absolute(u), 0.02 * MARGIN), horner(u, [ratio(-1, k + 1) for k in range(14)]), log(x) / u)
 
 
 def _faddeeva_slope(a: Node, b: Node) -> tuple[Node, Node]:
@@ -130,7 +130,7 @@ define("neg", np.negative, lambda y, a: (MINUS_ONE,))
 define("pow", np.power, _power_partials)
 # The product of the chain rule: zero times anything is zero, so that neither an infinite slope of a constant
 # (sqrt(b x) at x = 0) nor a NaN in a branch not taken spoils a derivative.
-mulz = define("mulz", _strong_zero_product, lambda y, a, b: (b, a))
+mulz: Builder = define("mulz", _strong_zero_product, lambda y, a, b: (b, a))
 
 less = define("lt", np.less)
 less_equal = define("le", np.less_equal)
@@ -149,7 +149,7 @@ define("ceil", np.ceil)
 trunc = define("trunc", np.trunc)
 define("rint", np.rint)
 absolute = define("abs", np.absolute, lambda y, a: (sign(a),))
-copysign = define("copysign", np.copysign, lambda y, a, b: (sign(a) * copysign(1, b), ZERO))
+copysign: Builder = define("copysign", np.copysign, lambda y, a, b: (sign(a) * copysign(1, b), ZERO))
 minimum = define("min", np.minimum, lambda y, a, b: _choice_partials(less_equal(a, b)))
 maximum = define("max", np.maximum, lambda y, a, b: _choice_partials(less_equal(b, a)))
 define("mod", np.remainder, lambda y, a, b: (ONE, -apply("floordiv", a, b)))
@@ -166,21 +166,21 @@ hypot = define("hypot", np.hypot, lambda y, a, b: (mulz(a, 1 / y), mulz(b, 1 / y
 exp = define("exp", np.exp, lambda y, a: (y,))
 define("exp2", np.exp2, lambda y, a: (y * log(2),))
 expm1 = define("expm1", np.expm1, lambda y, a: (exp(a),))
-log = define("log", np.log, lambda y, a: (1 / a,))
+log: Builder = define("log", np.log, lambda y, a: (1 / a,))
 define("log2", np.log2, lambda y, a: (1 / (a * log(2)),))
 define("log10", np.log10, lambda y, a: (1 / (a * log(10)),))
 log1p = define("log1p", np.log1p, lambda y, a: (1 / (1 + a),))
 logaddexp = define("logaddexp", np.logaddexp, lambda y, a, b: (expit(a - b), expit(b - a)))
 
 sin = define("sin", np.sin, lambda y, a: (cos(a),))
-cos = define("cos", np.cos, lambda y, a: (-sin(a),))
+cos: Builder = define("cos", np.cos, lambda y, a: (-sin(a),))
 define("tan", np.tan, lambda y, a: (1 + y * y,))
 define("arcsin", np.arcsin, lambda y, a: (1 / sqrt((1 - a) * (1 + a)),))
 define("arccos", np.arccos, lambda y, a: (-1 / sqrt((1 - a) * (1 + a)),))
 define("arctan", np.arctan, lambda y, a: (1 / (1 + a * a),))
 arctan2 = define("arctan2", np.arctan2, _arctan2_partials)
 sinh = define("sinh", np.sinh, lambda y, a: (cosh(a),))
-cosh = define("cosh", np.cosh, lambda y, a: (sinh(a),))
+cosh: Builder = define("cosh", np.cosh, lambda y, a: (sinh(a),))
 define("tanh", np.tanh, lambda y, a: (4 * expit(2 * a) * expit(-2 * a),))  # 1 - y^2 cancels in the tails
 define("arcsinh", np.arcsinh, lambda y, a: (1 / hypot(a, 1),))
 define("arccosh", np.arccosh, lambda y, a: (1 / (sqrt(a - 1) * sqrt(a + 1)),))
@@ -191,22 +191,20 @@ define("erf", special.erf, lambda y, a: (TWO_OVER_ROOT_PI * exp(-(a * a)),))
 erfc = define("erfc", special.erfc, lambda y, a: (-TWO_OVER_ROOT_PI * exp(-(a * a)),))
 define("erfcx", special.erfcx, lambda y, a: (_erfcx_partial(y, a),))
 define("dawsn", special.dawsn, lambda y, a: (1 - 2 * a * y,))
-expit = define("expit", special.expit, lambda y, a: (y * expit(-a),))
+expit: Builder = define("expit", special.expit, lambda y, a: (y * expit(-a),))
 define("logit", special.logit, lambda y, a: (1 / (a * (1 - a)),))
 define("gamma", special.gamma, lambda y, a: (y * digamma(a),))
 gammaln = define("gammaln", special.gammaln, lambda y, a: (digamma(a),))
-digamma = define("digamma", special.digamma, lambda y, a: (zeta(2, a),))
+digamma: Builder = define("digamma", special.digamma, lambda y, a: (zeta(2, a),))
 # Hurwitz's zeta gives the polygamma functions. Only derivative rules make it, always of a constant order.
-zeta = define("zeta", special._ufuncs._zeta, lambda y, s, a: (ZERO, -s * zeta(s + 1, a)))
+zeta: Builder = define("zeta", special._ufuncs._zeta, lambda y, s, a: (ZERO, -s * zeta(s + 1, a)))
 del BY_UFUNC[special._ufuncs._zeta]
 define("spence", special.spence, lambda y, a: (_spence_partial(a),))
 j0 = define("j0", special.j0, lambda y, a: (-j1(a),))
-j1 = define("j1", special.j1, lambda y, a: (j0(a) - _bessel_ratio(y, a, -1),))
+j1: Builder = define("j1", special.j1, lambda y, a: (j0(a) - _bessel_ratio(y, a, -1),))
 i0 = define("i0", special.i0, lambda y, a: (i1(a),))
-i1 = define("i1", special.i1, lambda y, a: (i0(a) - _bessel_ratio(y, a, 1),))
+i1: Builder = define("i1", special.i1, lambda y, a: (i0(a) - _bessel_ratio(y, a, 1),))
 k0 = define("k0", special.k0, lambda y, a: (-k1(a),))
-k1 = define("k1", special.k1, lambda y, a: (-k0(a) - y / a,))
+k1: Builder = define("k1", special.k1, lambda y, a: (-k0(a) - y / a,))
 wofz_real = define("wofz_real", lambda a, b: special.wofz(a + 1j * b).real, _faddeeva_real_partials)
-wofz_imag = define(
-    "wofz_imag", lambda a, b: special.wofz(a + 1j * b).imag, lambda y, a, b: _faddeeva_slope(a, b)[::-1]
-)
+wofz_imag = define("wofz_imag", lambda a, b: special.wofz(a + 1j * b).imag, lambda y, a, b: _faddeeva_slope(a, b)[::-1])

@@ -5,6 +5,7 @@ Many integrals advance together, each on panels of its own, so that the integran
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,9 +67,7 @@ def _is_too_narrow(panel: Any, epsilon: Any) -> Any:
     """Whether the nodes of its halves would run into each other or into the end of the range."""
     u0, u1, origin, span, is_tail = panel
     first_gap = abs(span) * (u1 - u0) * np.where(u0 == 0, 4e-6 * u1, 1e-2 * u0)
-    return (
-        (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
-    )
+    return (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
 
 
 def integrate_arrays(
@@ -78,7 +77,7 @@ def integrate_arrays(
     settings: Quadrature,
     controlled: int = 1,
     rule: Rule | None = None,
-    epsilon: Any = np.finfo(float).eps,
+    epsilon: Any = sys.float_info.epsilon,
 ) -> Estimate:
     """Integrate between `bounds` (lower, upper, break points), once for each element of `shape`.
 
@@ -99,9 +98,7 @@ def integrate_arrays(
         unmet = error > np.maximum(tolerance, ROUNDING_FLOOR * epsilon * size)
         is_blind = np.asarray(size[0] == 0) & (len(panels) < _BLIND_SPLITS)
         if not np.any(unmet[0] & open_ | is_blind):
-            limit = min(
-                limit, 4 * len(panels) + _BLIND_SPLITS
-            )  # a derivative that is all noise never converges
+            limit = min(limit, 4 * len(panels) + _BLIND_SPLITS)  # a derivative that is all noise never converges
         errors = np.take_along_axis(sums[:, 1], unmet.argmax(axis=0)[None, None], axis=1)[:, 0]
         widths = (panels[:, 1] - panels[:, 0]) * np.where(panels[:, 0] == 0, 1 / panels[:, 1] ** 0.9, 1)
         worst = np.where(is_blind, widths * (panels[:, 3] != 0), errors).argmax(axis=0)[None, None]
@@ -118,10 +115,7 @@ def integrate_arrays(
         np.put_along_axis(sums, worst[None], np.where(wanted, new[:1], kept), axis=0)
         np.put_along_axis(panels, worst, np.where(wanted, halves[:1], parent), axis=0)
         halves[1, 3] = np.where(wanted, halves[1, 3], 0)
-        sums, panels = (
-            np.concatenate([sums, np.where(wanted, new[1:], 0)]),
-            np.concatenate([panels, halves[1:]]),
-        )
+        sums, panels = (np.concatenate([sums, np.where(wanted, new[1:], 0)]), np.concatenate([panels, halves[1:]]))
     relative = np.where(unmet, error / np.where(size == 0, 1, size), 0)
     shortfalls = np.where(unmet[0], error[0], 0), relative[1:].sum(axis=0) * size[0]
     return Estimate(sums[:, 0].sum(axis=0) * np.where(upper < lower, -1, 1), shortfalls)

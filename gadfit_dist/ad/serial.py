@@ -54,10 +54,7 @@ def _is_sound(node: Node) -> bool:
             (variables, outer, bodies) == expected.get(node.op, (variables, outer, bodies))
             and all(arg.op == "var" for arg in node.args[:variables])
             and all(type(option) in (int, float, str) for option in options)
-            and (
-                not is_quadrature
-                or (len(options) == 4 and type(options[3]) is int and 1 <= options[3] <= 10**6)
-            )
+            and (not is_quadrature or (len(options) == 4 and type(options[3]) is int and 1 <= options[3] <= 10**6))
         )
     if is_member(node):
         return node.op in _BINDERS[node.args[0].op] and (
@@ -71,9 +68,7 @@ def _is_sound(node: Node) -> bool:
 
 
 def from_json(document: dict[str, Any]) -> Tape:
-    listing: Sequence[Any] = [
-        (op, tuple(args), _attribute(op, attr)) for op, args, attr in document["instructions"]
-    ]
+    listing: Sequence[Any] = [(op, tuple(args), _attribute(op, attr)) for op, args, attr in document["instructions"]]
     tape = Tape.from_instructions(listing, document["outputs"])
     for node in postorder(tape.outputs):
         if not _is_sound(node):

@@ -58,7 +58,7 @@ class Arithmetic:
     __xor__, __rxor__ = _binary(np.logical_xor), _binary(np.logical_xor, True)
     __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
     __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
-    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)  # type: ignore[assignment]
+    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)
     __neg__, __pos__, __abs__ = _method(np.negative), _method(np.positive), _method(np.absolute)
     __invert__, __matmul__ = _method(np.logical_not), _method(np.matmul)
 
@@ -90,10 +90,7 @@ class Tracer(Arithmetic):
     @property
     def shape(self) -> tuple[int, ...]:
         if self.axis is not None:
-            refuse(
-                "the number of points is asked for",
-                "use np.zeros_like(x) or np.ones_like(x), or plain numbers",
-            )
+            refuse("the number of points is asked for", "use np.zeros_like(x) or np.ones_like(x), or plain numbers")
         return tuple(self.grid().shape)
 
     @property
@@ -121,9 +118,7 @@ class Tracer(Arithmetic):
         parts = key if isinstance(key, tuple) else (key,)
         axes = [part for part in parts if part is not None and part is not Ellipsis]
         if len(axes) < grid.ndim:
-            cut = next(
-                (i for i, part in enumerate(p for p in parts if p is not None) if part is Ellipsis), len(axes)
-            )
+            cut = next((i for i, part in enumerate(p for p in parts if p is not None) if part is Ellipsis), len(axes))
             axes[cut:cut] = [slice(None)] * (grid.ndim - len(axes))
         if not (isinstance(axes[self.axis], slice) and axes[self.axis] == slice(None)):
             couples_points("indexing x")
@@ -143,7 +138,7 @@ class Tracer(Arithmetic):
                 return where(inside, lookup(index, *self.nodes), np.nan)
 
             return elementwise(entry, key)
-        refuse("this way of indexing by a computed value", "use np.where or np.interp")
+        return refuse("this way of indexing by a computed value", "use np.where or np.interp")
 
     def __setitem__(self, key: Any, value: Any) -> None:
         value = as_tracer(value)
@@ -191,10 +186,7 @@ class Tracer(Arithmetic):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         """An array of scalar tracers, on which NumPy's own loops work. The axis of points is left implicit."""
         if dtype is not None and np.dtype(dtype) != object:
-            refuse(
-                "a traced value is turned into a plain array",
-                "drop np.asarray(..., float): x is float64 already",
-            )
+            refuse("a traced value is turned into a plain array", "drop np.asarray(..., float): x is float64 already")
         if self.axis not in (None, -1):
             refuse("a traced array is turned into a plain array")
         nodes = self.grid() if self.axis is None else self.grid()[..., 0]
@@ -203,13 +195,9 @@ class Tracer(Arithmetic):
             scalars[index] = Tracer(nodes[index], self.axis)
         return scalars
 
-    def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any
-    ) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
         if method == "__call__" and not options:
-            result = (
-                ARRAY_FUNCTIONS[ufunc](*inputs) if ufunc in ARRAY_FUNCTIONS else call_ufunc(ufunc, *inputs)
-            )
+            result = ARRAY_FUNCTIONS[ufunc](*inputs) if ufunc in ARRAY_FUNCTIONS else call_ufunc(ufunc, *inputs)
         elif method in ARRAY_FUNCTIONS:
             result = ARRAY_FUNCTIONS[method](ufunc, *inputs, **options)
         elif method == "__call__" and list(options) == ["where"] and out is not None:
@@ -219,15 +207,10 @@ class Tracer(Arithmetic):
         if out is None:
             return result
         if not isinstance(out[0], Tracer):
-            refuse(
-                "a traced value is stored in a plain array",
-                "write y = y + ..., or start from np.zeros_like(x)",
-            )
+            refuse("a traced value is stored in a plain array", "write y = y + ..., or start from np.zeros_like(x)")
         return out[0].become(result)
 
-    def __array_function__(
-        self, function: Any, types: Any, args: Sequence[Any], kwargs: dict[str, Any]
-    ) -> Any:
+    def __array_function__(self, function: Any, types: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         return ARRAY_FUNCTIONS.get(function, ARRAY_FUNCTIONS["other"](function))(*args, **kwargs)
 
     def __getattr__(self, name: str) -> Any:
@@ -235,11 +218,7 @@ class Tracer(Arithmetic):
         function = None if name.startswith("_") else getattr(np, name, None)
         if not callable(function):
             raise AttributeError(f"a traced value has no attribute {name!r}")
-        return (
-            function(self)
-            if name in ("real", "imag")
-            else lambda *args, **kwargs: function(self, *args, **kwargs)
-        )
+        return function(self) if name in ("real", "imag") else lambda *args, **kwargs: function(self, *args, **kwargs)
 
     def reshape(self, *shape: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape)
@@ -308,9 +287,7 @@ def as_tracer(value: Any, as_table: bool = False) -> Tracer:
     if array.ndim and not as_table and scope and scope.array_inputs is not None and scope.is_input(value):
         fresh = placeholder("array", len(scope.array_inputs))
         return Tracer(scope.array_inputs.setdefault(id(value), (fresh, value))[0], -1)
-    return Tracer(
-        np.frompyfunc(_exact_constant, 1, 1)(array) if array.dtype.itemsize > 8 else _constants(array)
-    )
+    return Tracer(np.frompyfunc(_exact_constant, 1, 1)(array) if array.dtype.itemsize > 8 else _constants(array))
 
 
 def _stack(items: Sequence[Tracer]) -> Tracer:
@@ -327,9 +304,7 @@ def _common_axis(operands: Sequence[Tracer]) -> int | None:
 
 def elementwise(function: Callable[..., Node], *values: Any) -> Tracer:
     """Apply a function of nodes with NumPy's broadcasting."""
-    arrays = [
-        value for value in values if isinstance(value, np.ndarray) and value.size > _LARGEST_TABLE_PER_POINT
-    ]
+    arrays = [value for value in values if isinstance(value, np.ndarray) and value.size > _LARGEST_TABLE_PER_POINT]
     scope = outermost_scope() if arrays else None
     if scope and scope.array_inputs is None and any(getattr(value, "axis", None) for value in values):
         couples_points("an array with a value for each point")
@@ -343,16 +318,13 @@ def elementwise(function: Callable[..., Node], *values: Any) -> Tracer:
         # No array of points broadcasts so. The function is written for one point at a time: x is a number.
         if common != -1:
             couples_points("an array with a value for each point")
-        grids = [
-            grid if operand.axis else grid[..., None] for grid, operand in zip(grids, operands, strict=True)
-        ]
+        grids = [grid if operand.axis else grid[..., None] for grid, operand in zip(grids, operands, strict=True)]
     return Tracer(np.frompyfunc(function, len(grids), 1)(*grids), common)
 
 
 def formula(ufunc: np.ufunc) -> Callable[..., Node]:
     return formula_for(ufunc) or refuse(
-        f"{ufunc.__name__} has no derivative rule",
-        "write it in terms of other functions, or as a gd.integrate",
+        f"{ufunc.__name__} has no derivative rule", "write it in terms of other functions, or as a gd.integrate"
     )
 
 

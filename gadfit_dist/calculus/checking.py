@@ -35,10 +35,7 @@ def check_derivatives(f: Callable[[Any], Any], x: Any, rtol: float = 1e-5) -> De
     with np.errstate(all="ignore"):
         value = flat(x.ravel())
         columns = np.array(
-            [
-                partial_derivative(flat, x.flatten(), value, i, (-np.inf, np.inf), "central")
-                for i in range(x.size)
-            ]
+            [partial_derivative(flat, x.flatten(), value, i, (-np.inf, np.inf), "central") for i in range(x.size)]
         ).T
         # A derivative of zero comes out of differences as rounding noise, which is small against this.
         floor = 1e-4 * abs(value).max() / np.where(x == 0, 1, abs(x)).ravel()

@@ -15,7 +15,7 @@ from ..ad.graph import ONE, ZERO, Node, postorder
 from ..ad.modes import forward, reverse
 from ..ad.shortfall import shortfall
 from ..ad.tracer import Tracer
-from ..ad.tracing import trace
+from ..ad.tracing import is_tracing, trace
 from ..arrays import EPSILON, Floats
 from ..errors import EngineWarning, InputError, IntegrationError, OdeError, warn
 from ..kernels.kernel import FlatKernel, Segments
@@ -81,12 +81,7 @@ class Differenced(VectorFunction):
 
     def __init__(self, function: Callable[[Any], Any], scheme: str, lower: Floats, upper: Floats) -> None:
         super().__init__(function)
-        self._scheme, self._lower, self._upper, self.slope_accuracy = (
-            scheme,
-            lower,
-            upper,
-            SLOPE_ACCURACY[scheme],
-        )
+        self._scheme, self._lower, self._upper, self.slope_accuracy = (scheme, lower, upper, SLOPE_ACCURACY[scheme])
 
     def jacobian(self, x: Floats) -> Floats:
         value, bounds = self.value(x), zip(self._lower, self._upper, strict=True)
@@ -112,10 +107,7 @@ class _DifferencedGradient(Differenced):
         for index, unit in enumerate(np.eye(len(x))):
             step = 1e-4 * (abs(x[index]) or 1.0)
             for _ in range(6):
-                ahead, behind = (
-                    np.minimum(x + step * unit, self._upper),
-                    np.maximum(x - step * unit, self._lower),
-                )
+                ahead, behind = (np.minimum(x + step * unit, self._upper), np.maximum(x - step * unit, self._lower))
                 change = self.value(ahead) - self.value(behind)
                 if not abs(change[index % len(change)]) * step < 1e-9 * size:
                     break
@@ -244,9 +236,7 @@ def _compile_checked(function: Callable[[Any], Any], x: Floats, over_arrays: boo
         result = trace(call, scope := Scope())
     outputs = list(result.grid().flat)
     present = set(postorder(outputs))
-    arrays = {
-        node: np.array(array, dtype=np.float64) for node, array in scope.arrays().items() if node in present
-    }
+    arrays = {node: np.array(array, dtype=np.float64) for node, array in scope.arrays().items() if node in present}
     if not is_compilable(outputs, list(arrays)):
         raise TooManyBranches("an ODE is inside an integral or a loop", "solve it outside")
     compiled = Compiled(function, len(x), outputs, arrays, scope.can_raise)
@@ -262,8 +252,7 @@ def _compile_checked(function: Callable[[Any], Any], x: Floats, over_arrays: boo
         # A residual near zero is a difference of larger terms, whose rounding the other point shows.
         slack = abs(compiled.value(nearby if point is x else x) - taped) if plain.shape == taped.shape else 0
         if not is_unusable and not (
-            plain.shape == taped.shape
-            and agree(taped, plain, max(1e-9, 100 * compiled.accuracy), np.nan_to_num(slack))
+            plain.shape == taped.shape and agree(taped, plain, max(1e-9, 100 * compiled.accuracy), np.nan_to_num(slack))
         ):
             raise Untraceable(
                 "its tape does not give the values that it gives itself",
@@ -272,13 +261,9 @@ def _compile_checked(function: Callable[[Any], Any], x: Floats, over_arrays: boo
     if has_hidden_jumps(outputs):
         open_ = np.full(len(x), np.inf)
         if not agree(
-            compiled.jacobian(nearby),
-            Differenced(compiled.value, "central", -open_, open_).jacobian(nearby),
-            1e-3,
+            compiled.jacobian(nearby), Differenced(compiled.value, "central", -open_, open_).jacobian(nearby), 1e-3
         ):
-            raise Untraceable(
-                "an integrand or an ODE jumps at a place that depends on a parameter", "split it there"
-            )
+            raise Untraceable("an integrand or an ODE jumps at a place that depends on a parameter", "split it there")
     return compiled
 
 
@@ -326,15 +311,11 @@ def compile(f: Callable[..., Any]) -> Callable[..., Any]:
             ) from error
         has_integrals = accuracy_of(list(nodes.flat))[0] > 4 * EPSILON
         outputs = [*nodes.flat, *(map(shortfall, nodes.flat) if has_integrals else ())]
-        return (
-            _uniform_runner([node for array in inputs for node in array.flat], outputs),
-            nodes.shape,
-            has_integrals,
-        )
+        return (_uniform_runner([node for array in inputs for node in array.flat], outputs), nodes.shape, has_integrals)
 
     @wraps(f)
     def compiled(*args: Any) -> Any:
-        if derivatives.is_tracing():
+        if is_tracing():
             return f(*args)
         arrays = [np.asarray(arg, dtype=np.float64) for arg in args]
         shapes = tuple([array.shape for array in arrays])
@@ -342,9 +323,7 @@ def compile(f: Callable[..., Any]) -> Callable[..., Any]:
             with lock:
                 built[shapes] = build(shapes)
         run, shape, has_integrals = built[shapes]
-        values = run(
-            arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays])
-        )
+        values = run(arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays]))
         return accept(*values.reshape(2, *shape)) if has_integrals else values.reshape(shape)[()]
 
     return compiled

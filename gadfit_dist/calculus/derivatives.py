@@ -43,9 +43,7 @@ class _Linearisation:
         """The nodes at the point itself, with the shapes of `like` one after the other, and then the points."""
         if any(tracer.axis not in (None, -1) for tracer in like):
             raise InputError("To be differentiated, an array must have the points of x along its last axis.")
-        shape = [length for tracer in like for length in tracer.grid().shape[: tracer.axis]] + [1] * bool(
-            self.axis
-        )
+        shape = [length for tracer in like for length in tracer.grid().shape[: tracer.axis]] + [1] * bool(self.axis)
         return Tracer(np.array(substitute(nodes, self._meaning), dtype=object).reshape(shape), self.axis)
 
     def matching(self, vector: Any, like: Tracer, what: str) -> list[Node]:
@@ -60,15 +58,11 @@ class _Linearisation:
 def _jacobian(function: Function, at: Any, mode: str, needs_scalar: bool = False) -> Tracer:
     line = _Linearisation(function, at)
     if needs_scalar and len(line.outputs) > 1 and len(line.variables) > 1:
-        raise InputError(
-            f"grad needs a function with one value, and this has {len(line.outputs)}. Use gd.jacobian."
-        )
+        raise InputError(f"grad needs a function with one value, and this has {len(line.outputs)}. Use gd.jacobian.")
     # One sweep for each input, or one for each output: whichever are fewer.
     if mode == "forward" or (mode == "auto" and len(line.variables) < len(line.outputs)):
         known = set(line.variables)
-        rows: Any = zip(
-            *(forward(line.outputs, {variable: ONE}, known) for variable in line.variables), strict=True
-        )
+        rows: Any = zip(*(forward(line.outputs, {variable: ONE}, known) for variable in line.variables), strict=True)
     else:
         rows = (reverse({output: ONE}, line.variables) for output in line.outputs)
     return line.finish([node for row in rows for node in row], line.value, line.at)
@@ -83,9 +77,7 @@ def _jvp(function: Function, at: Any, vector: Any) -> Tracer:
 def _vjp(function: Function, at: Any, vector: Any) -> Tracer:
     line = _Linearisation(function, at)
     seeds: dict[Node, Node] = {}
-    for output, weight in zip(
-        line.outputs, line.matching(vector, line.value, "the function's value"), strict=True
-    ):
+    for output, weight in zip(line.outputs, line.matching(vector, line.value, "the function's value"), strict=True):
         seeds[output] = seeds.get(output, ZERO) + weight
     return line.finish(reverse(seeds, line.variables), line.at)
 
@@ -115,16 +107,12 @@ def _pointwise(traced: Function, x: Any) -> Any:
     return accept(*np.array(np.broadcast_arrays(*values, x))[:2])
 
 
-def _of_argument(
-    f: Function, argnum: int | Sequence[int], rule: Function, is_pointwise: bool = False
-) -> Function:
+def _of_argument(f: Function, argnum: int | Sequence[int], rule: Function, is_pointwise: bool = False) -> Function:
     def derivative(*args: Any, **kwargs: Any) -> Any:
         if isinstance(argnum, Sequence):
             return tuple(_of_argument(f, each, rule, is_pointwise)(*args, **kwargs) for each in argnum)
         if not 0 <= argnum < len(args):
-            raise InputError(
-                f"argnum is {argnum}, but the function was given {len(args)} positional argument(s)."
-            )
+            raise InputError(f"argnum is {argnum}, but the function was given {len(args)} positional argument(s).")
 
         def traced(at: Any) -> Any:
             return rule(lambda x: f(*args[:argnum], x, *args[argnum + 1 :], **kwargs), at)
@@ -158,9 +146,7 @@ def hessian(f: Function, argnum: int = 0) -> Function:
 
 
 def _along(f: Function, rule: Function) -> Function:
-    return lambda x, v, *args, **kwargs: _on_numbers(
-        lambda x, v: rule(lambda y: f(y, *args, **kwargs), x, v), [x, v]
-    )
+    return lambda x, v, *args, **kwargs: _on_numbers(lambda x, v: rule(lambda y: f(y, *args, **kwargs), x, v), [x, v])
 
 
 def jvp(f: Function) -> Function:

@@ -19,9 +19,7 @@ VALUE_ACCURACY = 1e-10  # an opaque function may well hold a quadrature of its o
 
 def is_out_of_range(error: Exception) -> bool:
     """Whether Python's own arithmetic raised this where NumPy would have given NaN or infinity."""
-    is_domain_error = type(error) is ValueError and str(error).startswith(
-        ("math domain error", "expected a ")
-    )
+    is_domain_error = type(error) is ValueError and str(error).startswith(("math domain error", "expected a "))
     return is_domain_error or isinstance(error, OverflowError | ZeroDivisionError | FloatingPointError)
 
 
@@ -37,12 +35,7 @@ def _size(values: Floats) -> float:
 
 
 def partial_derivative(
-    function: Callable[[Floats], Floats],
-    x: Floats,
-    value: Floats,
-    index: int,
-    bounds: tuple[float, float],
-    scheme: str,
+    function: Callable[[Floats], Floats], x: Floats, value: Floats, index: int, bounds: tuple[float, float], scheme: str
 ) -> Floats:
     """d function / d x[index]. It stays within the bounds, and to the side on which the function is finite."""
 
@@ -74,16 +67,12 @@ def partial_derivative(
         return _Attempt(step, found[0] / step, size, bend / size if size else np.inf if bend else 0.0)
 
     best = attempt(_FIRST_STEP[scheme] * (abs(x[index]) or 1.0))
-    if (
-        best.bend > _LARGEST_BEND
-    ):  # from curvature, which a shorter step cures; or from noise, which a longer one does
+    if best.bend > _LARGEST_BEND:  # from curvature, which a shorter step cures; or from noise, which a longer one does
         for factor in (1 / 30, 30):
             for _ in range(7):
                 other = attempt(best.step * factor)
                 is_lost = best.bend == np.inf and factor < 1
-                if best.bend <= _LARGEST_BEND or not (
-                    is_lost or (other.change and other.bend < best.bend / 2)
-                ):
+                if best.bend <= _LARGEST_BEND or not (is_lost or (other.change and other.bend < best.bend / 2)):
                     break
                 best = other
         return best.slope
@@ -93,19 +82,13 @@ def partial_derivative(
             or (other := attempt(100 * best.step)).bend > _LARGEST_BEND
         ):
             break
-        if (
-            scheme == "forward" and x[index] != 0 and not other.change
-        ):  # with no bend to watch, do not go far afield
+        if scheme == "forward" and x[index] != 0 and not other.change:  # with no bend to watch, do not go far afield
             break
         best = other
     return best.slope
 
 
-def second_directional_derivative(
-    function: Callable[[Floats], Floats], x: Floats, direction: Floats
-) -> Floats:
+def second_directional_derivative(function: Callable[[Floats], Floats], x: Floats, direction: Floats) -> Floats:
     """From two points on the way along a step, where the bounds hold."""
     fraction = 0.02
-    return (
-        function(x + 2 * fraction * direction) - 2 * function(x + fraction * direction) + function(x)
-    ) / fraction**2
+    return (function(x + 2 * fraction * direction) - 2 * function(x + fraction * direction) + function(x)) / fraction**2

@@ -26,9 +26,7 @@ def _settings(rtol: float, atol: float, rule: int | None, max_panels: int) -> Qu
     if rule is not None and rule not in RULES:
         raise InputError(f"rule must be one of {', '.join(map(str, RULES))}, not {rule!r}.")
     if not (0 <= float(rtol) < 1 and 0 <= float(atol) < math.inf):
-        raise InputError(
-            f"An integral needs 0 <= rtol < 1 and a finite atol >= 0, not rtol={rtol}, atol={atol}."
-        )
+        raise InputError(f"An integral needs 0 <= rtol < 1 and a finite atol >= 0, not rtol={rtol}, atol={atol}.")
     if not 1 <= max_panels <= 10**6:
         raise InputError(f"max_panels must be between 1 and 1000000, not {max_panels}.")
     return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels))
@@ -56,15 +54,11 @@ def integrate(
 
     def traced(g: Callable[..., Any], ends: Sequence[Any] = bounds) -> Tracer:
         (variable,), body = trace_body(lambda variables: g(Tracer(variables[0])), 1)
-        return elementwise(
-            lambda h, a, b, *p: integrals.integral(h, variable, a, b, p, settings), body, *ends
-        )
+        return elementwise(lambda h, a, b, *p: integrals.integral(h, variable, a, b, p, settings), body, *ends)
 
     if not is_tracing() and numbers_of(bounds) is not DOUBLES:
         return interpret(lambda ends: traced(f, list(ends)), [np.array(bounds)])
-    return _by_parts(
-        f, lambda g: _dispatch(lambda: traced(g), lambda numbers: _untraced(g, bounds, settings, numbers))
-    )
+    return _by_parts(f, lambda g: _dispatch(lambda: traced(g), lambda numbers: _untraced(g, bounds, settings, numbers)))
 
 
 def integrate2d(
@@ -88,10 +82,7 @@ def integrate2d(
         return [bound(s) if callable(bound) else bound for bound in second]
 
     def mapped(unit: Node, bounds: Sequence[Any]) -> list[Tracer]:
-        return [
-            elementwise(lambda a, b, i=i: integrals.from_unit_interval(unit, a, b)[i], *bounds)
-            for i in (0, 1)
-        ]
+        return [elementwise(lambda a, b, i=i: integrals.from_unit_interval(unit, a, b)[i], *bounds) for i in (0, 1)]
 
     def on_square(g: Callable[..., Any], variables: Sequence[Node]) -> Any:
         s, ds = mapped(variables[0], first)
@@ -151,9 +142,7 @@ def _untraced(
     bounds = [np.asarray(bound, dtype=np.float64) for bound in bounds]
     lower, upper = bounds[:2]
     with np.errstate(all="ignore"):
-        inside = np.where(
-            np.isfinite(lower), lower + 0.382, np.where(np.isfinite(upper), upper - 0.382, 0.382)
-        )
+        inside = np.where(np.isfinite(lower), lower + 0.382, np.where(np.isfinite(upper), upper - 0.382, 0.382))
         inside = np.where(np.isfinite(upper - lower), lower + 0.382 * (upper - lower), inside)
         call, shape = call_on_nodes(f, np.broadcast_arrays(inside, *bounds)[0][()])
         estimate = numbers.integrate(lambda t: call(t)[None], shape, bounds, settings, 1)

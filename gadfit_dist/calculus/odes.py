@@ -52,11 +52,7 @@ def odeint(
     def tolerances() -> list[Any]:
         if atol is not None:
             return np.broadcast_to(atol, len(first)).tolist()  # type: ignore[no-any-return]
-        largest = (
-            np.max(as_tracer([abs(value) for value in first]), axis=0)
-            if is_tracing()
-            else np.max(np.abs(first))
-        )
+        largest = np.max(as_tracer([abs(value) for value in first]), axis=0) if is_tracing() else np.max(np.abs(first))
         return [np.where(largest > 0, 1e-3 * rtol * largest, _SMALLEST_ATOL)] * len(first)
 
     def check(count: int) -> None:
@@ -74,16 +70,7 @@ def odeint(
         if not all(isinstance(operand.nodes, Node) for operand in operands):
             refuse("an initial value of gd.odeint is an array", "give one number for each state")
         start, *rest = (operand.nodes for operand in operands)
-        ode = Ode(
-            clock,
-            states,
-            clock,
-            start,
-            rest[: len(first)],
-            rest[len(first) :],
-            list(rates.grid().flat),
-            options,
-        )
+        ode = Ode(clock, states, clock, start, rest[: len(first)], rest[len(first) :], list(rates.grid().flat), options)
         times = elementwise(lambda time, *_: time, t, *operands, Tracer(clock, rates.axis and -1))
         solutions = np.array([ode._replace(time=time).solution() for time in times.grid().flat], dtype=object)
         return Tracer(solutions.T.reshape(len(first), *times.grid().shape), times.axis)

@@ -39,9 +39,7 @@ def accept(values: Any, shortfalls: Any) -> Any:
 
 
 def placeholders(name: str, shape: tuple[int, ...]) -> Any:
-    return np.array([placeholder(name, index) for index in range(int(np.prod(shape)))], dtype=object).reshape(
-        shape
-    )
+    return np.array([placeholder(name, index) for index in range(int(np.prod(shape)))], dtype=object).reshape(shape)
 
 
 def trace_over_arrays(
@@ -60,9 +58,7 @@ def follow(function: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, Foll
     for position, arg in enumerate(args):
         array = np.asarray(arg)
         if array.dtype.kind not in "biufO":
-            raise InputError(
-                f"Derivatives are taken with respect to real numbers and arrays of them, not {arg!r}."
-            )
+            raise InputError(f"Derivatives are taken with respect to real numbers and arrays of them, not {arg!r}.")
         nodes = placeholders("xyzuvw"[position], array.shape)
         scope.values.update(zip(nodes.flat, map(numbers.constant, array.flat), strict=True))
         tracers.append(Tracer(nodes))
@@ -76,7 +72,6 @@ def interpret(function: Callable[..., Any], args: Sequence[Any]) -> Any:
     missed = [shortfall(node) for node in outputs]
     extend(scope.values, [*outputs, *missed], scope.numbers)
     values, shortfalls = (
-        np.array([np.asarray(scope.values[node])[()] for node in row]).reshape(nodes.shape)
-        for row in (outputs, missed)
+        np.array([np.asarray(scope.values[node])[()] for node in row]).reshape(nodes.shape) for row in (outputs, missed)
     )
     return accept(values, shortfalls)

@@ -32,9 +32,7 @@ def _bracketed(f: Function, slope: Function, lower: Any, upper: Any) -> Any:
         value = f(x)
         negative, positive = np.where(value < 0, x, negative), np.where(value < 0, positive, x)
         newton = x - value / slope(x)
-        is_good = (np.sign(newton - negative) * np.sign(newton - positive) <= 0) & (
-            2 * abs(newton - x) <= last
-        )
+        is_good = (np.sign(newton - negative) * np.sign(newton - positive) <= 0) & (2 * abs(newton - x) <= last)
         following = np.where(value == 0, x, np.where(is_good, newton, negative / 2 + positive / 2))
         return following, negative, positive, abs(following - x)
 
@@ -63,9 +61,7 @@ def _from_guess(f: Function, slope: Function, guess: Any) -> Any:
 
     first = guess, at_guess, np.where(at_guess == 0, 0, -at_guess / slope(guess))
     x, value, _ = while_loop(lambda s: abs(s[2]) > EPSILON * abs(s[0]), step, first, max_iter=_MOST_STEPS)
-    is_root = (value == 0) | (
-        abs(value / slope(x)) <= 1e-9 * abs(x) + 1e-14 * abs(guess)
-    )  # not a minimum of |f|
+    is_root = (value == 0) | (abs(value / slope(x)) <= 1e-9 * abs(x) + 1e-14 * abs(guess))  # not a minimum of |f|
     return np.where(is_root, x, np.nan)
 
 
@@ -81,11 +77,7 @@ def find_root(f: Function, lower: Any, upper: Any = None) -> Any:
 
     slope = grad(f) if is_tracing() else differenced
     with np.errstate(all="ignore"):
-        found = (
-            _from_guess(f, slope, lower * 1.0)
-            if upper is None
-            else _bracketed(f, slope, lower * 1.0, upper * 1.0)
-        )
+        found = _from_guess(f, slope, lower * 1.0) if upper is None else _bracketed(f, slope, lower * 1.0, upper * 1.0)
     if not is_tracing():
         return found[()]
     (variable,), body = trace_body(lambda variables: f(Tracer(variables[0])), 1)

@@ -31,9 +31,7 @@ def accuracy_of(outputs: Sequence[Node]) -> tuple[float, float]:
     """The relative accuracy of the values, and that below which columns of the Jacobian count as dependent."""
     nodes = postorder(outputs)
     tolerances = [max(quadrature_of(node).rtol, 1e-14) for node in nodes if node.op in DOMAINS]
-    tolerances += [
-        100 * node.attr.options[0] for node in nodes if node.op == "ode"
-    ]  # its errors add up over the steps
+    tolerances += [100 * node.attr.options[0] for node in nodes if node.op == "ode"]  # its errors add up over the steps
     accuracy = max(tolerances, default=4 * EPSILON)
     return accuracy, min(max(accuracy, 1e-11), 1e-6)
 
@@ -50,9 +48,7 @@ def describe_setback(function: Any, error: Exception, engine: str) -> str:
         reason, remedy, place = error.reason, error.remedy, error.place
     else:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [
-            f for f in frames if "site-packages" not in f.filename and "gadfit_dist" not in f.filename
-        ] or frames
+        own = [f for f in frames if "site-packages" not in f.filename and "gadfit_dist" not in f.filename] or frames
         reason, remedy = f"tracing it fails with {type(error).__name__}: {error}", ""
         place = f"{own[-1].filename}:{own[-1].lineno}"
     if not place and (code := getattr(function, "__code__", None)):
@@ -61,4 +57,7 @@ def describe_setback(function: Any, error: Exception, engine: str) -> str:
     line = linecache.getline(file, int(number)).strip() if place else ""
     where = f" At {place}{': ' + line if line else ''}" if place else ""
     remedy = remedy or "use only NumPy and scipy.special functions of x and the parameters"
-    return f"{function_name(function)} runs on the slower {engine} engine, because {reason}.{where}\nTo compile it, {remedy}."
+    return (
+        f"{function_name(function)} runs on the slower {engine} engine, because {reason}.{where}\nTo compile it, "
+        f"{remedy}."
+    )

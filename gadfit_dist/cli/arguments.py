@@ -23,9 +23,8 @@ exit codes: 0 converged, 1 not converged, 2 bad input, 3 the cluster failed"""
 class _Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # No abbreviations: a later flag could make one ambiguous, and break a script.
-        super().__init__(
-            *args, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **kwargs
-        )
+        kwargs.update(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+        super().__init__(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"gadfit-dist: error: {message} (see {self.prog} --help)\n")
@@ -34,12 +33,7 @@ class _Parser(argparse.ArgumentParser):
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
-    add(
-        "--output",
-        dest="directory",
-        metavar="DIR",
-        help="write tables, plots, report.html and result.npz there",
-    )
+    add("--output", dest="directory", metavar="DIR", help="write tables, plots, report.html and result.npz there")
     add("--overwrite", action="store_true", default=None, help="replace an earlier run's files in DIR")
     add("--grid", choices=("linear", "log"), help="of the fitted curves, and the plots' x axis")
     add("--points", type=int, metavar="N", help="on that grid (default: 200)")
@@ -109,11 +103,7 @@ def _add_submit(parser: argparse.ArgumentParser) -> None:
         help="one allocation under MPI, as ScaLAPACK needs (default: a job per worker)",
     )
     add("--interface", help="the network between the nodes, such as ib0")
-    add(
-        "--tls",
-        action=argparse.BooleanOptionalAction,
-        help="encrypt and authenticate Dask's traffic (default: on)",
-    )
+    add("--tls", action=argparse.BooleanOptionalAction, help="encrypt and authenticate Dask's traffic (default: on)")
     add("--dry-run", action="store_true", help="print the job script and submit nothing")
 
 
@@ -126,9 +116,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     show.add_argument("result", metavar="RESULT", help="a saved result, or the folder that --output wrote")
     _add_output(show)
     _add_submit(commands.add_parser("submit", help="run a fit as a batch job"))
-    commands.add_parser(
-        "doctor", help="say what this machine offers: SIMD, libmvec, MPI, ScaLAPACK, batch system"
-    )
+    commands.add_parser("doctor", help="say what this machine offers: SIMD, libmvec, MPI, ScaLAPACK, batch system")
 
     argv, passed_on = list(argv), []
     if argv[:1] == ["submit"] and "--" in argv:
@@ -140,8 +128,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown:
         command = commands.choices[arguments.command]
         flags = [flag for action in command._actions for flag in action.option_strings]
-        command.error(
-            f"{unknown[0]!r} is not expected here.{did_you_mean(unknown[0].partition('=')[0], flags)}"
-        )
+        command.error(f"{unknown[0]!r} is not expected here.{did_you_mean(unknown[0].partition('=')[0], flags)}")
     arguments.passed_on = passed_on
     return arguments

@@ -56,7 +56,9 @@ def run(arguments: argparse.Namespace) -> int:
     )
     uses_libmvec = libmvec() is not None and bool(target.libmvec_isa)
     rows = {
-        "gadfit-dist": f"{__version__}, Python {platform.python_version()}, {platform.machine()}, {allowed_cores()} cores",
+        "gadfit-dist": (
+            f"{__version__}, Python {platform.python_version()}, {platform.machine()}, {allowed_cores()} cores"
+        ),
         "SIMD path": f"{target.name} (this processor runs {', '.join(available_targets())})",
         "compiler": "works"
         if math.isclose(error, 0, abs_tol=1e-10)

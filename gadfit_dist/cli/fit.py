@@ -38,9 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
         if sys.stderr.isatty() and not arguments.quiet:
             stack.callback(print, "\r\033[K", end="", file=sys.stderr, flush=True)
         stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings(
-            "ignore", r"(?!The model )", FitWarning
-        )  # the report says all but the engine's setback
+        warnings.filterwarnings("ignore", r"(?!The model )", FitWarning)  # the report says all but the engine's setback
         model = setup.models if len(set(map(id, setup.models))) > 1 else setup.models[0]
         result = fit(
             model,

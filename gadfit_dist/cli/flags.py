@@ -25,8 +25,7 @@ def parse_range(text: str, what: str) -> list[float]:
     if len(ends) != 2:
         raise InputError(f"{what} takes LOW:HIGH, not {text!r}.")
     return [
-        _number(end, what) if end.strip() else default
-        for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+        _number(end, what) if end.strip() else default for end, default in zip(ends, (-math.inf, math.inf), strict=True)
     ]
 
 
@@ -73,20 +72,14 @@ def _parameters(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[st
             else {"local": flag == "local"}
         )
     for name, text in _pairs(arguments.bounds, "--bounds"):
-        table.setdefault(name, {}).update(
-            zip(("min", "max"), parse_range(text, f"--bounds {name}"), strict=True)
-        )
+        table.setdefault(name, {}).update(zip(("min", "max"), parse_range(text, f"--bounds {name}"), strict=True))
     return table | {name: {"expression": text} for name, text in _pairs(arguments.derived, "--derived")}
 
 
 def _data(arguments: argparse.Namespace) -> dict[str, Any]:
     entry = {key: getattr(arguments, key) for key in ("wide", "delimiter", "decimal", "encoding", "skip")}
-    entry |= {
-        key: _columns(text) for key in ("x", "y", "sigma") if (text := getattr(arguments, key)) is not None
-    }
-    entry |= {
-        key: _column(text) for key in ("label", "sheet") if (text := getattr(arguments, key)) is not None
-    }
+    entry |= {key: _columns(text) for key in ("x", "y", "sigma") if (text := getattr(arguments, key)) is not None}
+    entry |= {key: _column(text) for key in ("label", "sheet") if (text := getattr(arguments, key)) is not None}
     if re.fullmatch(r"[+-]?([0-9]*\.[0-9]*|[0-9]+(?=[eE]))([eE][+-]?[0-9]+)?", arguments.sigma or ""):
         entry["sigma"] = _number(arguments.sigma, "--sigma")
     if arguments.x_range:

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,8 @@ RESULT_FILE = "result.npz"
 _OUR_FILES = re.compile(
     r"(result\.npz|report\.html|(parameters|fitted|curves(-\d+)?)\.csv|(fit|convergence|correlations|parameters)\.png)"
 )
-_JSON_FIELDS = """converged status message chi2 dof reduced_chi2 aic bic values stderr undetermined at_bounds warnings notes
-    omitted iterations engine method loss chi2_per_dataset""".split()  # noqa: SIM905
+_JSON_FIELDS = """converged status message chi2 dof reduced_chi2 aic bic values stderr undetermined at_bounds warnings
+    notes omitted iterations engine method loss chi2_per_dataset""".split()  # noqa: SIM905
 
 
 def _as_json(value: Any) -> Any:
@@ -39,9 +40,7 @@ def _as_json(value: Any) -> Any:
 
 def announce(result: FitResult, as_json: bool) -> int:
     """Print the result, and return the exit code that it stands for."""
-    fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {
-        "datasets": [d.name for d in result.datasets]
-    }
+    fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {"datasets": [d.name for d in result.datasets]}
     text = json.dumps(_as_json(fields), allow_nan=False) if as_json else str(result)
     print(text.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
     return CONVERGED if result.converged else NOT_CONVERGED
@@ -68,7 +67,7 @@ class Folder:
             self.grid_range = as_range(self.grid_range, "The grid's range")
             if not np.isfinite(self.grid_range).all():
                 raise InputError("The grid's range needs both ends.")
-            tables.grid(*self.grid_range, 2, self.grid == "log")
+            tables.grid(self.grid_range[0], self.grid_range[1], 2, self.grid == "log")
         if not next(part for part in (self.path, *self.path.parents) if part.exists()).is_dir():
             raise InputError(f"{self.path} cannot be a folder, since a file is in the way.")
         if (earlier := self._earlier_files()) and not self.overwrite:
@@ -88,12 +87,7 @@ class Folder:
         for name, some in (
             [(f"curves-{n}.csv", [n]) for n in numbers] if self.separate else [("curves.csv", list(numbers))]
         ):
-            yield (
-                name,
-                lambda some=some: tables.curve_csv(
-                    result, some, self.points, self.grid == "log", self.grid_range
-                ),
-            )  # type: ignore[misc]
+            yield (name, partial(tables.curve_csv, result, some, self.points, self.grid == "log", self.grid_range))
 
     def _pictures(self, result: FitResult) -> Iterator[tuple[str, Callable[[], bytes | str | None]]]:
         def png(figure: Any) -> bytes | None:
@@ -128,7 +122,8 @@ class Folder:
                         stale.discard(self.path / name)
         except ImportError as error:
             warn(
-                f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR --overwrite"
+                f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR "
+                "--overwrite"
             )
         for path in stale:
             path.unlink()

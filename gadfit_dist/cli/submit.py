@@ -21,16 +21,10 @@ def run(arguments: argparse.Namespace) -> int:
     script, site = Path(arguments.script), arguments.site or os.environ.get(SITE_VARIABLE)
     if not script.is_file():
         raise InputError(f"There is no script or fit file {script}.")
-    flags = {
-        f.name: value
-        for f in dataclasses.fields(Job)
-        if (value := getattr(arguments, f.name, None)) is not None
-    }
+    flags = {f.name: value for f in dataclasses.fields(Job) if (value := getattr(arguments, f.name, None)) is not None}
     name = re.sub(r"[^A-Za-z0-9_.-]+", "_", script.stem)[:40]
     job = Job.from_settings(
-        {"name": name if name[0].isalpha() else f"fit{name}"}
-        | (load_toml(Path(site)) if site else {})
-        | flags
+        {"name": name if name[0].isalpha() else f"fit{name}"} | (load_toml(Path(site)) if site else {}) | flags
     )
     command = [str(script.resolve()), *arguments.passed_on]
     if script.suffix.lower() == ".toml":
@@ -43,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
     optional_module(*(("dask_mpi", "mpi") if job.mpi else ("dask_jobqueue", "jobs")))
     if not (program := shutil.which(SUBMIT_COMMANDS[job.scheduler])):
         raise ClusterError(
-            f"{SUBMIT_COMMANDS[job.scheduler]} is not on the PATH. Run this on the cluster's login node, or use --dry-run."
+            f"{SUBMIT_COMMANDS[job.scheduler]} is not on the PATH. Run this on the cluster's login node, or use "
+            "--dry-run."
         )
     done = subprocess.run([program], input=text, capture_output=True, text=True, check=False)
     if done.returncode:

@@ -66,8 +66,7 @@ def call_on_tracers(model: Model) -> Any:
 def single_node(result: Tracer) -> Node:
     if result.grid().size != 1:
         raise Untraceable(
-            "it combines x with an array that has a value for each point",
-            "pass that array as a further row of x",
+            "it combines x with an array that has a value for each point", "pass that array as a further row of x"
         )
     node: Node = result.grid().item()
     return node
@@ -80,9 +79,7 @@ class SegmentFailure(Exception):
         self.segment = segment
 
 
-def per_segment(
-    segments: Segments, cancel: Cancel, compute: Callable[[int, Sequence[Floats]], Floats]
-) -> Floats:
+def per_segment(segments: Segments, cancel: Cancel, compute: Callable[[int, Sequence[Floats]], Floats]) -> Floats:
     """`compute(segment, its rows of x)` for each segment, side by side."""
     parts = []
     for segment, (start, stop) in enumerate(zip(segments.offsets[:-1], segments.offsets[1:], strict=True)):

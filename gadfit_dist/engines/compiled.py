@@ -42,9 +42,7 @@ def _work(outputs: Sequence[Node]) -> float:
 class CompiledEngine(Engine):
     name = "compiled"
 
-    def __init__(
-        self, tape: Tape, signature: Signature, free: tuple[int, ...], own: int, allow_sparse: bool
-    ) -> None:
+    def __init__(self, tape: Tape, signature: Signature, free: tuple[int, ...], own: int, allow_sparse: bool) -> None:
         """`free` lists the uniforms that vary; the first `own` uniforms differ between datasets."""
         self.tape, self._arguments = tape, (tape, signature, free, own, allow_sparse)
         (self._value,) = tape.outputs
@@ -61,14 +59,10 @@ class CompiledEngine(Engine):
         ]
         self._tables = [np.array([position[entry] for entry in node.args[1:]]) for node in self._lookups]
         self.is_sparse = bool(self._lookups)
-        direct = (
-            set(postorder([self._value], dependencies, set(self._lookups))) if self.is_sparse else position
-        )
+        direct = set(postorder([self._value], dependencies, set(self._lookups))) if self.is_sparse else position
         self.active = tuple(index for index in free if index < own or self._uniforms[index] in direct)
         self.splits_datasets = not has_stage(tape.outputs)
-        self.releases_gil = self.splits_datasets and all(
-            node.op != "custom" for node in postorder(tape.outputs)
-        )
+        self.releases_gil = self.splits_datasets and all(node.op != "custom" for node in postorder(tape.outputs))
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
         self.reports_shortfalls = any(node.op in DOMAINS for node in postorder(tape.outputs))
@@ -79,9 +73,7 @@ class CompiledEngine(Engine):
 
     @cached_property
     def _slopes(self) -> list[Node]:
-        return reverse(
-            {self._value: ONE}, [*(self._uniforms[index] for index in self.active), *self._lookups]
-        )
+        return reverse({self._value: ONE}, [*(self._uniforms[index] for index in self.active), *self._lookups])
 
     @cached_property
     def _shortfalls(self) -> list[Node]:
@@ -132,9 +124,7 @@ class CompiledEngine(Engine):
     def _fused_graph(self, loss: str, has_sigma_row: bool) -> tuple[Sequence[Node], ...]:
         y, sigma, threshold, unused = (placeholder(name) for name in ("y", "sigma", "threshold", "unused"))
         weighed = LOSSES[loss](*(Tracer(node, -1) for node in (self._value, y, sigma, threshold)))
-        residual, scale, *sums = (
-            as_tracer(part).nodes for part in (weighed.residual, weighed.scale, *weighed.sums)
-        )
+        residual, scale, *sums = (as_tracer(part).nodes for part in (weighed.residual, weighed.scale, *weighed.sums))
         product = mulz if loss == "poisson" else Node.__mul__  # where no counts are expected, the row is zero
         missed = self._shortfalls if self.reports_shortfalls else [ZERO, ZERO]
         outputs = [
@@ -147,9 +137,7 @@ class CompiledEngine(Engine):
             return [unused, *self._uniforms, threshold], [*self._x, y, sigma], outputs
         return [sigma, *self._uniforms, threshold], [*self._x, y], outputs
 
-    def fold(
-        self, segments: Segments, values: Floats, loss: str, form: str, own: int, cancel: Cancel
-    ) -> Folded:
+    def fold(self, segments: Segments, values: Floats, loss: str, form: str, own: int, cancel: Cancel) -> Folded:
         """Model, derivatives, loss and normal equations in one kernel.
 
         The uniforms are sigma, the model's, and the loss's threshold. The inputs are x, y and perhaps sigma.

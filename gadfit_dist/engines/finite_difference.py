@@ -43,9 +43,7 @@ def call_on_array(model: Model, rows: Sequence[Floats], uniforms: Floats) -> Flo
 
 
 def call_on_points(model: Model, rows: Sequence[Floats], uniforms: Floats) -> Floats:
-    return np.array(
-        [np.asarray(model(point, uniforms), dtype=np.float64).item() for point in zip(*rows, strict=True)]
-    )
+    return np.array([np.asarray(model(point, uniforms), dtype=np.float64).item() for point in zip(*rows, strict=True)])
 
 
 def call_plain(model: Model, rows: Sequence[Floats], uniforms: Floats) -> Floats:
@@ -59,9 +57,7 @@ class FiniteDifferenceEngine(Engine):
     splits_datasets = False
     accuracy = VALUE_ACCURACY
 
-    def __init__(
-        self, model: Model, free: tuple[int, ...], scheme: str, lower: Floats, upper: Floats
-    ) -> None:
+    def __init__(self, model: Model, free: tuple[int, ...], scheme: str, lower: Floats, upper: Floats) -> None:
         """The bounds are those of the vector of all values."""
         self._model, self.active, self._scheme, self._lower, self._upper = model, free, scheme, lower, upper
         self.slope_accuracy = SLOPE_ACCURACY[scheme]
@@ -80,9 +76,7 @@ class FiniteDifferenceEngine(Engine):
 
     def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
         def compute(segment: int, rows: Sequence[Floats]) -> Floats:
-            uniforms, lower, upper = (
-                segments.uniforms(v, segment) for v in (values, self._lower, self._upper)
-            )
+            uniforms, lower, upper = (segments.uniforms(v, segment) for v in (values, self._lower, self._upper))
             function = partial(self._value, rows)
             result = np.zeros((1 + len(self.active), len(rows[0])))
             result[0] = function(uniforms)

@@ -64,19 +64,13 @@ class InterpretedEngine(Engine):
         for condition, next_outcome in scope.outcomes.items():
             following = fork.following.setdefault(outcome, _Fork(condition))
             if not isinstance(following, _Fork) or following.condition is not condition:
-                raise RuntimeError(
-                    "The model does not do the same each time that it is called with the same values."
-                )
+                raise RuntimeError("The model does not do the same each time that it is called with the same values.")
             fork, outcome = following, next_outcome
         fork.following[outcome] = value
         self._paths += 1
 
     def evaluate(
-        self,
-        rows: Sequence[Any],
-        uniforms: Values,
-        outputs: Callable[[Node], list[Node]],
-        numbers: Numbers = DOUBLES,
+        self, rows: Sequence[Any], uniforms: Values, outputs: Callable[[Node], list[Node]], numbers: Numbers = DOUBLES
     ) -> Any:
         """`outputs(value of a path)` at each point."""
         if self._paths > _MOST_KEPT_PATHS:
@@ -97,9 +91,7 @@ class InterpretedEngine(Engine):
             if isinstance(following, _Fork):
                 extend(known, [following.condition], numbers)
                 is_true = np.broadcast_to(numbers.is_true(known[following.condition]), len(rows[0]))[points]
-                pending += [
-                    (following, side, points[is_true == side]) for side in (True, False) if side in is_true
-                ]
+                pending += [(following, side, points[is_true == side]) for side in (True, False) if side in is_true]
             else:
                 inputs = {**uniforms, **{x: known[x][points] for x in self._x}}
                 for row, values in zip(result, evaluate(outputs(following), inputs, numbers), strict=True):
@@ -107,11 +99,7 @@ class InterpretedEngine(Engine):
         return result
 
     def _over(
-        self,
-        segments: Segments,
-        vectors: dict[str, Floats],
-        outputs: Callable[[Node], list[Node]],
-        cancel: Cancel,
+        self, segments: Segments, vectors: dict[str, Floats], outputs: Callable[[Node], list[Node]], cancel: Cancel
     ) -> Floats:
         def compute(segment: int, rows: Sequence[Floats]) -> Any:
             uniforms = {
@@ -136,7 +124,5 @@ class InterpretedEngine(Engine):
         tangents = {self._uniforms[index]: placeholder("v", index) for index in self.active}
         vectors = {"p": values, "v": direction}
         return np.asarray(
-            self._over(segments, vectors, lambda node: forward(forward([node], tangents), tangents), cancel)[
-                0
-            ]
+            self._over(segments, vectors, lambda node: forward(forward([node], tangents), tangents), cancel)[0]
         )

@@ -70,9 +70,7 @@ def _plain_values(model: Model, rows: Sequence[Floats], picked: Any, uniforms: F
     return call_on_points(model, sample, uniforms) if whole is None else whole[picked]
 
 
-def _check(
-    setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers], Floats], noise: float = 0
-) -> None:
+def _check(setting: Setting, taped: Callable[[Sequence[Floats], Floats, Numbers], Floats], noise: float = 0) -> None:
     """Compare a tape with the function at a few points: at the start, and nearby, where no term is switched off."""
     rows, picked = _sample(setting)
     sample, nearby = [row[picked] for row in rows], setting.uniforms.copy()
@@ -86,11 +84,7 @@ def _check(
                 if agree(taped(sample, uniforms, SKETCH), plain, max(1e-9, noise)):
                     continue
                 # Sketches differ where an integral was cut into pieces.
-                if agree(
-                    taped(sample, uniforms, DOUBLES),
-                    _plain_values(setting.model, rows, picked, uniforms),
-                    1e-6,
-                ):
+                if agree(taped(sample, uniforms, DOUBLES), _plain_values(setting.model, rows, picked, uniforms), 1e-6):
                     continue
         except Exception as error:
             if uniforms is nearby or isinstance(error, IntegrationError | OdeError) or is_out_of_range(error):
@@ -106,18 +100,11 @@ def _check_hidden_jumps(setting: Setting, engine: CompiledEngine) -> None:
     """A jump that moves with a parameter adds a term to the derivative, which is missing if it has no closed form."""
     rows, picked = _sample(setting)
     segments = Segments.single([row[picked] for row in rows], len(picked), len(setting.uniforms))
-    nearby = setting.uniforms + np.isin(np.arange(len(setting.uniforms)), setting.free) * 0.01 * (
-        setting.uniforms == 0
-    )
+    nearby = setting.uniforms + np.isin(np.arange(len(setting.uniforms)), setting.free) * 0.01 * (setting.uniforms == 0)
     exact = engine.rows(segments, nearby, NEVER)
     for index, slopes in zip(engine.active, exact.slopes, strict=True):
         differenced = partial_derivative(
-            lambda p: engine.values(segments, p, NEVER)[0],
-            nearby,
-            exact.value,
-            index,
-            (-np.inf, np.inf),
-            "central",
+            lambda p: engine.values(segments, p, NEVER)[0], nearby, exact.value, index, (-np.inf, np.inf), "central"
         )
         # Against the effect of the whole parameter, since the differences of one without effect are only noise.
         if (
@@ -140,17 +127,14 @@ def _compiled(setting: Setting) -> Choice:
         is_known = False
     if not is_known and not is_compilable([value], x):
         raise TooManyBranches(
-            "an ODE is inside an integral or a loop, or its coefficients depend on x",
-            "let only its times depend on x",
+            "an ODE is inside an integral or a loop, or its coefficients depend on x", "let only its times depend on x"
         )
     engine = compiled_engine(Tape((value,)), model.signature, setting.free, setting.own, setting.allow_sparse)
 
     def taped(rows: Sequence[Floats], values: Floats, numbers: Numbers) -> Floats:
         if numbers is DOUBLES:
             return engine.values(Segments.single(rows, len(rows[0]), len(values)), values, NEVER)[0]
-        return np.asarray(
-            evaluate([value], dict(zip([*x, *uniforms], [*rows, *values], strict=True)), numbers)[0]
-        )
+        return np.asarray(evaluate([value], dict(zip([*x, *uniforms], [*rows, *values], strict=True)), numbers)[0])
 
     if not is_known:
         _check(setting, taped, 0 if engine.releases_gil else engine.accuracy)

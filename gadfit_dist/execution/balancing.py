@@ -42,8 +42,7 @@ class Balancer:
     def expected_seconds(self, threads: Mapping[str, int]) -> dict[str, float]:
         shares = self.shares()
         return {
-            worker: float(self.costs[shares.get(worker, [])].sum()) / self._speed(worker, threads)
-            for worker in threads
+            worker: float(self.costs[shares.get(worker, [])].sum()) / self._speed(worker, threads) for worker in threads
         }
 
     def deal(self, chunks: Sequence[int], threads: Mapping[str, int]) -> None:
@@ -53,10 +52,7 @@ class Balancer:
             np.array_split(list(threads), teams), np.array_split(np.array(chunks), teams), strict=True
         ):
             workers = team.tolist()
-            speeds, loads = (
-                np.array([self._speed(worker, threads) for worker in workers]),
-                np.zeros(len(workers)),
-            )
+            speeds, loads = (np.array([self._speed(worker, threads) for worker in workers]), np.zeros(len(workers)))
             run = 1 << max(0, int(len(share) / (_RUNS_PER_WORKER * len(workers))).bit_length() - 1)
             for start in range(0, len(share), run):
                 cost = self.costs[share[start : start + run]].sum()
@@ -68,8 +64,7 @@ class Balancer:
     def observe(self, timings: Mapping[str, tuple[Indices, Floats, float]]) -> None:
         """For each worker: its chunks, their seconds, and the seconds that it took for all."""
         speeds = {
-            worker: self.costs[chunks].sum() / max(elapsed, 1e-9)
-            for worker, (chunks, _, elapsed) in timings.items()
+            worker: self.costs[chunks].sum() / max(elapsed, 1e-9) for worker, (chunks, _, elapsed) in timings.items()
         }
         # Only ratios of speeds can be known. What changes for all workers alike is a change of the costs.
         unit = sum(self.speeds.get(worker, 1.0) for worker in speeds) / sum(speeds.values())
@@ -86,14 +81,9 @@ class Balancer:
         if max(seconds.values()) - ideal <= max(_TOLERATED_IMBALANCE * ideal, _SMALLEST_GAIN):
             return
         shares, workers = self.shares(), list(threads)
-        times, speeds = (
-            np.array(list(seconds.values())),
-            np.array([self.speeds[worker] for worker in workers]),
-        )
+        times, speeds = (np.array(list(seconds.values())), np.array([self.speeds[worker] for worker in workers]))
         for giver in np.argsort(-times):
-            for chunk in sorted(
-                shares.get(workers[giver], []), key=lambda c: -self.costs[c] / self._sizes[c]
-            ):
+            for chunk in sorted(shares.get(workers[giver], []), key=lambda c: -self.costs[c] / self._sizes[c]):
                 if times[giver] <= ideal * (1 + _TOLERATED_IMBALANCE / 6):
                     break
                 finish = times + self.costs[chunk] / speeds

@@ -65,9 +65,7 @@ class DaskExecutor:
         self.client, self.options, self._tasks, self._title = client, options, tasks, title
         self.fit = uuid.uuid4().hex[:12]
         self.loads: dict[str, WorkerLoad] = {}
-        self.traffic: Counter[str] = (
-            Counter()
-        )  # bytes of "data", "requests" and "answers"; and "tasks", "passes"
+        self.traffic: Counter[str] = Counter()  # bytes of "data", "requests" and "answers"; and "tasks", "passes"
         self.passes: list[dict[str, float]] = []  # each worker's seconds in each pass
         self._points = np.array([task.points for task in tasks])
         self.balancer = Balancer(
@@ -90,9 +88,7 @@ class DaskExecutor:
     async def _anchor(self, name: str) -> None:
         if name not in self._anchors:
             key = self.key("hold")
-            self._anchors[name] = self.client.submit(
-                worker.hold, self.fit, key, key=key, workers=[name], pure=False
-            )
+            self._anchors[name] = self.client.submit(worker.hold, self.fit, key, key=key, workers=[name], pure=False)
             await self._anchors[name]
 
     async def call(self, name: str, what: str, function: Callable[..., Any], *args: Any) -> Any:
@@ -152,9 +148,7 @@ class DaskExecutor:
             if own := [chunk for chunk in share if chunk in wanted]:
                 order, new = Order(self.fit, name, share, own), set(share) - self._held.get(name, set())
                 if new or self._direct_passes or len(self.threads) <= self.options.team_size:
-                    teams.append(
-                        ([order], pack({chunk: self._tasks[chunk] for chunk in sorted(new)}) if new else None)
-                    )
+                    teams.append(([order], pack({chunk: self._tasks[chunk] for chunk in sorted(new)}) if new else None))
                 else:
                     settled.append(order)
                 self._held[name] = set(share)
@@ -190,9 +184,7 @@ class DaskExecutor:
         for future, job in list(self._jobs.items()):
             allowed = max(self.options.patience, _OVERDUE_FACTOR * (job.expected or typical))
             is_late = not job.is_abandoned and time.monotonic() - job.started > allowed
-            if any(order.worker not in self.threads for order in job.orders) or (
-                is_late and len(job.orders) > 1
-            ):
+            if any(order.worker not in self.threads for order in job.orders) or (is_late and len(job.orders) > 1):
                 future.cancel()  # a late team is asked again one by one, which shows who holds it up
                 del self._jobs[future]
                 self._direct_passes = 3
@@ -232,9 +224,7 @@ class DaskExecutor:
                     for span in reply.spans:  # two subtrees are nested or apart
                         if not is_done[span.start : span.start + span.size].all():
                             if is_done[span.start : span.start + span.size].any():
-                                spans = [
-                                    s for s in spans if not span.start <= s.start < span.start + span.size
-                                ]
+                                spans = [s for s in spans if not span.start <= s.start < span.start + span.size]
                             spans.append(span)
                             is_done[span.start : span.start + span.size] = True
             if not is_done.all():
@@ -295,13 +285,9 @@ class DaskExecutor:
         async def clear(name: str) -> None:
             await self.client.run(worker.release, self.fit, name, workers=[name], on_error="ignore")
 
-        with contextlib.suppress(
-            Exception
-        ):  # the client may be closed, and the first error is the one to see
+        with contextlib.suppress(Exception):  # the client may be closed, and the first error is the one to see
             if self.client.status == "running":
                 for anchor in self._anchors.values():
                     anchor.release()
-                concurrent.futures.wait(
-                    [self.start(clear(name)) for name in self._anchors if name not in busy], 2
-                )
+                concurrent.futures.wait([self.start(clear(name)) for name in self._anchors if name not in busy], 2)
         self._anchors.clear()

@@ -58,9 +58,7 @@ def _over_mpi(job: Job) -> Any:
     if job.tls:
         optional_module("cryptography", "jobs")
         certificate, key = comm.bcast(_new_credentials() if comm.rank == 0 else None)
-        pairs = {
-            f"{role}.{part}": text for role in _ROLES for part, text in (("cert", certificate), ("key", key))
-        }
+        pairs = {f"{role}.{part}": text for role in _ROLES for part, text in (("cert", certificate), ("key", key))}
         dask.config.set(
             {f"distributed.comm.tls.{name}": text for name, text in {"ca-file": certificate, **pairs}.items()}
         )
@@ -88,9 +86,7 @@ def _security_in_files() -> Any:
     certificate, key = (f"{folder.name}/{name}.pem" for name in ("certificate", "key"))
     for path, text in zip((certificate, key), _new_credentials(), strict=True):
         Path(path).write_text(text)
-    files = {
-        f"tls_{role}_{part}": path for role in _ROLES for part, path in (("cert", certificate), ("key", key))
-    }
+    files = {f"tls_{role}_{part}": path for role in _ROLES for part, path in (("cert", certificate), ("key", key))}
     return Security(require_encryption=True, tls_ca_file=certificate, **files)
 
 
@@ -106,11 +102,7 @@ def worker_job_options(job: Job) -> dict[str, Any]:
         "account" if job.scheduler in ("slurm", "pbs") else "project": job.account or None,
         "job_name": f"{job.name}-worker",
         "python": quoted(sys.executable),
-        "job_script_prologue": [
-            *job.setup,
-            f"cd {quoted(os.getcwd())}",
-            f"export OMP_NUM_THREADS={job.cores}",
-        ],
+        "job_script_prologue": [*job.setup, f"cd {quoted(os.getcwd())}", f"export OMP_NUM_THREADS={job.cores}"],
         "job_extra_directives": list(job.directives),
         "worker_extra_args": [
             "--lifetime",
@@ -126,9 +118,7 @@ def worker_job_options(job: Job) -> dict[str, Any]:
         options["job_mem"] = f"{job.megabytes}M"
     if job.scheduler == "sge":
         options["resource_spec"] = f"h_vmem={-(-job.megabytes // job.cores)}M"
-        options["job_extra_directives"] += [f"-pe {job.parallel_environment or 'smp'} {job.cores}"] * (
-            job.cores > 1
-        )
+        options["job_extra_directives"] += [f"-pe {job.parallel_environment or 'smp'} {job.cores}"] * (job.cores > 1)
     return options
 
 
@@ -159,7 +149,8 @@ def _announce(client: Any, is_remote: bool) -> None:
     port, host = urlsplit(client.dashboard_link).port, client.run_on_scheduler(socket.gethostname)
     print(
         f"Scheduler: {client.scheduler.address}\n"
-        f"Dashboard: http://127.0.0.1:{port}/{dashboard.ROUTE}, after this on your own machine (add -J LOGIN_NODE if needed):\n"
+        f"Dashboard: http://127.0.0.1:{port}/{dashboard.ROUTE}, after this on your own machine (add -J LOGIN_NODE "
+        "if needed):\n"
         f"  ssh -N -L {port}:127.0.0.1:{port} {getpass.getuser()}@{host}",
         file=sys.stderr,
         flush=True,

@@ -41,9 +41,7 @@ def _add_routes(dask_scheduler: Any) -> None:
             self.write(json.dumps([_finite(event) for _, event in dask_scheduler.get_events(TOPIC)]))
 
     dask_scheduler.http_application.add_handlers(r".*", [(rf"/{ROUTE}", Page), (rf"/{ROUTE}\.json", Events)])
-    with contextlib.suppress(
-        ImportError, TypeError, KeyError
-    ):  # a link in Dask's own menu, if it has Bokeh for one
+    with contextlib.suppress(ImportError, TypeError, KeyError):  # a link in Dask's own menu, if it has Bokeh for one
         from distributed.dashboard.scheduler import template_variables
 
         template_variables(dask_scheduler)["pages"].append(ROUTE)
@@ -61,7 +59,10 @@ def install(client: Any) -> bool:
 
 def publish(executor: Any, event: dict[str, Any]) -> None:
     async def send() -> None:
-        await executor.client.log_event(TOPIC, event)
+        try:
+            await executor.client.log_event(TOPIC, json.loads(json.dumps(event, default=float)))
+        except Exception as error:
+            logger.info("The dashboard missed an iteration: %r", error)
 
     executor.start(send())
 

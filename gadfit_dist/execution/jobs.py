@@ -54,7 +54,8 @@ class Job:
                 isinstance(value, list) and not all(type(v) is str for v in value)
             ):
                 raise InputError(
-                    f"The job setting {key} must be like {json.dumps(defaults[key] or type(defaults[key])())}, not {value!r}."
+                    f"The job setting {key} must be like {json.dumps(defaults[key] or type(defaults[key])())}, "
+                    f"not {value!r}."
                 )
         job = cls(**settings)
         require_choice("The scheduler (--scheduler, or in the site file)", job.scheduler, SUBMIT_COMMANDS)
@@ -77,9 +78,7 @@ class Job:
         if match := re.fullmatch(r"(\d+(?:\.\d+)?) ?(m|min|h|d)", self.walltime):
             return round(float(match[1]) * {"m": 60, "h": 3600, "d": 86400}[match[2][0]])
         if match := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", self.walltime):
-            return sum(
-                int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
-            )
+            return sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True))
         raise InputError(f"The walltime must be like 02:30:00, 1-12:00:00, 90m or 2h, not {self.walltime!r}.")
 
     def clock(self, with_seconds: bool = True) -> str:
@@ -97,10 +96,7 @@ def quoted(text: str) -> str:
     """One shell word on one line: some schedulers read directives from any line of a script."""
     if text.isprintable():
         return shlex.quote(text)
-    escaped = (
-        chr(b) if chr(b).isalnum() and b < 128 else f"\\x{b:02x}"
-        for b in text.encode(errors="surrogateescape")
-    )
+    escaped = (chr(b) if chr(b).isalnum() and b < 128 else f"\\x{b:02x}" for b in text.encode(errors="surrogateescape"))
     return f"$'{''.join(escaped)}'"
 
 
@@ -109,8 +105,10 @@ def _directives(job: Job) -> list[str]:
     slots, per_core = job.ranks * cores, math.ceil(memory / cores)
     common, queue, account = {
         "slurm": (
-            [f"--job-name={job.name}", f"--output={job.name.replace('/', '_')}-%j.log", "--open-mode=append", "--requeue",
-             f"--ntasks={job.ranks}", f"--cpus-per-task={cores}", f"--mem-per-cpu={per_core}M", f"--time={job.clock()}"],
+            [f"--job-name={job.name}", f"--output={job.name.replace('/', '_')}-%j.log", "--open-mode=append",
+             "--requeue",
+             f"--ntasks={job.ranks}", f"--cpus-per-task={cores}", f"--mem-per-cpu={per_core}M",
+             f"--time={job.clock()}"],
             "--partition=", "--account=",
         ),
         "pbs": (
@@ -119,7 +117,8 @@ def _directives(job: Job) -> list[str]:
             "-q ", "-A ",
         ),
         "lsf": (
-            [f"-J {job.name}", f"-o {job.name.replace('/', '_')}-%J.log", "-r", f"-n {slots}", f'-R "rusage[mem={per_core}MB]"',
+            [f"-J {job.name}", f"-o {job.name.replace('/', '_')}-%J.log", "-r", f"-n {slots}",
+             f'-R "rusage[mem={per_core}MB]"',
              f"-W {job.clock(with_seconds=False)}"],
             "-q ", "-P ",
         ),

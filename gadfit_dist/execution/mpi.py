@@ -36,10 +36,9 @@ def abort(message: str) -> None:
     world().Abort(1)
 
 
-def _on_rank(
-    fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., Callable[[Any], Any]], args: Any
-) -> Any:
-    """`prepare(holding, *args)` does the local work, and returns the collective part as a function of the communicator."""
+def _on_rank(fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., Callable[[Any], Any]], args: Any) -> Any:
+    """`prepare(holding, *args)` does the local work, and returns the collective part as a function of the
+    communicator."""
     holding, failure = worker.holdings.get((fit, name)), None
     extras = holding.extras if holding else {}
     if "comm" not in extras:  # only the workers' ranks take part in making this
@@ -68,7 +67,9 @@ class Ranks:
         self._numbers = sorted(ranks.values())
 
     def _fail(self, name: str, what: str) -> ClusterError:
-        message = f"MPI rank {self._numbers[self.names.index(name)]} ({name}) {what}, and ScaLAPACK cannot go on without it."
+        message = (
+            f"MPI rank {self._numbers[self.names.index(name)]} ({name}) {what}, and ScaLAPACK cannot go on without it."
+        )
         if world() is not None:
             atexit.register(abort, message)  # the other ranks may be waiting for it
         return ClusterError(f"{message} With checkpoint=, a new job resumes the fit.")
@@ -100,14 +101,7 @@ class Ranks:
             futures = [
                 executor.start(
                     executor.call(
-                        name,
-                        f"scalapack-{what}",
-                        _on_rank,
-                        executor.fit,
-                        name,
-                        self._numbers,
-                        prepare,
-                        args(name),
+                        name, f"scalapack-{what}", _on_rank, executor.fit, name, self._numbers, prepare, args(name)
                     )
                 )
                 for name in self.names

@@ -39,7 +39,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def _in_background(jobs: Sequence[Callable[[Cancel], Any]], cancel: Cancel) -> list[Any]:
     """Python handles a signal only in its main thread, between calls; so that thread waits and the others work."""
-    futures = []
+    futures: list[Any] = []
     try:
         futures.extend(_pool(os.getpid()).submit(job, cancel) for job in jobs)
         while wait(futures, timeout=0.1).not_done:
@@ -58,9 +58,7 @@ def interruptibly(job: Callable[[Cancel], Any]) -> Any:
     return _in_background([job], Cancel())[0]
 
 
-def run_tasks(
-    tasks: Sequence[Task], request: Any, threads: int, cancel: Cancel
-) -> list[tuple[Any, float, int]]:
+def run_tasks(tasks: Sequence[Task], request: Any, threads: int, cancel: Cancel) -> list[tuple[Any, float, int]]:
     """Each task's answer, its seconds and its thread. A thread takes the next task as soon as it is free."""
     results: list[Any] = [None] * len(tasks)
     failures: dict[int, Exception] = {}
@@ -77,7 +75,7 @@ def run_tasks(
                 return
 
     if threads:
-        _in_background([lambda _, thread=thread: work(thread) for thread in range(threads)], cancel)  # type: ignore[misc]
+        _in_background([lambda _, thread=thread: work(thread) for thread in range(threads)], cancel)
     else:
         work(0)
     if failures:
@@ -92,9 +90,7 @@ class ThreadExecutor:
         is_brief = sum(task.estimated_seconds for task in tasks) < _NOT_WORTH_A_THREAD
         if is_brief or not all(task.releases_gil for task in tasks):
             self._threads = 0  # the calling thread; a model that runs as Python need not be thread-safe
-        self._lone = (
-            self.loads.setdefault("thread 0", WorkerLoad()) if len(tasks) == 1 and not self._threads else None
-        )
+        self._lone = self.loads.setdefault("thread 0", WorkerLoad()) if len(tasks) == 1 and not self._threads else None
 
     def run(self, request: Any) -> Any:
         if self._lone is not None:  # a small fit, for which the general way would cost as much as the pass

@@ -105,12 +105,8 @@ def _answer(order: Order, request: Any, threads: int, parcel: bytes | None = Non
     elapsed = time.perf_counter() - start
     if holding.cancel.is_set():
         return Reply([], {})
-    timing = Timing(
-        np.array(order.wanted), np.array([seconds for _, seconds, _ in results]), elapsed, peak_memory()
-    )
-    spans = merge_siblings(
-        Span(chunk, 1, result[0]) for chunk, result in zip(order.wanted, results, strict=True)
-    )
+    timing = Timing(np.array(order.wanted), np.array([seconds for _, seconds, _ in results]), elapsed, peak_memory())
+    spans = merge_siblings(Span(chunk, 1, result[0]) for chunk, result in zip(order.wanted, results, strict=True))
     return Reply(spans, {order.worker: timing})
 
 
@@ -143,6 +139,5 @@ def answer(message: bytes, parcel: bytes | None) -> bytes:
     replies = [_answer(own, request, worker.state.nthreads, parcel), *(future.result() for future in asked)]
     spans = merge_siblings(span for reply in replies for span in reply.spans)
     return pickle.dumps(
-        Reply(spans, {name: timing for reply in replies for name, timing in reply.timings.items()}),
-        protocol=5,
+        Reply(spans, {name: timing for reply in replies for name, timing in reply.timings.items()}), protocol=5
     )

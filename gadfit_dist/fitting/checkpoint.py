@@ -63,9 +63,8 @@ def _unpack_state(saved: dict[str, Any], problem: Problem) -> State:
     """The vectors are stored with the slot of each entry, so the order of the columns is no part of the format."""
     order = np.argsort(problem.column_of[saved.pop("slots")])
     history = Iteration.from_table(saved.pop("history"))
-    return State(
-        **{name: v[order] if isinstance(v, np.ndarray) else v for name, v in saved.items()}, history=history
-    )
+    fields: dict[str, Any] = {name: v[order] if isinstance(v, np.ndarray) else v for name, v in saved.items()}
+    return State(**fields, history=history)
 
 
 class Checkpoint:
@@ -74,15 +73,12 @@ class Checkpoint:
     def __init__(self, path: FilePath, problem: Problem, settings: Settings, options: dict[str, Any]) -> None:
         self.path, self._problem = Path(path), problem
         if not self.path.parent.is_dir():
-            raise InputError(
-                f"Cannot write the checkpoint {self.path}: the folder {self.path.parent} does not exist."
-            )
+            raise InputError(f"Cannot write the checkpoint {self.path}: the folder {self.path.parent} does not exist.")
         defaults = Settings()
         changed = {
             field.name: repr(getattr(settings, field.name))
             for field in dataclasses.fields(settings)
-            if field.name != "max_iter"
-            and repr(getattr(settings, field.name)) != repr(getattr(defaults, field.name))
+            if field.name != "max_iter" and repr(getattr(settings, field.name)) != repr(getattr(defaults, field.name))
         }
         self._identity = {
             "data": _data_digest(problem),
@@ -91,18 +87,12 @@ class Checkpoint:
         }
 
     def refusal(self, what: str) -> InputError:
-        return InputError(
-            f"The checkpoint {self.path} is from a fit with {what}. Remove it, or choose another path."
-        )
+        return InputError(f"The checkpoint {self.path} is from a fit with {what}. Remove it, or choose another path.")
 
     def save(self, progress: Progress, state: State) -> None:
         best: Any = progress.best
         if best is not None:
-            best = {
-                "state": _pack_state(best.state, self._problem),
-                "verdict": best.verdict,
-                "cost": best.cost,
-            }
+            best = {"state": _pack_state(best.state, self._problem), "verdict": best.verdict, "cost": best.cost}
         content = {**vars(progress), "best": best}
         write_archive(
             self.path,

@@ -19,7 +19,8 @@ from .least_squares import least_squares
 
 # These tune MINPACK or its finite differences, or stop it early. Neither is needed here.
 _IGNORED = frozenset(
-    "col_deriv diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver verbose workers x_scale xtol".split()  # noqa: SIM905
+    """col_deriv diag diff_step epsfcn factor ftol gtol jac_sparsity tr_options tr_solver verbose workers x_scale
+    xtol""".split()  # noqa: SIM905
 )
 
 
@@ -27,16 +28,11 @@ def _start(f: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Floats, Floats,
     if p0 is None:
         kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
         size = (
-            sum(
-                kind in (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-                for kind in kinds
-            )
+            sum(kind in (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD) for kind in kinds)
             - 1
         )
         if size < 1:
-            raise ValueError(
-                "The number of parameters cannot be told from the function's signature. Give p0."
-            )
+            raise ValueError("The number of parameters cannot be told from the function's signature. Give p0.")
     else:
         size = np.size(p0)
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
@@ -115,9 +111,7 @@ def curve_fit(
     if method not in ("lm", "trf", "dogbox") or (method == "lm" and is_bounded):
         raise ValueError(f"method must be 'trf' or 'dogbox', or 'lm' if there are no bounds; not {method!r}.")
     if "args" in kwargs:
-        raise ValueError(
-            "'args' is not supported: bind further arguments with a lambda or functools.partial."
-        )
+        raise ValueError("'args' is not supported: bind further arguments with a lambda or functools.partial.")
     limit = kwargs.pop("max_nfev", None) or kwargs.pop("maxfev", None)
     robust = {name: kwargs.pop(name) for name in ("loss", "f_scale") if name in kwargs and method != "lm"}
     if unknown := set(kwargs) - _IGNORED - {"maxfev"}:
@@ -127,9 +121,7 @@ def curve_fit(
         raise TypeError(f"There are more parameters ({len(start)}) than data points ({y.size}).")
     options: dict[str, Any] = {"absolute_sigma": True, **({"max_iter": int(limit) - 1} if limit else {})}
     loss = robust.get("loss", "linear")
-    is_table = (
-        isinstance(x, np.ndarray) and x.ndim in (1, 2) and x.shape[-1:] == y.shape and y.size >= len(start)
-    )
+    is_table = isinstance(x, np.ndarray) and x.ndim in (1, 2) and x.shape[-1:] == y.shape and y.size >= len(start)
     is_clean = is_table and all(np.isfinite(a).all() for a in (x, y, *([] if sigma is None else [sigma])))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
@@ -169,14 +161,8 @@ def _by_fit(
     f: Any, dataset: Dataset, start: Floats, lower: Floats, upper: Floats, options: dict[str, Any]
 ) -> tuple[Any, Floats, Any]:
     code = getattr(f, "__code__", None)
-    is_plain = (
-        inspect.isfunction(f) and code and code.co_argcount > len(start) and not hasattr(f, "__wrapped__")
-    )
-    names = (
-        code.co_varnames[1 : 1 + len(start)]
-        if is_plain and code
-        else [f"p{index}" for index in range(len(start))]
-    )
+    is_plain = inspect.isfunction(f) and code and code.co_argcount > len(start) and not hasattr(f, "__wrapped__")
+    names = code.co_varnames[1 : 1 + len(start)] if is_plain and code else [f"p{index}" for index in range(len(start))]
 
     def by_position(x: Any, *parameters: Any) -> Any:
         return f(x, *parameters)
@@ -232,19 +218,11 @@ def _by_least_squares(
         if loss == "linear":
             return plain
         z = (plain / scale) ** 2
-        return plain * np.sqrt(
-            np.where(z > 1e-12, (loss(z)[0] if callable(loss) else _ROBUST[loss](z)) / z, 1)
-        )
+        return plain * np.sqrt(np.where(z > 1e-12, (loss(z)[0] if callable(loss) else _ROBUST[loss](z)) / z, 1))
 
-    jacobian = (
-        (lambda p: weighted(np.asarray(jac(x, *p), dtype=float)))
-        if callable(jac) and loss == "linear"
-        else None
-    )
+    jacobian = (lambda p: weighted(np.asarray(jac(x, *p), dtype=float))) if callable(jac) and loss == "linear" else None
     with warnings.catch_warnings():
         if not isinstance(x, np.ndarray) or callable(loss):
-            warnings.simplefilter(
-                "ignore", EngineWarning
-            )  # an object of the user's was never going to be traced
+            warnings.simplefilter("ignore", EngineWarning)  # an object of the user's was never going to be traced
         result = least_squares(minimised, start, bounds=bounds, jac=jacobian, **options)
     return result, result.x, lambda: np.ravel(residuals(result.x))

@@ -66,37 +66,21 @@ class Fitter:
         placement = {name: options.pop(name) for name in Session.OPTIONS if name in options}
         self._settings = settings = Settings.from_options(options, (*_OWN_OPTIONS, *Session.OPTIONS))
         if loss_scale is not None and not (loss in ROBUST and 0 < loss_scale < math.inf):
-            raise InputError(
-                f"loss_scale must be positive, and goes with one of the losses {', '.join(ROBUST)}."
-            )
+            raise InputError(f"loss_scale must be positive, and goes with one of the losses {', '.join(ROBUST)}.")
         allow_sparse = settings.linear_solver not in ("qr", "svd")
         self._problem = problem = Problem(
             model, data, params, loss, derivatives, nan_policy, not schur, allow_sparse, fetch_through(client)
         )
         self._absolute_sigma, self._callback = absolute_sigma, callback
-        self._log = Log(
-            verbose, [slots.name for slots in problem.layout.slots.values() if slots.group_of is not None]
-        )
+        self._log = Log(verbose, [slots.name for slots in problem.layout.slots.values() if slots.group_of is not None])
         self._starts = start_points(problem, starts, seed)
-        rescales = (
-            loss in ROBUST
-            and loss_scale is None
-            and any(dataset.sigma is None for dataset in problem.datasets)
-        )
+        rescales = loss in ROBUST and loss_scale is None and any(dataset.sigma is None for dataset in problem.datasets)
         if rescales and any(dataset.is_lazy or dataset.sigma is not None for dataset in problem.datasets):
-            raise InputError(
-                f"loss={loss!r} needs to know the noise of these data: give sigma for all, or loss_scale."
-            )
+            raise InputError(f"loss={loss!r} needs to know the noise of these data: give sigma for all, or loss_scale.")
         self._phases = problem.layout.phase[problem.free_slots]
         self._stages = plan_stages(self._phases, len(self._starts), _RESCALINGS * rescales)
         self._floor = self._scale_floor(settings.scale_floor)
-        identity = {
-            "loss": loss,
-            "loss_scale": loss_scale,
-            "derivatives": derivatives,
-            "starts": starts,
-            "seed": seed,
-        }
+        identity = {"loss": loss, "loss_scale": loss_scale, "derivatives": derivatives, "starts": starts, "seed": seed}
         checkpoint = checkpoint or job_checkpoint(client is not None)
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, problem, settings, identity)
         saved = self._checkpoint.load() if self._checkpoint else None
@@ -104,9 +88,7 @@ class Fitter:
         self._is_finished = False
         self._session = Session(problem, settings, client, threads, **placement)
         try:
-            self._progress = Progress(
-                threshold=100 * self._noise(self._starts[0]) if rescales else loss_scale or 1.0
-            )
+            self._progress = Progress(threshold=100 * self._noise(self._starts[0]) if rescales else loss_scale or 1.0)
             self._solver = self._solver_for(self._starts[0])
             self._progress.first_cost = self._solver.state.history[0].chi2
             if saved:
@@ -139,10 +121,7 @@ class Fitter:
         return noise if 0 < noise < math.inf else 1.0
 
     def _solver_for(self, start: Floats | State) -> TrustRegion:
-        stage, objective = (
-            self._stages[self._progress.stage],
-            self._session.objective(self._progress.threshold),
-        )
+        stage, objective = (self._stages[self._progress.stage], self._session.objective(self._progress.threshold))
         box = None
         if stage.phase < self._stages[-1].phase:
             is_held, x = self._phases > stage.phase, start.x if isinstance(start, State) else start
@@ -188,17 +167,10 @@ class Fitter:
         if self._session.is_distributed:
             layout, solver = self._problem.layout, self._solver
             slots = self._problem.free_slots[solver.objective.is_shared][:40]
-            shared = {
-                layout.label(slot): float(solver.state.x[self._problem.column_of[slot]]) for slot in slots
-            }
+            shared = {layout.label(slot): float(solver.state.x[self._problem.column_of[slot]]) for slot in slots}
             record = solver.state.history[-1]
             self._session.executor.report(
-                {
-                    "iteration": record.iteration,
-                    "chi2": record.chi2,
-                    "damping": record.damping,
-                    "shared": shared,
-                }
+                {"iteration": record.iteration, "chi2": record.chi2, "damping": record.damping, "shared": shared}
             )
         if state and self._log.is_on:
             self._log.iteration(state)
@@ -242,15 +214,11 @@ class Fitter:
                 assert best is not None
                 solver = self._solver
                 if best.state is not solver.state:
-                    solver = TrustRegion(
-                        self._session.objective(self._progress.threshold), best.state, self._settings
-                    )
+                    solver = TrustRegion(self._session.objective(self._progress.threshold), best.state, self._settings)
                 self._result = build_result(
                     self._session, solver, best.verdict, self._absolute_sigma, self._progress.outcomes
                 )
-            self._result.timings.update(
-                self._session.timings(time.perf_counter() - self._started, self._setup_seconds)
-            )
+            self._result.timings.update(self._session.timings(time.perf_counter() - self._started, self._setup_seconds))
             self._conclude(self._result)
         return self._result
 

@@ -35,17 +35,12 @@ def start_and_bounds(x0: Any, bounds: Any) -> tuple[Floats, Floats, Floats]:
     x = np.atleast_1d(as_numbers(x0, "x0")).copy()
     if x.ndim != 1 or not len(x) or not np.isfinite(x).all():
         raise InputError(f"x0 must be a flat array of finite numbers, not {x0!r}.")
-    sides = (
-        (-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    )
+    sides = (-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     try:
         lower, upper = (np.broadcast_to(np.asarray(side, dtype=np.float64), x.shape) for side in sides)
     except (TypeError, ValueError):
         raise InputError(f"bounds must be (lower, upper), each a number or {len(x)} numbers.") from None
-    lower, upper = (
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )  # from None
+    lower, upper = (np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper))  # from None
     if len(outside := np.flatnonzero((x < lower) | (x > upper))):
         i = outside[0]
         raise InputError(f"x0[{i}] is {x[i]:g}, outside its bounds [{lower[i]:g}, {upper[i]:g}].")
@@ -65,9 +60,7 @@ class _Supplied(VectorFunction):
         if self._jac is None:
             return np.array([np.ravel(self._jvp(x, unit)) for unit in np.eye(len(x))], dtype=np.float64).T
         matrix = self._jac(x.copy())
-        return np.atleast_2d(
-            np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=np.float64)
-        )
+        return np.atleast_2d(np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=np.float64))
 
     def products(self, x: Floats) -> tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]:
         if self._jvp is None:
@@ -90,12 +83,7 @@ class _Residuals(Objective):
         settings: Settings,
     ) -> None:
         """`roots` are the square roots of the weights."""
-        self._function, self._count, self._roots, self._second = (
-            function,
-            count,
-            roots,
-            second or function.second,
-        )
+        self._function, self._count, self._roots, self._second = (function, count, roots, second or function.second)
         self.lower, self.upper, self.dof = (
             lower,
             upper,
@@ -128,10 +116,7 @@ class _Residuals(Objective):
         ahead, back = self._function.products(x)
         # For random signs z, the mean square of J^T z is the columns' squared lengths, in whatever units they have.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NORM_PROBES, self._count)) * self._roots
-        gradient, norms = (
-            back(residuals * self._roots),
-            np.sqrt(np.mean([back(row) ** 2 for row in signs], axis=0)),
-        )
+        gradient, norms = (back(residuals * self._roots), np.sqrt(np.mean([back(row) ** 2 for row in signs], axis=0)))
         norms = np.maximum(norms, abs(gradient) / (np.linalg.norm(residuals) or 1))
         return MatrixFreeSystem(gradient, norms, lambda vector: back(ahead(vector) * self._roots**2))
 
@@ -146,23 +131,15 @@ class _Residuals(Objective):
     def at(self, x: Floats) -> Point:
         values, form = self._function.value(x), self.form
         if len(values) != self._count and np.isfinite(values).all():
-            raise InputError(
-                f"The function returned {self._count} residuals at the start, and now {len(values)}."
-            )
+            raise InputError(f"The function returned {self._count} residuals at the start, and now {len(values)}.")
         residuals = values * self._roots if len(values) == self._count else np.full(self._count, np.nan)
         cost = float(residuals @ residuals)
         return Point(
-            x,
-            cost if math.isfinite(cost) else math.nan,
-            0.0,
-            lambda: self._linearise(x, residuals, form),
-            residuals,
+            x, cost if math.isfinite(cost) else math.nan, 0.0, lambda: self._linearise(x, residuals, form), residuals
         )
 
     def curvature(self, point: Point, direction: Floats) -> Floats:
-        return self._function.products(point.x)[1](
-            np.ravel(self._second(point.x, direction)) * self._roots**2
-        )
+        return self._function.products(point.x)[1](np.ravel(self._second(point.x, direction)) * self._roots**2)
 
     def explain(self, x: Floats) -> ModelError:
         try:
@@ -212,9 +189,7 @@ class LeastSquaresResult:
 
     @property
     def undetermined(self) -> list[int]:
-        return np.flatnonzero(
-            self._errors.undetermined & (self._objective.lower < self._objective.upper)
-        ).tolist()
+        return np.flatnonzero(self._errors.undetermined & (self._objective.lower < self._objective.upper)).tolist()
 
     def covariance(self) -> Floats:
         matrix, unknown = self._errors.factor.covariance().border * self._variance, self.undetermined
@@ -235,9 +210,7 @@ class LeastSquaresResult:
 
     def __str__(self) -> str:
         lines = [self.message if self.converged else f"NOT CONVERGED. {self.message}"]
-        lines.append(
-            f"chi2 = {self.chi2:.10g} for {self.dof} degrees of freedom, after {self.iterations} iterations"
-        )
+        lines.append(f"chi2 = {self.chi2:.10g} for {self.dof} degrees of freedom, after {self.iterations} iterations")
         errors = self.stderr if len(self.x) <= 500 else np.zeros(len(self.x))
         lines += [
             f"  x[{i}] = " + " +/- ".join(filter(None, with_error(self.x[i], errors[i])))
@@ -282,9 +255,7 @@ def least_squares(
     if (jvp is None) != (vjp is None):
         raise InputError("Give both jvp and vjp, or neither.")
     x, lower, upper = start_and_bounds(x0, bounds)
-    function = (
-        _Supplied(fun, jac, jvp, vjp) if jac or jvp else vector_function(fun, x, derivatives, lower, upper)
-    )
+    function = _Supplied(fun, jac, jvp, vjp) if jac or jvp else vector_function(fun, x, derivatives, lower, upper)
     count = len(function.value(x))
     roots = np.ones(count) if weights is None else np.ravel(as_numbers(weights, "weights"))
     if not count or roots.size not in (1, count) or not (np.isfinite(roots) & (roots >= 0)).all():
@@ -305,9 +276,7 @@ def least_squares(
         if log.is_on:
             log.iteration(now)
         if callback and callback(now) is True:
-            solver.verdict = Verdict(
-                "stopped", "Stopped before convergence, because the callback returned True."
-            )
+            solver.verdict = Verdict("stopped", "Stopped before convergence, because the callback returned True.")
     verdict, point = solver.run(), solver.model.point
     if verdict.status not in ("converged", "stopped"):
         warn(verdict.message)

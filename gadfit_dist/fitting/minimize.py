@@ -62,7 +62,7 @@ class MinimizeResult:
 
     @property
     def undetermined(self) -> list[str]:
-        return [self._layout.label(slot) for slot in np.flatnonzero(self._inverse[1])]
+        return [self._layout.label(int(slot)) for slot in np.flatnonzero(self._inverse[1])]
 
     def covariance(self) -> Floats:
         """2 errordef H^-1, over `x`."""
@@ -87,10 +87,7 @@ class MinimizeResult:
         lines.append(f"f = {self.fun:.10g}, after {self.iterations} iterations")
         errors = np.sqrt(self.covariance().diagonal()) if len(self.x) <= 500 else np.zeros(len(self.x))
         for slot in range(min(len(self.x), 20)):
-            label, text = (
-                self._layout.label(slot),
-                " +/- ".join(filter(None, with_error(self.x[slot], errors[slot]))),
-            )
+            label, text = (self._layout.label(slot), " +/- ".join(filter(None, with_error(self.x[slot], errors[slot]))))
             lines.append(f"  {label} = {text}" + "  on a bound" * (label in self.at_bounds))
         return "\n".join(lines)
 
@@ -99,22 +96,17 @@ def _named(fun: Callable[..., Any], params: Mapping[str, Any]) -> tuple[Layout, 
     for name, spec in params.items():
         if isinstance(spec, Local | Derived) or (isinstance(spec, Param) and spec.prior is not None):
             raise InputError(
-                f"For gd.minimize, parameter {name!r} must be a number or a gd.Param; write anything else into the function."
+                f"For gd.minimize, parameter {name!r} must be a number or a gd.Param; write anything else into "
+                "the function."
             )
-    layout = Layout(
-        {name: spec if isinstance(spec, Param) else Param(spec) for name, spec in params.items()}, [None]
-    )
+    layout = Layout({name: spec if isinstance(spec, Param) else Param(spec) for name, spec in params.items()}, [None])
     call = match_arguments(fun, list(params), "The function", takes_x=False)
     if unused := [name for name in params if name not in call.names]:
-        raise InputError(
-            f"The function has no parameter {unused[0]!r}: remove it, or add it to the arguments."
-        )
+        raise InputError(f"The function has no parameter {unused[0]!r}: remove it, or add it to the arguments.")
 
     @wraps(fun)
     def of_vector(x: Any) -> Any:
-        return call(
-            {s.name: x[s.span].reshape(s.shape) if s.shape else x[s.offset] for s in layout.slots.values()}
-        )
+        return call({s.name: x[s.span].reshape(s.shape) if s.shape else x[s.offset] for s in layout.slots.values()})
 
     return layout, of_vector
 
@@ -122,9 +114,7 @@ def _named(fun: Callable[..., Any], params: Mapping[str, Any]) -> tuple[Layout, 
 def _as_sides(bounds: Any, size: int) -> Any:
     """SciPy's minimize takes a (min, max) for each parameter, and its least_squares takes (lower, upper)."""
     is_pairs = (
-        isinstance(bounds, list | tuple)
-        and len(bounds) == size
-        and all(np.shape(pair) == (2,) for pair in bounds)
+        isinstance(bounds, list | tuple) and len(bounds) == size and all(np.shape(pair) == (2,) for pair in bounds)
     )
     if is_pairs and size == 2 and isinstance(bounds, tuple):
         raise InputError(
@@ -163,9 +153,7 @@ def minimize(
     function = vector_function(fun, x, derivatives, lower, upper)
     first = function.value(x)
     if len(first) != 1:
-        raise InputError(
-            f"The function must return one number, not {len(first)}. For residuals, use gd.least_squares."
-        )
+        raise InputError(f"The function must return one number, not {len(first)}. For residuals, use gd.least_squares.")
     if not math.isfinite(first[0]):
         raise ModelError(f"The function is {first[0]} at the start values. Try others.")
     slopes, iterations, evaluations = function.gradient_function(), 0, 0
@@ -175,26 +163,10 @@ def minimize(
             function, slopes, x, np.where(is_held, x, lower), np.where(is_held, x, upper), layout.label
         )
         verdict = search.run(method, max_iter - iterations, callback)
-        x, iterations, evaluations = (
-            search.x,
-            iterations + search.iterations,
-            evaluations + search.evaluations,
-        )
+        x, iterations, evaluations = (search.x, iterations + search.iterations, evaluations + search.evaluations)
     if not verdict.converged:
         warn(verdict.message)
-    at_bounds = [
-        layout.label(slot) for slot in np.flatnonzero(layout.is_free & ((x == lower) | (x == upper)))
-    ]
+    at_bounds = [layout.label(int(slot)) for slot in np.flatnonzero(layout.is_free & ((x == lower) | (x == upper)))]
     return MinimizeResult(
-        x,
-        search.fun,
-        *verdict,
-        iterations,
-        evaluations,
-        function.engine,
-        at_bounds,
-        layout,
-        is_named,
-        slopes,
-        errordef,
+        x, search.fun, *verdict, iterations, evaluations, function.engine, at_bounds, layout, is_named, slopes, errordef
     )

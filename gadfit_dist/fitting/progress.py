@@ -59,11 +59,7 @@ class Log:
         if isinstance(verbose, int) and not 0 <= verbose < len(_LEVELS):
             raise InputError(f"verbose must be 0, 1, 2, 3 or a list of items, not {verbose}.")
         self.items = (
-            _LEVELS[verbose]
-            if isinstance(verbose, int)
-            else [verbose]
-            if isinstance(verbose, str)
-            else verbose
+            _LEVELS[verbose] if isinstance(verbose, int) else [verbose] if isinstance(verbose, str) else verbose
         )
         for item in self.items:
             require_choice("An item of verbose", item, ITEMS)
@@ -84,14 +80,13 @@ class Log:
     def _vector(self, title: str, values: Any, wanted: Callable[[str], bool]) -> None:
         for name, value in values.items() if isinstance(values, dict) else [("x", values)]:
             if wanted(name):
-                self.line(
-                    f"  {title}{name} = {np.array2string(np.asarray(value), precision=7, threshold=12)}"
-                )
+                self.line(f"  {title}{name} = {np.array2string(np.asarray(value), precision=7, threshold=12)}")
 
     def iteration(self, state: FitState) -> None:
         ratios = "".join(f", {name} {getattr(state, name):.3g}" for name in _RATIOS if name in self.items)
         self.line(
-            f"iteration {state.iteration}: chi2 {state.chi2:.10g}, damping {state.damping:.3g}{ratios}, {state.seconds:.2f} s"
+            f"iteration {state.iteration}: chi2 {state.chi2:.10g}, damping {state.damping:.3g}{ratios}, "
+            f"{state.seconds:.2f} s"
         )
 
         def is_shown(name: str) -> bool:
@@ -101,7 +96,5 @@ class Log:
         for item in ("delta1", "delta2"):
             if item in self.items:
                 self._vector(
-                    f"{item} of ",
-                    getattr(state, item),
-                    lambda name: name not in self._local_names or is_shown(name),
+                    f"{item} of ", getattr(state, item), lambda name: name not in self._local_names or is_shown(name)
                 )

@@ -75,20 +75,13 @@ def start_points(problem: Problem, starts: int | Sequence[Mapping[str, Any]], se
     Draws are a Latin hypercube: over the bounds where there are two (by the logarithm if they span decades), and
     else up to a factor of ten either way.
     """
-    first, lower, upper = (
-        vector[problem.free_slots] for vector in (problem.start, problem.lower, problem.upper)
-    )
+    first, lower, upper = (vector[problem.free_slots] for vector in (problem.start, problem.lower, problem.upper))
     if not isinstance(starts, Integral):
         if not isinstance(starts, Sequence) or not all(isinstance(start, Mapping) for start in starts):
-            raise InputError(
-                "starts must be a whole number, or a list of dictionaries of further start values."
-            )
+            raise InputError("starts must be a whole number, or a list of dictionaries of further start values.")
         return [
             first,
-            *(
-                np.clip(vector_by_name(problem, start, problem.start, "A start"), lower, upper)
-                for start in starts
-            ),
+            *(np.clip(vector_by_name(problem, start, problem.start, "A start"), lower, upper) for start in starts),
         ]
     count = int(starts) - 1
     if count < 0:
@@ -100,9 +93,7 @@ def start_points(problem: Problem, starts: int | Sequence[Mapping[str, Any]], se
     unit = (strata + generator.random(strata.shape)) / count
     with np.errstate(all="ignore"):
         boxed = np.where(
-            (lower > 0) & (upper > 100 * lower),
-            lower * (upper / lower) ** unit,
-            lower + (upper - lower) * unit,
+            (lower > 0) & (upper > 100 * lower), lower * (upper / lower) ** unit, lower + (upper - lower) * unit
         )
         drawn = np.where(np.isfinite(upper - lower), boxed, first * 10 ** (2 * unit - 1))
     return [first, *np.clip(drawn, lower, upper)]

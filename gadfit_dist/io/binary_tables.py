@@ -40,22 +40,16 @@ class NpyTable(Table):
     def read(self, columns: Sequence[int], label: int | None = None) -> tuple[list[Any], Any]:
         self.require_numeric(columns)
         labels = None if label is None else self._source(label).read(0, len(self._array)).astype(str)
-        return [
-            source if self._lazy else source.read(0, len(source)) for source in map(self._source, columns)
-        ], labels
+        return [source if self._lazy else source.read(0, len(source)) for source in map(self._source, columns)], labels
 
 
 class ParquetTable(Table):
     def __init__(self, path: Path, lazy: bool) -> None:
-        self._arrow, self._parquet = (
-            optional_module(name, "tables") for name in ("pyarrow", "pyarrow.parquet")
-        )
+        self._arrow, self._parquet = (optional_module(name, "tables") for name in ("pyarrow", "pyarrow.parquet"))
         self.place, self._path, self._lazy = str(path), str(path.resolve()), lazy
         try:
             with self._parquet.ParquetFile(path) as file:
-                self._fields = [
-                    field for field in file.schema_arrow if not field.name.startswith("__index_level_")
-                ]
+                self._fields = [field for field in file.schema_arrow if not field.name.startswith("__index_level_")]
                 self._length = file.metadata.num_rows
         except (self._arrow.ArrowException, OSError) as error:
             raise InputError(f"{path} is not a Parquet file, or it is damaged ({error}).") from error
@@ -71,12 +65,10 @@ class ParquetTable(Table):
         if self._lazy:
             return sources, None
         if 8 * self._length * len(columns) > 8 * LARGEST_FILE:
-            raise InputError(
-                f"{self.place} has {self._length:,} rows, too many to hold here. Read it with lazy=True."
-            )
+            raise InputError(f"{self.place} has {self._length:,} rows, too many to hold here. Read it with lazy=True.")
         try:
             table = self._parquet.read_table(
-                self._path, columns=list({self.name(c) for c in (*columns, *[label] * (label is not None))})
+                self._path, columns=list({self.name(c) for c in (*columns, label) if c is not None})
             )
         except (self._arrow.ArrowException, OSError) as error:
             raise InputError(f"{self.place} is damaged ({error}).") from error
@@ -107,9 +99,7 @@ def workbook_lines(path: Path, sheet: int | str | None) -> tuple[list[str], str]
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
             names = [each.title for each in sheets]
             wanted = [
-                s
-                for i, s in enumerate(sheets)
-                if sheet in (None, i) or str(sheet).casefold() == s.title.casefold()
+                s for i, s in enumerate(sheets) if sheet in (None, i) or str(sheet).casefold() == s.title.casefold()
             ]
             if not wanted:
                 raise InputError(
@@ -118,9 +108,7 @@ def workbook_lines(path: Path, sheet: int | str | None) -> tuple[list[str], str]
             tables = {}
             for each in wanted:
                 each.reset_dimensions()  # some programs declare a million empty rows
-                tables[each.title] = [
-                    "\t".join(map(_as_text, row)) for row in each.iter_rows(values_only=True)
-                ]
+                tables[each.title] = ["\t".join(map(_as_text, row)) for row in each.iter_rows(values_only=True)]
     except InputError:
         raise
     except Exception as error:  # the zip and XML parsers raise many kinds

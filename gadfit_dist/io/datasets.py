@@ -24,9 +24,7 @@ def _open(path: FilePath, lazy: bool, is_wide: bool, options: dict[str, Any]) ->
     """The kind of a file is told by its first bytes, not by its name."""
     for name in options:
         if name not in FILE_OPTIONS:
-            raise InputError(
-                f"There is no option {name!r} for reading a file.{did_you_mean(name, FILE_OPTIONS)}"
-            )
+            raise InputError(f"There is no option {name!r} for reading a file.{did_you_mean(name, FILE_OPTIONS)}")
     require_choice("missing", options.get("missing", "error"), ("error", "nan"))
     if not (isinstance(skip := options.get("skip", 0), Integral) and int(skip) >= 0):
         raise InputError(f"skip is a number of lines, so it cannot be {skip!r}.")
@@ -36,17 +34,11 @@ def _open(path: FilePath, lazy: bool, is_wide: bool, options: dict[str, Any]) ->
     if magic.startswith((b"\x93NUMPY", b"PAR1")):
         return (ParquetTable if magic.startswith(b"PAR1") else NpyTable)(path, lazy)
     if lazy:
-        raise InputError(
-            f"Only .npy and Parquet files can be left for the workers to read, and {path} is neither."
-        )
+        raise InputError(f"Only .npy and Parquet files can be left for the workers to read, and {path} is neither.")
     if magic.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(
             f"{path} is "
-            + (
-                "compressed. Unpack it."
-                if magic[0] == 0x1F
-                else "an old .xls workbook. Save it as .xlsx or CSV."
-            )
+            + ("compressed. Unpack it." if magic[0] == 0x1F else "an old .xls workbook. Save it as .xlsx or CSV.")
         )
     encoding, sheet = options.pop("encoding", None), options.pop("sheet", None)
     if magic.startswith(b"PK\x03\x04"):
@@ -62,16 +54,10 @@ def _as_list(columns: Column | Sequence[Column]) -> list[Column]:
     return list(columns) if isinstance(columns, list | tuple | range) else [columns]  # type: ignore[list-item]
 
 
-def _dataset(
-    table: Table, x: list[Any], is_flat: bool, y: Any, sigma: Any, name: str, rows: Any = None
-) -> Dataset:
+def _dataset(table: Table, x: list[Any], is_flat: bool, y: Any, sigma: Any, name: str, rows: Any = None) -> Dataset:
     """`rows` are those of the table that it takes, so that an error can name the line."""
     if rows is not None:
-        x, y, sigma = (
-            [row[rows] for row in x],
-            y[rows],
-            sigma[rows] if isinstance(sigma, np.ndarray) else sigma,
-        )
+        x, y, sigma = ([row[rows] for row in x], y[rows], sigma[rows] if isinstance(sigma, np.ndarray) else sigma)
     try:
         return Dataset(x[0] if is_flat else x, y, sigma, name)
     except InputError as error:
@@ -79,9 +65,7 @@ def _dataset(
         if not isinstance(checked, np.ndarray) or not (checked <= 0).any():
             raise InputError(f"{table.place}: {error}") from None
         row = int(np.argmax(checked <= 0))
-        raise InputError(
-            f"{table.place}, {table.line_of(row if rows is None else rows[row])}: {error}"
-        ) from None
+        raise InputError(f"{table.place}, {table.line_of(row if rows is None else rows[row])}: {error}") from None
 
 
 def read(
@@ -105,12 +89,7 @@ def read(
     columns, _ = table.read([table.find(column) for column in (*xs, y, *[sigma] * _is_column(sigma))])
     sigma = columns[-1] if _is_column(sigma) else sigma
     return _dataset(
-        table,
-        columns[: len(xs)],
-        xs[0] is x,
-        columns[len(xs)],
-        sigma,
-        Path(path).name if name is None else name,
+        table, columns[: len(xs)], xs[0] is x, columns[len(xs)], sigma, Path(path).name if name is None else name
     )
 
 
@@ -133,35 +112,24 @@ def read_many(
     labels_at = None if label is None else table.find(label)
     others = [column for column in range(table.width) if column != labels_at]
     is_flat = not isinstance(x, list | tuple)
-    xs = (
-        [others[0]]
-        if label is not None and x == 0 and others
-        else [table.find(column) for column in _as_list(x)]
-    )
+    xs = [others[0]] if label is not None and x == 0 and others else [table.find(column) for column in _as_list(x)]
     sigmas = [table.find(column) for column in _as_list(sigma) if _is_column(column)]
     rest = [column for column in others if column not in (*xs, *sigmas) and table.is_numeric(column)]
-    ys = (
-        (rest if label is None else rest[:1]) if y is None else [table.find(column) for column in _as_list(y)]
-    )
+    ys = (rest if label is None else rest[:1]) if y is None else [table.find(column) for column in _as_list(y)]
     if not ys or len(sigmas) not in (0, 1, len(ys)) or (label is not None and len(ys) > 1):
         raise InputError(
-            f"{table.place}: {len(ys)} column(s) of y and {len(sigmas)} of sigma do not make datasets. Give y=, and one sigma for each."
+            f"{table.place}: {len(ys)} column(s) of y and {len(sigmas)} of sigma do not make datasets. Give y=, "
+            "and one sigma for each."
         )
     columns, labels = table.read([*xs, *ys, *sigmas], labels_at)
     x_rows, y_rows = columns[: len(xs)], columns[len(xs) : len(xs) + len(ys)]
     errors = (columns[len(xs) + len(ys) :] or [sigma]) * len(ys)
     if label is None:
         names = [table.name(column) for column in ys]
-        measured = [
-            np.flatnonzero(~table.is_blank(column, row)) for column, row in zip(ys, y_rows, strict=True)
-        ]
-        return [
-            _dataset(table, x_rows, is_flat, *each)
-            for each in zip(y_rows, errors, names, measured, strict=False)
-        ]
+        measured = [np.flatnonzero(~table.is_blank(column, row)) for column, row in zip(ys, y_rows, strict=True)]
+        return [_dataset(table, x_rows, is_flat, *each) for each in zip(y_rows, errors, names, measured, strict=False)]
     distinct, first, group = np.unique(np.array(labels, dtype=str), return_index=True, return_inverse=True)
     members = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
     return [
-        _dataset(table, x_rows, is_flat, y_rows[0], errors[0], str(distinct[i]), members[i])
-        for i in np.argsort(first)
+        _dataset(table, x_rows, is_flat, y_rows[0], errors[0], str(distinct[i]), members[i]) for i in np.argsort(first)
     ]

@@ -74,9 +74,7 @@ def _score(dialect: Dialect, lines: Sequence[str]) -> tuple[float, int]:
     """The digits that it reads as numbers in rows of the most common width, and that width."""
     digits: Counter[int] = Counter()
     for cells in map(dialect.cells, lines):
-        digits[len(cells)] += sum(
-            sum(map(str.isdigit, cell)) for cell in cells if dialect.number(cell) is not None
-        )
+        digits[len(cells)] += sum(sum(map(str.isdigit, cell)) for cell in cells if dialect.number(cell) is not None)
     width = max(digits, key=lambda count: digits[count])
     return digits[width] * (1 if width > 1 else 0.25), width
 
@@ -106,49 +104,30 @@ def _require_clear_decimal(dialect: Dialect, numbered: Sequence[tuple[int, str]]
         )
 
 
-def detect(
-    lines: Sequence[str], place: str, delimiter: str | None, decimal: str | None, skip: int
-) -> Dialect:
+def detect(lines: Sequence[str], place: str, delimiter: str | None, decimal: str | None, skip: int) -> Dialect:
     """From lines all over the file."""
     if decimal not in (None, ".", ",") or (delimiter is not None and len(delimiter) != 1):
-        raise InputError(
-            f"decimal must be '.' or ',', and delimiter one character; not {decimal!r} and {delimiter!r}."
-        )
+        raise InputError(f"decimal must be '.' or ',', and delimiter one character; not {decimal!r} and {delimiter!r}.")
     stride = max(1, (len(lines) - skip) // 150)
     indices = sorted({*range(skip, min(skip + 50, len(lines))), *range(skip, len(lines), stride)})
-    numbered = [
-        (i + 1, lines[i][:5000]) for i in indices if not is_skipped(lines[i]) and re.search(r"\d", lines[i])
-    ]
+    numbered = [(i + 1, lines[i][:5000]) for i in indices if not is_skipped(lines[i]) and re.search(r"\d", lines[i])]
     if not numbered:
         raise InputError(f"{place} has no rows of numbers.")
     sample = [line for _, line in numbered]
     delimiters = (
-        [delimiter]
-        if delimiter
-        else [d for d in DELIMITERS if d == WHITESPACE or any(d in line for line in sample)]
+        [delimiter] if delimiter else [d for d in DELIMITERS if d == WHITESPACE or any(d in line for line in sample)]
     )
     candidates = [
-        Dialect(d, mark)
-        for d in delimiters
-        for mark in ([decimal] if decimal else ",." if d == ";" else ".,")
+        Dialect(d, mark) for d in delimiters for mark in ([decimal] if decimal else ",." if d == ";" else ".,")
     ]
     scores = [_score(candidate, sample) for candidate in candidates]
     best = max(digits for digits, _ in scores)
     # One damaged row must not turn the choice, so a delimiter that reads nearly as much keeps its place in the order.
-    delimiter = next(
-        c.delimiter for c, (digits, _) in zip(candidates, scores, strict=True) if digits >= 0.9 * best
-    )
+    delimiter = next(c.delimiter for c, (digits, _) in zip(candidates, scores, strict=True) if digits >= 0.9 * best)
     marks = [(score, c) for c, score in zip(candidates, scores, strict=True) if c.delimiter == delimiter]
     (_, width), dialect = max(marks, key=lambda pair: pair[0][0])
-    if (
-        delimiter == ";"
-        and not decimal
-        and not any("," in line for line in sample)
-        and marks[0][0] == marks[1][0]
-    ):
+    if delimiter == ";" and not decimal and not any("," in line for line in sample) and marks[0][0] == marks[1][0]:
         dialect = Dialect(";", ".")
     if not decimal:
-        _require_clear_decimal(
-            dialect, [(n, line) for n, line in numbered if len(dialect.cells(line)) == width], place
-        )
+        _require_clear_decimal(dialect, [(n, line) for n, line in numbered if len(dialect.cells(line)) == width], place)
     return dialect

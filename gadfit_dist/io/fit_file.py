@@ -101,7 +101,8 @@ def check_keys(table: Any, known: Mapping[str, tuple[type, ...]], where: str) ->
     for key, value in table.items():
         if key not in known:
             raise InputError(
-                f"{where} has an unknown key {key!r}.{did_you_mean(key, known) or ' It takes ' + ', '.join(known) + '.'}"
+                f"{where} has an unknown key "
+                f"{key!r}.{did_you_mean(key, known) or ' It takes ' + ', '.join(known) + '.'}"
             )
         if type(value) not in known[key]:
             raise InputError(
@@ -118,9 +119,7 @@ def load_fit_file(path: Path) -> dict[str, Any]:
     option_names = ("method", "loss", "linear_solver", "max_iter", "checkpoint")
     for key in settings:
         if key in (*option_names, *_DATA) and key not in _TOP:
-            raise InputError(
-                f"In {path}, {key} belongs under {'[options]' if key in option_names else '[[data]]'}."
-            )
+            raise InputError(f"In {path}, {key} belongs under {'[options]' if key in option_names else '[[data]]'}.")
     check_keys(settings, _TOP, str(path))
     check_keys(settings.get("output", {}), OUTPUT, "[output]")
     data = settings.get("data", [])
@@ -137,15 +136,11 @@ def _paths(patterns: Any, folder: Path) -> list[Path]:
     """Matches come in natural order: run2 before run10."""
     paths = []
     for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        matches = (
-            [pattern] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder, recursive=True)
-        )
+        matches = [pattern] if (folder / pattern).exists() else glob.glob(pattern, root_dir=folder, recursive=True)
         if not matches:
             raise InputError(f"No file matches {str(folder / pattern)!r}.")
         matches.sort(
-            key=lambda name: [
-                int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))
-            ]
+            key=lambda name: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
         )
         paths += [folder / match for match in matches]
     return paths
@@ -173,9 +168,7 @@ def _datasets(entry: dict[str, Any], folder: Path) -> list[Dataset]:
             dataset.name = f"{title}: {dataset.name}"
         datasets += found
     return (
-        [_within(d, *as_range(entry["x_range"], "The x range")) for d in datasets]
-        if "x_range" in entry
-        else datasets
+        [_within(d, *as_range(entry["x_range"], "The x range")) for d in datasets] if "x_range" in entry else datasets
     )
 
 
@@ -208,17 +201,15 @@ def _model(text: str, entry: Mapping[str, Any], declared: Collection[str], folde
     names, columns = Formula(text).names, entry.get("x", 0)
     if re.fullmatch(r"\s*\w+\s*", text) and names and names[0] not in (*declared, "x"):
         raise InputError(
-            f"There is no built-in model {text!r}.{did_you_mean(text, models.NAMES) or ' There are ' + ', '.join(models.NAMES) + '.'}"
+            "There is no built-in model "
+            f"{text!r}.{did_you_mean(text, models.NAMES) or ' There are ' + ', '.join(models.NAMES) + '.'}"
         )
     # A variable goes by its column's name if the formula uses that, else by x, or by x0, x1, ... if there are several.
     listed = columns if isinstance(columns, list) else [columns]
     by_case = {name.casefold(): name for name in names if name not in declared}
     generic = ["x"] if len(listed) == 1 else [f"x{index}" for index in range(len(listed))]
     return Formula(
-        text,
-        tuple(
-            by_case.get(str(column).casefold(), name) for column, name in zip(listed, generic, strict=True)
-        ),
+        text, tuple(by_case.get(str(column).casefold(), name) for column, name in zip(listed, generic, strict=True))
     )
 
 
@@ -248,7 +239,8 @@ def _constants(entries: list[dict[str, Any]], counts: list[int]) -> dict[str, Lo
             each = given if isinstance(given, list) else [given] * count
             if len(each) != count or not all(type(value) in _NUMBER for value in each):
                 raise InputError(
-                    f"The constant {name!r} needs a number, or one for each of the {count} dataset(s) of {entry['files']!r}; not {given!r}."
+                    f"The constant {name!r} needs a number, or one for each of the {count} dataset(s) of "
+                    f"{entry['files']!r}; not {given!r}."
                 )
             values += each
         constants[name] = Local(values, fixed=True)
@@ -268,18 +260,13 @@ def set_up(settings: Mapping[str, Any], folder: Path) -> FitSetup:
     made: dict[str, Any] = {}
     for entry, group in zip(entries, groups, strict=True):
         if not (text := entry.get("model", settings.get("model"))):
-            raise InputError(
-                "There is no model. Give a formula, a built-in name or file.py:function (--model)."
-            )
+            raise InputError("There is no model. Give a formula, a built-in name or file.py:function (--model).")
         if (key := repr((text, entry.get("x")))) not in made:
             made[key] = _model(text, entry, [*declared, *constants], folder)
         functions += [made[key]] * len(group)
     datasets = [dataset for group in groups for dataset in group]
     needs_guess = {
-        name
-        for f in made.values()
-        if isinstance(f, models.Shape)
-        for name in list(inspect.signature(f).parameters)[1:]
+        name for f in made.values() if isinstance(f, models.Shape) for name in list(inspect.signature(f).parameters)[1:]
     }
     needs_guess -= {
         *constants,
@@ -289,9 +276,7 @@ def set_up(settings: Mapping[str, Any], folder: Path) -> FitSetup:
         f.guess(d.in_memory().x, d.in_memory().y) if needs_guess and isinstance(f, models.Shape) else {}
         for f, d in zip(functions, datasets, strict=True)
     ]
-    fallback = {
-        name: value for start in starts for name, value in start.items()
-    }  # for datasets of other models
+    fallback = {name: value for start in starts for name, value in start.items()}  # for datasets of other models
     guesses = {name: [start.get(name, value) for start in starts] for name, value in fallback.items()}
     names = dict.fromkeys([*(name for name in guesses if name in needs_guess or name in declared), *declared])
     params = {name: _parameter(name, declared.get(name, {}), guesses.get(name)) for name in names}

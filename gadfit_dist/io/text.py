@@ -17,15 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_LOOKALIKES = {
-    "\u2212": "-",
-    "\u2013": "-",
-    "\u00a0": " ",
-    "\u202f": " ",
-    "\u2009": " ",
-    "\ufeff": "",
-    "\u200b": "",
-}
+_LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
 
 
 def checked_path(path: Path) -> Path:
@@ -65,15 +57,14 @@ def decode(path: Path, encoding: str | None = None, largest: int = LARGEST_FILE)
         except UnicodeError as error:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
     else:
-        raise InputError(
-            f"{path}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8."
-        )
+        raise InputError(f"{path}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.rstrip("\x1a")  # DOS ended files so
     if (position := text.find("\0")) >= 0:
         raise InputError(
-            f"{path}, line {text.count(chr(10), 0, position) + 1}: there is a NUL byte, so this is not a text table, or it is damaged."
+            f"{path}, line {text.count(chr(10), 0, position) + 1}: there is a NUL byte, so this is not a text "
+            "table, or it is damaged."
         )
     return text
 

@@ -22,7 +22,8 @@ from .table import Table
 _BLOCK = 20_000  # lines that go to NumPy's parser at once
 _LONGEST_SEARCH = 100_000  # lines of title or of footer
 _SUMMARY = re.compile(
-    r"(grand )?(totals?|sums?|summe|gesamt|mean|average|avg|mittel\w*|median|std\w*|min\w*|max\w*|count|end\b.*|n)|.*[:=]",
+    r"(grand )?(totals?|sums?|summe|gesamt|mean|average|avg|mittel\w*|median|std\w*|min\w*|max\w*|count|end\b.*|"
+    r"n)|.*[:=]",
     re.IGNORECASE,
 )
 _BLANK = float(np.int64(0x7FF8_0000_0000_0001).view(np.float64))  # a NaN that no text is parsed as
@@ -41,13 +42,7 @@ class TextTable(Table):
         is_wide: bool = False,
     ) -> None:
         """In a wide table, columns may end early and may be named by numbers."""
-        self._lines, self.place, self._skip, self._missing, self._is_wide = (
-            lines,
-            place,
-            skip,
-            missing,
-            is_wide,
-        )
+        self._lines, self.place, self._skip, self._missing, self._is_wide = (lines, place, skip, missing, is_wide)
         self._dialect: Dialect = detect(lines, place, delimiter, decimal, skip)
         self._find_shape()
         self._first = self._edge(range(skip, len(lines)), is_top=True)
@@ -67,21 +62,14 @@ class TextTable(Table):
     def _find_shape(self) -> None:
         """The number of cells in a row, which of them are numbers, and how many at the left are always empty."""
         sample = [
-            cells
-            for _, cells in self._rows(range(self._skip, len(self._lines), max(1, len(self._lines) // 200)))
+            cells for _, cells in self._rows(range(self._skip, len(self._lines), max(1, len(self._lines) // 200)))
         ]
         shapes = [(len(cells), self._numeric(cells)) for cells in sample]
         counts = Counter(shape for shape in shapes if shape[1])
         if not counts:
             raise InputError(f"{self.place} has no rows of numbers.")
-        self._cell_count, self._numbers = max(
-            counts, key=lambda shape: (counts[shape] * len(shape[1]) ** 2, shape[0])
-        )
-        rows = [
-            cells
-            for cells, (_, numeric) in zip(sample, shapes, strict=True)
-            if set(self._numbers) <= set(numeric)
-        ]
+        self._cell_count, self._numbers = max(counts, key=lambda shape: (counts[shape] * len(shape[1]) ** 2, shape[0]))
+        rows = [cells for cells, (_, numeric) in zip(sample, shapes, strict=True) if set(self._numbers) <= set(numeric)]
         self._margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows)
         if self._dialect.delimiter != WHITESPACE or self._is_wide:
             # Empty cells at the end of a row are not counted, so the widest rows may be the fewer ones.
@@ -103,9 +91,7 @@ class TextTable(Table):
         if _SUMMARY.fullmatch(next((cell for cell in cells if cell), "")):
             return False
         if self._dialect.number(lead) is not None:
-            is_sentence = (
-                len(numeric) == 1 and len(cells) > 1 and (is_set_apart or len(cells) != self._cell_count)
-            )
+            is_sentence = len(numeric) == 1 and len(cells) > 1 and (is_set_apart or len(cells) != self._cell_count)
             return not is_sentence
         if _STARTS_AS_NUMBER.match(lead) and not re.search(r"[A-Za-z]{3}", lead) and not is_set_apart:
             return True
@@ -125,7 +111,8 @@ class TextTable(Table):
             outside.append((edge, cells))
         else:
             raise InputError(
-                f"{self.place} has no rows of numbers within {_LONGEST_SEARCH:,} lines of its {'start' if is_top else 'end'}."
+                f"{self.place} has no rows of numbers within {_LONGEST_SEARCH:,} lines of its "
+                f"{'start' if is_top else 'end'}."
             )
         if is_top and not self._is_wide:
             self._check_not_preamble(edge, outside)
@@ -142,11 +129,7 @@ class TextTable(Table):
 
     def _check_not_preamble(self, edge: int, outside: Sequence[tuple[int, list[str]]]) -> None:
         """Rows of numbers further up, beyond a line of text, are data that would be lost."""
-        numeric = [
-            index
-            for index, cells in outside[:-1]
-            if len(cells) > 1 and len(self._numeric(cells)) == len(cells)
-        ]
+        numeric = [index for index, cells in outside[:-1] if len(cells) > 1 and len(self._numeric(cells)) == len(cells)]
         if len(numeric) > 1 and not self._is_damaged_data(outside[-1][1], False):
             raise self._fail(
                 numeric[0],
@@ -155,17 +138,9 @@ class TextTable(Table):
 
     def _header_cells(self, line: str) -> list[str]:
         cells = self._dialect.cells(line)
-        if (
-            self._dialect.delimiter == WHITESPACE and len(cells) != self._cell_count
-        ):  # names with spaces, or with units
-            splits = (
-                re.split(r"\s{2,}|\t", line.strip()),
-                re.split(r"\s+(?![(\[])", line.strip()),
-                line.split(","),
-            )
-            return next(
-                ([c.strip() for c in split] for split in splits if len(split) == self._cell_count), cells
-            )
+        if self._dialect.delimiter == WHITESPACE and len(cells) != self._cell_count:  # names with spaces, or with units
+            splits = (re.split(r"\s{2,}|\t", line.strip()), re.split(r"\s+(?![(\[])", line.strip()), line.split(","))
+            return next(([c.strip() for c in split] for split in splits if len(split) == self._cell_count), cells)
         return (
             cells
             if len(cells) == self._cell_count or len(line.split()) != self._cell_count or len(cells) > 1
@@ -182,9 +157,7 @@ class TextTable(Table):
         ]
         for index in above[:4]:
             is_comment = is_skipped(self._lines[index])
-            cells = self._header_cells(
-                without_comment_mark(self._lines[index]) if is_comment else self._lines[index]
-            )
+            cells = self._header_cells(without_comment_mark(self._lines[index]) if is_comment else self._lines[index])
             if not is_comment and index == above[0]:
                 self._check_header(index, cells)
             is_padded = (
@@ -209,13 +182,11 @@ class TextTable(Table):
             and 1 < len(names) < self._cell_count <= 2 * len(names)
             and all(" " not in n or "(" in n or "[" in n for n in names)
         ):
-            if (
-                not any("." in cell for cell in cells)
-                and self._lines[index].count(",") + 1 < self._cell_count
-            ):
+            if not any("." in cell for cell in cells) and self._lines[index].count(",") + 1 < self._cell_count:
                 raise self._fail(
                     self._first,
-                    f"there are {len(cells)} cells but {len(names)} names. Commas cannot be both the separator and the decimal mark: save the file with semicolons or tabs.",
+                    f"there are {len(cells)} cells but {len(names)} names. Commas cannot be both the separator "
+                    "and the decimal mark: save the file with semicolons or tabs.",
                 )
         has_row_numbers = (
             len(names) == self._cell_count > 2 and names[0] in ("", "Unnamed: 0") and cells[0] in ("0", "1")
@@ -228,13 +199,12 @@ class TextTable(Table):
         if self.has_row_numbers and not self._is_wide and column == 0:
             raise self._fail(
                 self._first,
-                "the first column has no name and looks like row numbers. Give the columns by name, or by position from 1.",
+                "the first column has no name and looks like row numbers. Give the columns by name, or by "
+                "position from 1.",
             )
         return super().find(column)
 
-    def _quickly(
-        self, lines: Sequence[str], columns: Sequence[int], label: int | None
-    ) -> tuple[list[Any], Any]:
+    def _quickly(self, lines: Sequence[str], columns: Sequence[int], label: int | None) -> tuple[list[Any], Any]:
         """NumPy's parser, for lines in the plain form. It raises ValueError for all others."""
         dialect, text = self._dialect, "\n".join(lines)
         if dialect.decimal == ",":
@@ -256,16 +226,12 @@ class TextTable(Table):
             if dialect.delimiter == WHITESPACE
             else max(0, lines[0].count(dialect.delimiter) + 1 - self._cell_count) * ('"' not in lines[0])
         )
-        kinds = [
-            float if i in columns else object if i == label else "U1" for i in range(self._cell_count + extra)
-        ]
+        kinds = [float if i in columns else object if i == label else "U1" for i in range(self._cell_count + extra)]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of blank lines
             delimiter = None if dialect.delimiter == WHITESPACE else dialect.delimiter
             dtype = np.dtype([(f"f{i}", kind) for i, kind in enumerate(kinds)])
-            rows = np.loadtxt(
-                text.split("\n"), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1
-            )
+            rows = np.loadtxt(text.split("\n"), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
         if any((rows[f"f{i}"] != "").any() for i in range(self._cell_count, len(kinds))):
             raise ValueError
         return [rows[f"f{i}"].copy() for i in columns], None if label is None else [
@@ -281,12 +247,14 @@ class TextTable(Table):
             advice = " If this line is a title, skip it with skip=." if index == self._first else ""
             raise self._fail(
                 index,
-                f"{cell[:40]!r} in {name!r} is not a number. Correct the line, or start it with # to leave it out.{advice}",
+                f"{cell[:40]!r} in {name!r} is not a number. Correct the line, or start it with # to leave it "
+                f"out.{advice}",
             )
         if self._missing == "error" and not (self._is_wide and not cell):
             raise self._fail(
                 index,
-                f"there is no value in {name!r}. Correct the line, or read it with missing='nan' and fit with nan_policy='omit' (--omit-nan).",
+                f"there is no value in {name!r}. Correct the line, or read it with missing='nan' and fit with "
+                "nan_policy='omit' (--omit-nan).",
             )
         return _BLANK if not cell else math.nan
 
@@ -298,9 +266,7 @@ class TextTable(Table):
                 if self._dialect.delimiter == WHITESPACE
                 else max(len(cells), self._lines[index].count(self._dialect.delimiter) + 1)
             )
-            is_short = separators < self._cell_count and not (
-                self._is_wide and self._dialect.delimiter != WHITESPACE
-            )
+            is_short = separators < self._cell_count and not (self._is_wide and self._dialect.delimiter != WHITESPACE)
             if len(cells) > self._cell_count or is_short:
                 advice = (
                     "Correct the line, or start it with # to leave it out."
@@ -308,7 +274,8 @@ class TextTable(Table):
                 )
                 raise self._fail(
                     index,
-                    f"{self._lines[index].strip()[:60]!r} has {len(cells)} cell(s), where the table has {self._cell_count}. {advice}",
+                    f"{self._lines[index].strip()[:60]!r} has {len(cells)} cell(s), where the table has "
+                    f"{self._cell_count}. {advice}",
                 )
             rows.append([self._cell(index, cells, column) for column in columns])
             if label is not None:
@@ -322,7 +289,8 @@ class TextTable(Table):
             [column + self._margin for column in columns],
             None if label is None else label + self._margin,
         )
-        blocks, labels = [], []
+        blocks: list[Any] = []
+        labels: list[Any] = []
         for start in range(self._first, self._last + 1, _BLOCK):
             stop = min(start + _BLOCK, self._last + 1)
             try:

@@ -134,9 +134,7 @@ class AdaptiveWriter(ABC):
     def vectors(self, numbers: list[float], padding: float) -> list[Value]:
         """Nodes or weights of the rule, as whole vectors."""
         numbers = numbers + [padding] * (self.padded - len(numbers))
-        return [
-            self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)
-        ]
+        return [self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)]
 
     def panel(self, index: Value) -> Value:
         return self._panels + index * self.panel_words
@@ -209,9 +207,7 @@ class AdaptiveWriter(ABC):
             with f.range(0, self.count.get()) as index:
                 panel = self.panel(index)
                 sums = self.sums(panel, integrand)
-                with f.when(
-                    ~(sums[ERROR] < threshold) & (self.count.get() < drives.select(self._limit, limit.get()))
-                ):
+                with f.when(~(sums[ERROR] < threshold) & (self.count.get() < drives.select(self._limit, limit.get()))):
                     self.split(panel, sums, tolerance)
             leave_if(self.queued.get() > 0)
             with f.when(is_unmet):

@@ -17,9 +17,7 @@ class _Pending(threading.local):
     error: BaseException | None = None
 
 
-pending = (
-    _Pending()
-)  # an exception cannot pass through machine code, so it waits here for the kernel to return
+pending = _Pending()  # an exception cannot pass through machine code, so it waits here for the kernel to return
 
 
 def raise_pending() -> None:

@@ -58,12 +58,7 @@ def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
 def _search(writer: MapWriter, node: Node, count: Value) -> None:
     routine, knots = elementary.search_routine(writer.unit.target), node.args[1:]
     writer.f.call(
-        routine.address,
-        writer.row(node.args[0]),
-        writer.result_row(node),
-        count,
-        writer.table(knots),
-        len(knots),
+        routine.address, writer.row(node.args[0]), writer.result_row(node), count, writer.table(knots), len(knots)
     )
 
 
@@ -85,9 +80,7 @@ def _integrals(writer: MapWriter, domain: Node, count: Value) -> None:
         for member, row in zip(members, rows, strict=True):
             is_shortfall = member.op == "shortfall"
             row[i] = block[
-                job.shortfalls + member.attr
-                if is_shortfall
-                else job.results + integrands.index(member.args[1])
+                job.shortfalls + member.attr if is_shortfall else job.results + integrands.index(member.args[1])
             ]
 
 
@@ -138,12 +131,7 @@ def _custom(writer: MapWriter, node: Node, count: Value) -> None:
 
 
 def _totals(writer: MapWriter, batch: Node, count: Value) -> None:
-    f, unit, members, captured = (
-        writer.f,
-        writer.unit,
-        writer.plan.members[batch],
-        writer.plan.captured[batch],
-    )
+    f, unit, members, captured = (writer.f, writer.unit, writer.plan.members[batch], writer.plan.captured[batch])
     data, lanes = batch.attr.options[0].rows, unit.target.lanes
     size = data.shape[1]
     unit.kept.append(padded := np.pad(data, [(0, 0), (0, -size % TILE)], mode="edge"))

@@ -72,9 +72,7 @@ def exp_routine(target: Target) -> Routine:
         k = shifted - (_ROUNDER + 2046)
         r = f.fma(k, -_LN2[1], f.fma(k, -_LN2[0], x))
         half = shifted.bits() >> 1
-        result[i] = (
-            _polynomial(r, _EXP) * (half << 52).as_double() * ((shifted.bits() - half) << 52).as_double()
-        )
+        result[i] = _polynomial(r, _EXP) * (half << 52).as_double() * ((shifted.bits() - half) << 52).as_double()
     return Routine(f, target)
 
 

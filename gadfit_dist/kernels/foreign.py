@@ -56,16 +56,12 @@ def ufunc_loop(ufunc: np.ufunc, types: str) -> tuple[int, int]:
     """The address of a ufunc's inner loop for these types, and of the data that it expects."""
     head = _UfuncHead.from_address(id(ufunc) + object.__basicsize__)
     if (head.nin, head.nout, head.ntypes) != (ufunc.nin, ufunc.nout, ufunc.ntypes):
-        raise RuntimeError(
-            f"This NumPy ({np.__version__}) lays out its ufuncs in a way that is not known here."
-        )
+        raise RuntimeError(f"This NumPy ({np.__version__}) lays out its ufuncs in a way that is not known here.")
     index = ufunc.types.index(types)
     return head.functions[index], (head.data[index] or 0) if head.data else 0
 
 
-def call_loop(
-    f: Function, loop: tuple[int, int], rows: Sequence[Value], count: Value, itemsize: int = 8
-) -> None:
+def call_loop(f: Function, loop: tuple[int, int], rows: Sequence[Value], count: Value, itemsize: int = 8) -> None:
     """Run an inner loop over rows: its inputs, then its outputs."""
     frame = f.allocate(f"[{2 * len(rows) + 1} x i64]")
     frame[0] = count

@@ -83,9 +83,7 @@ class IntervalWriter(AdaptiveWriter):
 
     def _sum_panel(self, panel: Value, offset: Value) -> None:
         f, lanes, centre = self.f, self.lanes, offset + len(self.rule.nodes) // 2
-        weights, differences = (
-            self.vectors(row.tolist(), 0.0) for row in (self.rule.weights, self.rule.differences)
-        )
+        weights, differences = (self.vectors(row.tolist(), 0.0) for row in (self.rule.weights, self.rule.differences))
         half, is_mapped = 0.5 * (panel[HIGH] - panel[LOW]), panel[POWER].differs(1)
         least_error = self._watch_peak(panel, offset, 2 * half * is_mapped.select(self.scales[centre], 1.0))
         with f.when(is_mapped), f.range(0, self.integrands, nonempty=True) as integrand:
@@ -101,7 +99,7 @@ class IntervalWriter(AdaptiveWriter):
 
         def dot(values: list[Value], factors: list[Value]) -> Value:
             terms = zip(values[1:], factors[1:], strict=True)
-            return functools.reduce(lambda total, term: f.fma(*term, total), terms, values[0] * factors[0])
+            return functools.reduce(lambda total, term: f.fma(term[0], term[1], total), terms, values[0] * factors[0])
 
         values, at_centre = samples(0), self.outputs[centre]
         spread = dot([abs(value - at_centre) for value in values], weights)
@@ -111,16 +109,12 @@ class IntervalWriter(AdaptiveWriter):
         ratio = (200 * abs(sums.lane(1)) / variation).min(1)
         error = least_error.max(variation * ratio * f.intrinsic("sqrt", ratio))
         self.sums(panel, 0)[0] = f.pack([value, error, abs(value) + variation, variation])
-        with f.range(
-            1, self.integrands
-        ) as integrand:  # for these, the bare difference of the rules is the error
+        with f.range(1, self.integrands) as integrand:  # for these, the bare difference of the rules is the error
             values = samples(integrand)
-            kronrod, difference = (
-                dot(values, factors).fold(Value.__add__, 4) for factors in (weights, differences)
-            )
-            pair = (
-                kronrod.shuffle([0, 4, 2, 6], difference) + kronrod.shuffle([1, 5, 3, 7], difference)
-            ).fold(Value.__add__, 2) * half
+            kronrod, difference = (dot(values, factors).fold(Value.__add__, 4) for factors in (weights, differences))
+            pair = (kronrod.shuffle([0, 4, 2, 6], difference) + kronrod.shuffle([1, 5, 3, 7], difference)).fold(
+                Value.__add__, 2
+            ) * half
             self.sums(panel, integrand)[0] = pair.shuffle([0, 3, 2, 2], abs(pair))
 
     def _watch_peak(self, panel: Value, offset: Value, width: Value) -> Value:
@@ -134,11 +128,7 @@ class IntervalWriter(AdaptiveWriter):
             for start in range(0, self.padded, lanes)
         ]
         # The lowest normal exponent is set as well, since some processors are slow on subnormal numbers.
-        largest = (
-            functools.reduce(Value.max, [(bits + 2**52).as_double() for bits in marked])
-            .fold(Value.max)
-            .bits()
-        )
+        largest = functools.reduce(Value.max, [(bits + 2**52).as_double() for bits in marked]).fold(Value.max).bits()
         node = (largest & _INDEX_BITS).min(len(nodes) - 1)
         peak = abs(self.outputs[offset + node])
         is_lost = peak < _LOST_PEAK * panel[PEAK]
@@ -175,28 +165,21 @@ class IntervalWriter(AdaptiveWriter):
             following = (panel + NEXT).load(element=POINTER)
             with f.range(0, pieces, nonempty=True) as i:
                 is_first, is_last = i.equals(0), i.equals(pieces - 1)
-                start, end = (
-                    low + i.to_double() * step,
-                    is_last.select(high, low + (i + 1).to_double() * step),
-                )
+                start, end = (low + i.to_double() * step, is_last.select(high, low + (i + 1).to_double() * step))
                 piece = is_first.select(panel, self.panel(self.count.get()))
                 self.count.add((~is_first).to_integer())
                 ends = state & (is_first.select(AT_LOW_END, 0) | is_last.select(AT_HIGH_END, 0))
                 self.start(piece, start, end, origin, span, power, state=age | ends)
                 piece[NEXT] = is_last.select(following, self.panel(self.count.get()))
-                piece[PEAK], piece[PEAK_AT] = (
-                    ((start <= peak_at) & (peak_at <= end)).select(peak, 0.0),
-                    peak_at,
-                )
+                piece[PEAK], piece[PEAK_AT] = (((start <= peak_at) & (peak_at <= end)).select(peak, 0.0), peak_at)
                 with f.when(ends.differs(0) & (state >= 2 * AGE)):
-                    self._stretch_end(
-                        piece, is_first.select(start, end), is_first.select(end - start, start - end)
-                    )
+                    self._stretch_end(piece, is_first.select(start, end), is_first.select(end - start, start - end))
 
     def _stretch_end(self, panel: Value, origin: Value, span: Value) -> None:
         root = self.f.intrinsic("sqrt", abs((panel[PEAK_AT] - origin) / span))
         is_zero = origin.equals(0)
         with self.f.when(abs(span) > 1e-9 * abs(origin)):
-            for field, value in enumerate((0.0, 1.0, origin, span, is_zero.select(4.0, 2.0), 0.0)):
+            fields: tuple[Value | float, ...] = 0.0, 1.0, origin, span, is_zero.select(4.0, 2.0), 0.0
+            for field, value in enumerate(fields):
                 panel[field] = value
             panel[PEAK_AT] = is_zero.select(self.f.intrinsic("sqrt", root), root)

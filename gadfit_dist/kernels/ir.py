@@ -23,9 +23,7 @@ def _literal(number: float, element: str) -> str:
 def _arithmetic(real: str, integer: str, reflected: bool = False) -> Callable[[Value, Operand], Value]:
     def method(self: Value, other: Operand) -> Value:
         a, b = self.function.unify(*((other, self) if reflected else (self, other)))
-        return self.function.emit(
-            f"{real if a.element == DOUBLE else integer} {a}, {b.name}", a.element, a.lanes
-        )
+        return self.function.emit(f"{real if a.element == DOUBLE else integer} {a}, {b.name}", a.element, a.lanes)
 
     return method
 
@@ -69,9 +67,7 @@ class Value:
     def __add__(self, other: Operand) -> Value:
         if self.element != POINTER:
             return self._sum(other)
-        return self.function.emit(
-            f"getelementptr double, {self}, {self.function.coerce(other, INTEGER)}", POINTER
-        )
+        return self.function.emit(f"getelementptr double, {self}, {self.function.coerce(other, INTEGER)}", POINTER)
 
     def __neg__(self) -> Value:
         return self.function.emit(f"fneg {self}", DOUBLE, self.lanes)
@@ -94,9 +90,7 @@ class Value:
         self.function.statement(f"store {value}, {self + offset}, align 8")
 
     def cast(self, instruction: str, element: str) -> Value:
-        return self.function.emit(
-            f"{instruction} {self} to {vector_of(element, self.lanes)}", element, self.lanes
-        )
+        return self.function.emit(f"{instruction} {self} to {vector_of(element, self.lanes)}", element, self.lanes)
 
     def bits(self) -> Value:
         return self.cast("bitcast", INTEGER)
@@ -130,11 +124,7 @@ class Value:
         return (self + (power_of_two - 1)) & -power_of_two
 
     def lane(self, index: int) -> Value:
-        return (
-            self
-            if self.lanes == 1
-            else self.function.emit(f"extractelement {self}, i32 {index}", self.element)
-        )
+        return self if self.lanes == 1 else self.function.emit(f"extractelement {self}, i32 {index}", self.element)
 
     def shuffle(self, indices: Sequence[int], other: Value | None = None) -> Value:
         mask = ", ".join(f"i32 {index}" for index in indices)
@@ -187,9 +177,7 @@ class Variable:
 
     def set(self, value: Operand) -> None:
         like = self._like
-        like.function.statement(
-            f"store {like.function.coerce(value, like.element, like.lanes)}, {self._slot}, align 8"
-        )
+        like.function.statement(f"store {like.function.coerce(value, like.element, like.lanes)}, {self._slot}, align 8")
 
     def add(self, value: Operand) -> None:
         self.set(self.get() + value)
@@ -292,16 +280,12 @@ class Function:
     def pointer_to(self, target: Function | int) -> Value:
         """A function of this module, or one at a known address."""
         return (
-            Value(self, f"@{target.name}", POINTER)
-            if isinstance(target, Function)
-            else self.constant(target, POINTER)
+            Value(self, f"@{target.name}", POINTER) if isinstance(target, Function) else self.constant(target, POINTER)
         )
 
     def call(self, target: Function | Value | int, *args: Value | int) -> None:
         callee = target if isinstance(target, Value) else self.pointer_to(target)
-        self.statement(
-            f"call void {callee.name}({', '.join(str(self.coerce(arg, INTEGER)) for arg in args)})"
-        )
+        self.statement(f"call void {callee.name}({', '.join(str(self.coerce(arg, INTEGER)) for arg in args)})")
 
     def jump(self, label: str, condition: Value) -> None:
         onward = self._new_name("b")
@@ -332,9 +316,7 @@ class Function:
         self.statement(f"br label %{start}\n{end}:")
 
     @contextmanager
-    def range(
-        self, start: Operand, stop: Operand, step: Operand = 1, nonempty: bool = False
-    ) -> Iterator[Value]:
+    def range(self, start: Operand, stop: Operand, step: Operand = 1, nonempty: bool = False) -> Iterator[Value]:
         counter = self.variable(start, INTEGER)
         with self.block() as skip_if:
             if not nonempty:

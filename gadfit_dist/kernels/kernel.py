@@ -57,9 +57,7 @@ class Segments:
 
     def __init__(self, inputs: Sequence[Floats], offsets: Indices, own: Indices, common: Indices) -> None:
         self.inputs = [np.ascontiguousarray(row, dtype=np.float64) for row in inputs]
-        self.offsets, self.own, self.common = (
-            np.ascontiguousarray(a, dtype=np.int64) for a in (offsets, own, common)
-        )
+        self.offsets, self.own, self.common = (np.ascontiguousarray(a, dtype=np.int64) for a in (offsets, own, common))
         self.count, self.points = len(offsets) - 1, int(offsets[-1])
         if any(row.shape != (self.points,) for row in self.inputs):
             raise ValueError("each input needs one value per point")
@@ -170,9 +168,7 @@ class FlatKernel:
     def __init__(self, uniforms: Sequence[Node], outputs: Sequence[Node]) -> None:
         unit = Unit(current_target())
         with compiler_lock:
-            self._map = Routine(
-                MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write(), unit.target
-            )
+            self._map = Routine(MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write(), unit.target)
         self._sizes, self._kept = (len(uniforms), len(outputs), unit.words + 8), unit.kept
         self._per_thread = threading.local()
 
@@ -183,11 +179,12 @@ class FlatKernel:
             first, second, memory = map(_address, buffers)
             arguments = map(ctypes.c_void_p, (first, 0, second, 1, -(-memory // 64) * 64, NEVER.address))
             call = partial(self._map.call, *arguments)
-            self._per_thread.bound = (
-                (lambda: call() or raise_pending()) if self._kept else call,
-                uniforms,
-                outputs,
-            )
+
+            def call_and_raise() -> None:
+                call()
+                raise_pending()
+
+            self._per_thread.bound = (call_and_raise if self._kept else call, uniforms, outputs)
         return self._per_thread.bound  # type: ignore[no-any-return]
 
     def __call__(self, values: Floats) -> Floats:
@@ -198,9 +195,7 @@ class FlatKernel:
 
 
 @lru_cache(maxsize=256)
-def _cached(
-    uniforms: tuple[Node, ...], inputs: tuple[Node, ...], outputs: tuple[Node, ...], target: Target
-) -> Kernel:
+def _cached(uniforms: tuple[Node, ...], inputs: tuple[Node, ...], outputs: tuple[Node, ...], target: Target) -> Kernel:
     return Kernel(uniforms, inputs, outputs, target)
 
 

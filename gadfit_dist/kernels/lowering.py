@@ -19,11 +19,7 @@ def _whole_power(base: Node, exponent: int) -> Node:
 
 
 def _is_multiplied(exponent: Node) -> bool:
-    return (
-        exponent.op == "const"
-        and abs(exponent.attr) <= _LARGEST_MULTIPLIED_POWER
-        and 2 * exponent.attr % 1 == 0
-    )
+    return exponent.op == "const" and abs(exponent.attr) <= _LARGEST_MULTIPLIED_POWER and 2 * exponent.attr % 1 == 0
 
 
 def _power(base: Node, exponent: Node) -> Node:
@@ -39,9 +35,7 @@ def _power(base: Node, exponent: Node) -> Node:
 
 def lower(outputs: Sequence[Node]) -> list[Node]:
     """A power and both of its derivatives share one logarithm and one exponential."""
-    powers = {
-        node.args for node in postorder(outputs) if node.op == "pow" and not _is_multiplied(node.args[1])
-    }
+    powers = {node.args for node in postorder(outputs) if node.op == "pow" and not _is_multiplied(node.args[1])}
     slopes = {(a, b - 1): b for a, b in powers if (a, b - 1) in powers}
     bases = {base for base, _ in powers}
     lowered: dict[Node, Node] = {}

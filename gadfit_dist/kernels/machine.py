@@ -72,9 +72,7 @@ def current_target() -> Target:
 def _target_named(name: str | None) -> Target:
     name = name or available_targets()[0]
     if name not in available_targets():
-        raise InputError(
-            f"{SIMD_VARIABLE} is {name!r}, but this processor runs only {', '.join(available_targets())}."
-        )
+        raise InputError(f"{SIMD_VARIABLE} is {name!r}, but this processor runs only {', '.join(available_targets())}.")
     return TARGETS[name]
 
 

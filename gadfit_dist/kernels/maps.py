@@ -55,9 +55,7 @@ class MapWriter:
         """A flat map has no inputs, and writes its outputs side by side."""
         self._is_flat = is_flat
         self.unit, self.f = unit, unit.module.function(*MAP_PARAMETERS)
-        self._uniforms, first_input, self._first_output, self._count, self.memory, self.cancel = (
-            self.f.parameters
-        )
+        self._uniforms, first_input, self._first_output, self._count, self.memory, self.cancel = self.f.parameters
         self._slots = {node: index for index, node in enumerate(uniforms)}
         self._outputs = outputs
         self.plan = schedule(outputs, {*uniforms, *inputs})
@@ -70,9 +68,7 @@ class MapWriter:
         self._in_prologue = True
         self._varying = set(inputs)
         self._work = [
-            node
-            for node in self.plan.order
-            if node.args and node not in self._slots and node not in self._rows
+            node for node in self.plan.order if node.args and node not in self._slots and node not in self._rows
         ]
         for node in self._work:
             if any(need in self._varying for need in self.plan.needs(node)):
@@ -158,9 +154,7 @@ class MapWriter:
         return chosen
 
     def _call(self, node: Node, count: Value) -> None:
-        if (
-            node not in self._rows and node not in self._scalars
-        ):  # else made along with its twin: sin with cos
+        if node not in self._rows and node not in self._scalars:  # else made along with its twin: sin with cos
             CALLS.get(node.op, CALLS["other"])(self, node, count)
         self._free_rows += self._borrowed
         self._borrowed.clear()

@@ -39,7 +39,8 @@ def march(
     tolerances: Floats,
     options: tuple[float, int, str],
 ) -> Floats:
-    """(states, times); NaN beyond a failure. The times may be in any order, repeat, and lie on both sides of the start."""
+    """(states, times); NaN beyond a failure. The times may be in any order, repeat, and lie on both sides of the
+    start."""
     rtol, max_steps, method = options
     distinct, position = np.unique(times, return_inverse=True)
     states = np.full((len(distinct), len(first)), np.nan)
@@ -50,9 +51,7 @@ def march(
     cvode = optional_module("sksundae.cvode", "ode").CVODE
     with _solving, contextlib.redirect_stdout(io.StringIO()):
         for side in filter(len, sides):
-            solver = cvode(
-                rates, method=method, rtol=rtol, atol=tolerances, jacfn=jacobian, max_num_steps=max_steps
-            )
+            solver = cvode(rates, method=method, rtol=rtol, atol=tolerances, jacfn=jacobian, max_num_steps=max_steps)
             solver.init_step(start, np.array(first))
             for index in side:
                 step = solver.step(distinct[index])
@@ -65,9 +64,7 @@ def march(
 
 
 class OdeSolver:
-    def __init__(
-        self, variables: tuple[Node, ...], rates: tuple[Node, ...], options: tuple[float, int, str]
-    ) -> None:
+    def __init__(self, variables: tuple[Node, ...], rates: tuple[Node, ...], options: tuple[float, int, str]) -> None:
         self.captured = captures(rates, variables)
         known, self._options = {*variables, *self.captured}, options
         slopes = np.array([reverse({rate: ONE}, variables[1:], known) for rate in rates])
@@ -75,14 +72,9 @@ class OdeSolver:
         self._rates = FlatKernel([*variables, *self.captured], rates)
         self._slopes = FlatKernel([*variables, *self.captured], list(slopes[self._places]))
 
-    def solve(
-        self, times: Floats, start: float, first: Floats, tolerances: Floats, captured: Floats
-    ) -> Floats:
+    def solve(self, times: Floats, start: float, first: Floats, tolerances: Floats, captured: Floats) -> Floats:
         size = len(first)
-        (run_rates, rate_in, rate_out), (run_slopes, slope_in, slope_out) = (
-            self._rates.bind(),
-            self._slopes.bind(),
-        )
+        (run_rates, rate_in, rate_out), (run_slopes, slope_in, slope_out) = (self._rates.bind(), self._slopes.bind())
         rate_in[1 + size :] = slope_in[1 + size :] = captured
         state_in = rate_in[1 : 1 + size]
 
@@ -119,9 +111,7 @@ def _evaluate(
     states = np.empty((size, times.size))
     for index, case in enumerate(cases.T):
         points = np.ravel(case_of) == index
-        states[:, points] = solver.solve(
-            times.ravel()[points], case[0], *np.split(case[1:], [size, 2 * size])
-        )
+        states[:, points] = solver.solve(times.ravel()[points], case[0], *np.split(case[1:], [size, 2 * size]))
     return [states[member.attr].reshape(times.shape)[()] for member in members]
 
 

@@ -63,8 +63,7 @@ class Staged:
         outputs = rewrite(outputs, cut)
         self._places = list(places)
         operands = [
-            [*times, ode.start, *ode.first, *ode.tolerances, *solver_for(ode).captured]
-            for ode, times in self._solves
+            [*times, ode.start, *ode.first, *ode.tolerances, *solver_for(ode).captured] for ode, times in self._solves
         ]
         self._operands = [kernel_for(uniforms, inputs, nodes) for nodes in operands]
         return outputs, [*inputs, *places.values()]
@@ -91,6 +90,4 @@ class Staged:
     def fold(
         self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER
     ) -> Folded:
-        return self._kernel.fold(
-            self._with_states(segments, values, cancel), values, form, columns, own, cancel
-        )
+        return self._kernel.fold(self._with_states(segments, values, cancel), values, form, columns, own, cancel)

@@ -28,7 +28,7 @@ class Sweep(NamedTuple):
     segments: int
     offsets: int  # of each segment's first point, and of the end
     values: int
-    index: int  # into the values: of each segment's own uniforms
+    own_index: int  # into the values: of each segment's own uniforms
     own_uniforms: int
     uniforms: int  # room for a segment's own uniforms, then the common ones
     common_index: int
@@ -48,7 +48,7 @@ _ADDRESSES = {
     "output_tile",
     "offsets",
     "values",
-    "index",
+    "own_index",
 }
 _ADDRESSES |= {"uniforms", "common_index", "result"}
 
@@ -92,7 +92,7 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
     s["memory"][CALL_NUMBER] = s["memory"][CALL_NUMBER] + 1
     gather(s["common_index"], s["common_uniforms"], s["uniforms"] + s["own_uniforms"])
     with f.range(0, s["segments"]) as segment:
-        gather(s["index"] + segment * s["own_uniforms"], s["own_uniforms"], s["uniforms"])
+        gather(s["own_index"] + segment * s["own_uniforms"], s["own_uniforms"], s["uniforms"])
         record = s["result"] + stride * stride + segment * (own * columns + sum_count)
         end = s["offsets"][segment + 1].bits()
         with f.range(s["offsets"][segment].bits(), end, TILE) as start:
@@ -100,13 +100,9 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
             count = (end - start).min(TILE)
             with f.range(0, s["input_count"]) as i:
                 source, row = (s["inputs"] + i).load(element=POINTER) + start, s["input_tile"] + i * STRIDE
-                row[count.round_up(GROUP) - GROUP] = source[count - 1].splat(
-                    GROUP
-                )  # harmless values past the end
+                row[count.round_up(GROUP) - GROUP] = source[count - 1].splat(GROUP)  # harmless values past the end
                 _copy(f, source, row, count, lanes)
-            f.call(
-                s["map"], s["uniforms"], s["input_tile"], s["output_tile"], count, s["memory"], s["cancel"]
-            )
+            f.call(s["map"], s["uniforms"], s["input_tile"], s["output_tile"], count, s["memory"], s["cancel"])
             fold(record, count) if folds else write_out(start, count)
         if folds:
             with f.range(0, own) as i, f.range(i, columns) as j:

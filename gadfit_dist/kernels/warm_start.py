@@ -35,14 +35,7 @@ def can_start_warm(writer: IntervalWriter, low: Value, high: Value) -> Value:
         for new, old in ((low, last_low), (high, last_high))
     ]
     count = writer.last_count
-    return (
-        alike[0]
-        & alike[1]
-        & (count > 1)
-        & (count <= MOST_WARM_PANELS)
-        & writer.bound_count.equals(2)
-        & (low < high)
-    )
+    return alike[0] & alike[1] & (count > 1) & (count <= MOST_WARM_PANELS) & writer.bound_count.equals(2) & (low < high)
 
 
 def _merged(writer: IntervalWriter) -> Value:
@@ -72,19 +65,12 @@ def _merged(writer: IntervalWriter) -> Value:
         for field in (ORIGIN, SPAN, POWER):
             is_joined = is_joined & before[field].equals(own[field])
         whole = _rough_log2(own[HIGH] - before[LOW])
-        for part, bits, is_small in (
-            (before, last_margin.get(), last_is_negligible.get()),
-            (own, margin, is_negligible),
-        ):
+        for part, bits in ((before, last_margin.get()), (own, margin)):
             growth = _GROWTH * len(writer.rule.nodes) * (whole - _rough_log2(part[HIGH] - part[LOW]))
-            is_joined = is_joined & (
-                (growth.min(_LARGEST_GROWTH) < bits) | (is_negligible & last_is_negligible.get())
-            )
+            is_joined = is_joined & ((growth.min(_LARGEST_GROWTH) < bits) | (is_negligible & last_is_negligible.get()))
         before[HIGH] = is_joined.select(own[HIGH], before[HIGH])
         count.add((~is_joined).to_integer())
-        last_margin.set(
-            is_joined.select(-1.0, margin)
-        )  # nothing is known of a merged panel, unless it is negligible
+        last_margin.set(is_joined.select(-1.0, margin))  # nothing is known of a merged panel, unless it is negligible
         last_is_negligible.set(is_negligible & (~is_joined | last_is_negligible.get()))
         panel.set((head + NEXT).load(element=POINTER))
     return count.get()
@@ -94,8 +80,7 @@ def start_warm(writer: IntervalWriter, low: Value, high: Value) -> None:
     f, last_low, last_high = writer.f, writer.last_range[0], writer.last_range[1]
     stretch = (high - low).is_finite().select((high - low) / (last_high - last_low), 1.0)
     last_anchor, anchor = (
-        low.is_finite().select(a, high.is_finite().select(b, 0.0))
-        for a, b in ((last_low, last_high), (low, high))
+        low.is_finite().select(a, high.is_finite().select(b, 0.0)) for a, b in ((last_low, last_high), (low, high))
     )
 
     def moved(t: Value) -> Value:

@@ -24,9 +24,7 @@ def triangularise(rows: Floats, columns: int) -> None:
         norm = np.copysign(np.sqrt((vector * vector).sum(axis=0)), vector[0])
         vector[0] += norm
         half_square = norm * vector[0]
-        amounts = np.einsum("rb,rcb->cb", vector, rows[j:, j + 1 :]) / np.where(
-            half_square == 0, 1, half_square
-        )
+        amounts = np.einsum("rb,rcb->cb", vector, rows[j:, j + 1 :]) / np.where(half_square == 0, 1, half_square)
         rows[j:, j + 1 :] -= vector[:, None] * amounts
         rows[j, j], rows[j + 1 :, j] = -norm, 0
 
@@ -79,9 +77,7 @@ class ArrowFactor(Factor):
     def variances(self) -> Floats:
         own, coupling = self._inverse_parts()
         border, through_border = self._corner.variances_with(as_border_rows(coupling))
-        return np.asarray(
-            self._structure.join(border, own.diagonal().T + through_border.reshape(own.shape[1:]))
-        )
+        return np.asarray(self._structure.join(border, own.diagonal().T + through_border.reshape(own.shape[1:])))
 
 
 class ArrowSystem(System):
@@ -92,16 +88,12 @@ class ArrowSystem(System):
     def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
         """The top rows of the factor, the rows for the corner, the dropped columns and the smallest pivot."""
 
-    def factor(
-        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
-    ) -> Factor:
+    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
         structure, border = self.structure, self.structure.border
         own_damping = np.zeros(structure.is_used.shape) if damping is None else structure.interior(damping)
         own_held = ~structure.is_used if held is None else structure.interior(held, True)
         norms = structure.interior(self.norms)
-        norms = np.where(
-            own_held, 1, norms if damping is None else np.sqrt(norms * norms + own_damping * own_damping)
-        )
+        norms = np.where(own_held, 1, norms if damping is None else np.sqrt(norms * norms + own_damping * own_damping))
         top, rows, dropped, pivot = self._eliminate(own_damping, own_held, norms)
         corner = self._corner.factor_corner(
             None if damping is None else damping[:border],
@@ -129,9 +121,7 @@ class ArrowGram(ArrowSystem):
         for i in range(width):
             for j in range(width):
                 interior[i] += triangle[min(i, j), max(i, j)] * own[j]
-        return np.asarray(
-            structure.join(self._corner.times(border) + np.einsum("isb,ib->s", across, own), interior)
-        )
+        return np.asarray(structure.join(self._corner.times(border) + np.einsum("isb,ib->s", across, own), interior))
 
     def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
         top, width = self._rows.copy(), self.structure.width
@@ -186,6 +176,4 @@ class ArrowRoot(ArrowSystem):
             smallest, is_small = min(smallest, float(relative.min())), relative <= self._tolerance
             if not is_small.any():
                 return rows[:width], rows[width:, width:], dropped, smallest
-            dropped |= is_small & (
-                is_small.cumsum(axis=0) == 1
-            )  # the pivots after a block's first small one are noise
+            dropped |= is_small & (is_small.cumsum(axis=0) == 1)  # the pivots after a block's first small one are noise

@@ -58,10 +58,7 @@ class Covariance:
         outer = rows.tocsc()[:, : structure.border].toarray()
         variance = np.zeros(rows.shape[0])
         if structure.width:
-            inner, block_of = (
-                np.zeros((rows.shape[0], structure.width)),
-                np.zeros(rows.shape[0], dtype=np.int64),
-            )
+            inner, block_of = (np.zeros((rows.shape[0], structure.width)), np.zeros(rows.shape[0], dtype=np.int64))
             is_inner = block >= 0
             np.add.at(inner, (entries.row[is_inner], position[is_inner]), entries.data[is_inner])
             block_of[entries.row[is_inner]] = block[is_inner]

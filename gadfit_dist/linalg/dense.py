@@ -42,9 +42,7 @@ def triangle_of(rows: Floats) -> Floats:
 class TriangularFactor(Factor):
     """R^T R is the matrix of the columns `kept`, in that order; None means all, as they stand."""
 
-    def __init__(
-        self, triangle: Floats, kept: Any, size: int, smallest_pivot: float, dropped: Any = None
-    ) -> None:
+    def __init__(self, triangle: Floats, kept: Any, size: int, smallest_pivot: float, dropped: Any = None) -> None:
         self._triangle, self._kept, self._size, self.smallest_pivot = triangle, kept, size, smallest_pivot
         self.dropped = np.zeros(size, dtype=bool)
         if dropped is not None:
@@ -60,9 +58,7 @@ class TriangularFactor(Factor):
     def solve(self, right: Floats) -> Floats:
         if not len(self._triangle):
             return np.zeros(self._size)
-        return self.spread(
-            lapack().dpotrs(self._triangle, right if self._kept is None else right[self._kept])[0]
-        )
+        return self.spread(lapack().dpotrs(self._triangle, right if self._kept is None else right[self._kept])[0])
 
     def covariance(self) -> Covariance:
         root = lapack().dtrtri(upper(self._triangle))[0] if len(self._triangle) else self._triangle
@@ -95,11 +91,7 @@ class GramSystem(Border):
     """The upper triangle of [J r]^T [J r]. What lies below it is ignored."""
 
     def __init__(self, augmented: Floats, method: str = "cholesky", tolerance: float = 0.0) -> None:
-        self._augmented, self._method, self._tolerance = (
-            augmented,
-            method,
-            max(tolerance, GRAM_RANK_TOLERANCE),
-        )
+        self._augmented, self._method, self._tolerance = (augmented, method, max(tolerance, GRAM_RANK_TOLERANCE))
         self._matrix, self.gradient = augmented[:-1, :-1], augmented[:-1, -1].copy()
         self.norms = np.sqrt(self._matrix.diagonal())
         self._full: Floats | None = None
@@ -108,14 +100,13 @@ class GramSystem(Border):
         if self._full is None:
             size = len(self._matrix)
             self._full = np.where(
-                _upper_mask(size) if size <= 64 else ~np.tri(size, k=-1, dtype=bool),
-                self._matrix,
-                self._matrix.T,
+                _upper_mask(size) if size <= 64 else ~np.tri(size, k=-1, dtype=bool), self._matrix, self._matrix.T
             )
         return self._full
 
     def times(self, vector: Floats) -> Floats:
-        return self.matrix().dot(vector)
+        product: Floats = self.matrix().dot(vector)
+        return product
 
     def factor_corner(
         self, damping: Floats | None, held: Flags | None, reveal: bool, rows: Any, norms: Floats
@@ -150,9 +141,7 @@ class GramSystem(Border):
         rank = rank if unit.diagonal().max() > self._tolerance**2 else 0
         first, rest = order[:rank] - 1, order[rank:] - 1
         pivot = 0.0 if len(rest) else float(triangle[-1, -1])
-        return TriangularFactor(
-            triangle[:rank, :rank] * norms[first], columns[first], size, pivot, columns[rest]
-        )
+        return TriangularFactor(triangle[:rank, :rank] * norms[first], columns[first], size, pivot, columns[rest])
 
 
 class SingularValueFactor(Factor):
@@ -176,10 +165,7 @@ class RootSystem(Border):
     def __init__(self, augmented: Floats, method: str = "qr", tolerance: float = 1e-11) -> None:
         self._augmented, self._method, self._tolerance = augmented, method, tolerance
         self._root = augmented[:, :-1]
-        self.gradient, self.norms = (
-            augmented[:, -1] @ self._root,
-            np.sqrt((self._root * self._root).sum(axis=0)),
-        )
+        self.gradient, self.norms = (augmented[:, -1] @ self._root, np.sqrt((self._root * self._root).sum(axis=0)))
 
     def times(self, vector: Floats) -> Floats:
         return (self._root @ vector) @ self._root
@@ -218,8 +204,6 @@ class RootSystem(Border):
             rank, order, pivot = np.count_nonzero(pivots > self._tolerance), order - 1, float(pivots[-1])
             root, right = packed[:rank, :rank] * norms[order[:rank]], right[:rank]
             columns, dropped = columns[order[:rank]], columns[order[rank:]]
-        factor = TriangularFactor(
-            root, None if held is None and dropped is None else columns, size, pivot, dropped
-        )
+        factor = TriangularFactor(root, None if held is None and dropped is None else columns, size, pivot, dropped)
         factor.step = factor.spread(-lapack().dtrtrs(root, right)[0]) if len(root) else np.zeros(size)
         return factor

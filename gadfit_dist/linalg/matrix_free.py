@@ -36,11 +36,7 @@ def conjugate_gradients(
 
 def reach(start: Floats, direction: Floats, radius: float) -> float:
     """The t >= 0 at which |start + t direction| = radius, for a start inside."""
-    a, b, room = (
-        float(direction @ direction),
-        float(start @ direction),
-        max(radius**2 - float(start @ start), 0.0),
-    )
+    a, b, room = (float(direction @ direction), float(start @ direction), max(radius**2 - float(start @ start), 0.0))
     root = np.sqrt(b * b + a * room)
     return float(room / (b + root) if b > 0 else (root - b) / a)
 
@@ -52,9 +48,7 @@ class IterativeFactor(Factor):
         self.step, self.dropped = self.solve(-system.gradient), np.zeros_like(held)
         # All that this can tell of the conditioning is whether the iteration got there.
         left = (system.times(self.step) + damping**2 * self.step + system.gradient) * self._scale
-        self.smallest_pivot = float(
-            np.linalg.norm(left) <= 1e-8 * np.linalg.norm(system.gradient * self._scale)
-        )
+        self.smallest_pivot = float(np.linalg.norm(left) <= 1e-8 * np.linalg.norm(system.gradient * self._scale))
 
     def solve(self, right: Floats) -> Floats:
         def times(scaled: Floats) -> Floats:
@@ -73,8 +67,6 @@ class MatrixFreeSystem(System):
     def times(self, vector: Floats) -> Floats:
         return self._times(vector)
 
-    def factor(
-        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
-    ) -> Factor:
+    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
         damping = np.zeros_like(self.norms) if damping is None else damping
         return IterativeFactor(self, damping, np.zeros(len(damping), dtype=bool) if held is None else held)

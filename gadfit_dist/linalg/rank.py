@@ -17,7 +17,7 @@ def undetermined_columns(system: System, factor: Factor, tolerance: float) -> Fl
     """The zero columns, the dropped ones, and all that take part in a dependence with one of those."""
     is_dead = system.norms == 0
     if not factor.dropped.any():
-        return is_dead
+        return np.asarray(is_dead)
     null = np.where(factor.dropped, _generic_vector(len(is_dead)) / np.where(is_dead, 1, system.norms), 0)
     for _ in range(2):
         null -= factor.solve(system.times(null))

@@ -33,9 +33,7 @@ def library() -> Any:
             return ScaLAPACK4py(load_scalapack())
         except OSError:  # Debian's run-time packages have only a versioned file, named after the MPI
             flavour = "openmpi" if "Open MPI" in MPI.Get_library_version() else "mpich"
-            if "SCALAPACK_LIB_PATH" in os.environ or not (
-                name := ctypes.util.find_library(f"scalapack-{flavour}")
-            ):
+            if "SCALAPACK_LIB_PATH" in os.environ or not (name := ctypes.util.find_library(f"scalapack-{flavour}")):
                 raise
             return ScaLAPACK4py(ctypes.CDLL(name))
     except (ImportError, OSError, RuntimeError) as error:
@@ -47,7 +45,7 @@ def library() -> Any:
 def owned(size: int, block: int, count: int, position: int) -> Indices:
     """The indices that fall to one of `count` process rows or columns."""
     indices = np.arange(size)
-    return indices[indices // block % count == position]
+    return np.flatnonzero(indices // block % count == position)
 
 
 class Grid:
@@ -62,10 +60,7 @@ class Grid:
             self._lib.make_blacs_desc(self._context, size, n, block, block) for n in (size, 1)
         )
         on_diagonal = np.intersect1d(self.rows, self.columns)
-        self._diagonal = (
-            on_diagonal,
-            (self.rows.searchsorted(on_diagonal), self.columns.searchsorted(on_diagonal)),
-        )
+        self._diagonal = (on_diagonal, (self.rows.searchsorted(on_diagonal), self.columns.searchsorted(on_diagonal)))
 
     def close(self) -> None:
         self._lib.close_blacs_context(self._context)
@@ -73,9 +68,7 @@ class Grid:
 
     def indices_of(self, rank: int) -> tuple[Indices, Indices]:
         row, column = divmod(rank, self.shape[1])
-        return owned(self.size, self._block, self.shape[0], row), owned(
-            self.size, self._block, self.shape[1], column
-        )
+        return owned(self.size, self._block, self.shape[0], row), owned(self.size, self._block, self.shape[1], column)
 
     def _summed(self, size: int, indices: Any, values: Floats) -> Floats:
         vector = np.zeros(size)
@@ -132,18 +125,7 @@ class Grid:
     def solve(self, factor: Floats, right: Floats) -> Floats:
         part = np.array(right[self.rows, None], order="F")
         self._lib.pdpotrs(
-            "L",
-            self.size,
-            1,
-            factor,
-            1,
-            1,
-            self._matrix,
-            part,
-            1,
-            1,
-            self._vector,
-            ctypes.byref(ctypes.c_int()),
+            "L", self.size, 1, factor, 1, 1, self._matrix, part, 1, 1, self._vector, ctypes.byref(ctypes.c_int())
         )
         return self._summed(self.size, self.rows, part[:, 0] * (self.comm.rank % self.shape[1] == 0))
 
@@ -165,8 +147,6 @@ class Grid:
             raise ClusterError(f"ScaLAPACK's pdpotri failed with info = {info.value}.")
         indices, places = self._diagonal
         diagonal = self._summed(self.size, indices, inverse[places])
-        inverse *= (
-            np.sign(self.rows[:, None] - self.columns) + 1
-        )  # only the lower triangle is set: count it twice
+        inverse *= np.sign(self.rows[:, None] - self.columns) + 1  # only the lower triangle is set: count it twice
         forms = ((combinations[:, self.rows] @ inverse) * combinations[:, self.columns]).sum(axis=1)
         return diagonal, self._summed(len(forms), slice(None), forms)

@@ -19,9 +19,7 @@ class Structure:
     """
 
     border: int
-    is_used: Flags = field(
-        default_factory=lambda: np.empty((0, 0), dtype=bool)
-    )  # (places in a block, blocks)
+    is_used: Flags = field(default_factory=lambda: np.empty((0, 0), dtype=bool))  # (places in a block, blocks)
 
     @property
     def width(self) -> int:

@@ -18,9 +18,7 @@ class Factor(ABC):
 
     step: Floats
     dropped: Flags
-    smallest_pivot: (
-        float  # the least that any column not held adds to those before it, relative to its length
-    )
+    smallest_pivot: float  # the least that any column not held adds to those before it, relative to its length
 
     @abstractmethod
     def solve(self, right: Floats) -> Floats:
@@ -52,9 +50,7 @@ class System(ABC):
         return float(vector.dot(self.times(vector)))
 
     @abstractmethod
-    def factor(
-        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
-    ) -> Factor:
+    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
         """`reveal` asks for the factorisation that best tells the rank, whichever was chosen for steps."""
 
     def matrix(self) -> Floats:
@@ -65,9 +61,7 @@ class System(ABC):
 class Border(System):
     """A system that can also be the corner of a block-arrow one."""
 
-    def factor(
-        self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False
-    ) -> Factor:
+    def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
         return self.factor_corner(damping, held, reveal, None, self.norms)
 
     @abstractmethod

@@ -63,10 +63,8 @@ def by_name(text: str) -> Shape | None:
         match = re.fullmatch(r"polynomial\(?(\d{1,2})\)?", name)
         return polynomial(int(match[1])) if match else _SHAPES.get(name)
 
-    terms = [
-        [single(name.strip().lower()) for name in term.split("*")] for term in text.split("+", _MOST_TERMS)
-    ]
+    terms = [[single(name.strip().lower()) for name in term.split("*")] for term in text.split("+", _MOST_TERMS)]
     if not all(factor is not None for term in terms for factor in term) or sum(map(len, terms)) > _MOST_TERMS:
         return None
-    shape: Shape = functools.reduce(operator.add, (functools.reduce(operator.mul, term) for term in terms))
+    shape: Shape | None = functools.reduce(operator.add, (functools.reduce(operator.mul, term) for term in terms))
     return shape

@@ -32,7 +32,7 @@ def peak(x: Floats, y: Floats) -> tuple[float, float, float]:
 
 
 def _projection(column: Floats, y: Floats) -> tuple[float, float]:
-    amplitude = column @ y / (column @ column)
+    amplitude = float(column @ y / (column @ column))
     return amplitude, float(np.sum((y - amplitude * column) ** 2))
 
 
@@ -50,9 +50,7 @@ def scan(x: Floats, y: Floats, shape: Callable[..., Any], *grids: Sequence[float
             _projection(column - column.mean(), y - y.mean()),
             _projection(column, y),
         )
-        if (
-            score := misfit + 0.02 * misfit_alone
-        ) < best:  # of two that fit alike, the one that needs no constant
+        if (score := misfit + 0.02 * misfit_alone) < best:  # of two that fit alike, the one that needs no constant
             best, found = score, [amplitude, *values]
     return found
 

@@ -17,7 +17,7 @@ _HALF_WIDTH = np.sqrt(2 * np.log(2))  # of a Gaussian, in standard deviations
 _FROZEN_OUT = 80.0  # beyond this theta / T, the integrals of Debye and Bloch no longer change
 
 
-@guessed_by(lambda x, y: np.array(peak(x, y)) / [1, 1, _HALF_WIDTH])  # type: ignore[arg-type,return-value]
+@guessed_by(lambda x, y: np.array(peak(x, y)) / [1, 1, _HALF_WIDTH])
 def gaussian(x: Any, amplitude: Any, center: Any, sigma: Any) -> Any:
     """amplitude exp(-(x - center)^2 / (2 sigma^2))"""
     return amplitude * np.exp(-0.5 * ((x - center) / sigma) ** 2)
@@ -40,17 +40,13 @@ def voigt(x: Any, area: Any, center: Any, sigma: Any, gamma: Any) -> Any:
     return area * special.voigt_profile(x - center, abs(sigma), abs(gamma))
 
 
-@guessed_by(
-    lambda x, y: scan(x, y, lambda t, tau: np.exp(-t / tau), [*scales(x), *(-tau for tau in scales(x))])
-)
+@guessed_by(lambda x, y: scan(x, y, lambda t, tau: np.exp(-t / tau), [*scales(x), *(-tau for tau in scales(x))]))
 def exponential(x: Any, amplitude: Any, tau: Any) -> Any:
     """amplitude exp(-x / tau)"""
     return amplitude * np.exp(-x / tau)
 
 
-@guessed_by(
-    lambda x, y: scan(x, y, lambda t, tau, beta: np.exp(-((t / tau) ** beta)), scales(x), [0.4, 0.7, 1, 1.6])
-)
+@guessed_by(lambda x, y: scan(x, y, lambda t, tau, beta: np.exp(-((t / tau) ** beta)), scales(x), [0.4, 0.7, 1, 1.6]))
 def stretched_exponential(x: Any, amplitude: Any, tau: Any, beta: Any) -> Any:
     """amplitude exp(-(x / tau)^beta)"""
     return amplitude * np.exp(-((x / tau) ** beta))
@@ -68,12 +64,7 @@ def _convolved(x: Any, tau: Any, center: Any, sigma: Any) -> Any:
 def _guess_convolved(x: Floats, y: Floats) -> list[float]:
     _, top, width = peak(x, y)
     return scan(
-        x,
-        y,
-        _convolved,
-        scales(x, 15),
-        [top - k * width for k in (0.5, 1, 1.5)],
-        [0.25 * width, 0.5 * width, width],
+        x, y, _convolved, scales(x, 15), [top - k * width for k in (0.5, 1, 1.5)], [0.25 * width, 0.5 * width, width]
     )
 
 
@@ -127,9 +118,7 @@ def _guess_logistic(x: Floats, y: Floats) -> list[float]:
     """A rise and a fall differ only by a constant, so the end nearer to zero is taken for the foot."""
     sign = 1 if abs(np.median(y[-3:])) >= abs(np.median(y[:3])) else -1
     centers, widths = np.quantile(x, np.linspace(0, 1, 21)), sign * np.ptp(x) * np.geomspace(0.005, 0.5, 7)
-    return scan(
-        x, y, lambda t, center, width: special.expit((t - center) / width), list(centers), list(widths)
-    )
+    return scan(x, y, lambda t, center, width: special.expit((t - center) / width), list(centers), list(widths))
 
 
 @guessed_by(_guess_logistic)

@@ -19,11 +19,7 @@ class Shape:
     """A plain function of x and named parameters. In a sum or product, a name that recurs is numbered: center_1, ..."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        guess: Guess,
-        names: Sequence[str] | None = None,
-        is_baseline: bool = False,
+        self, function: Callable[..., Any], guess: Guess, names: Sequence[str] | None = None, is_baseline: bool = False
     ) -> None:
         """`function` takes the parameters in order, and `guess(x, y)` returns them, for finite data sorted by x."""
         self._function, self._guess, self.is_baseline = function, guess, is_baseline
@@ -73,6 +69,13 @@ class Shape:
         def guess(x: Floats, y: Floats) -> Sequence[float]:
             """One part on the data, and the other on what that leaves. A baseline goes second."""
             first, second = (other, self) if self.is_baseline and not other.is_baseline else (self, other)
+            if is_sum:
+                return in_order(first, second, x, y)
+            # Which factor shapes a product most is not known beforehand.
+            guesses = [in_order(first, second, x, y), in_order(second, first, x, y)]
+            return min(guesses, key=lambda values: np.nan_to_num(np.sum((function(x, *values) - y) ** 2), nan=np.inf))
+
+        def in_order(first: Shape, second: Shape, x: Floats, y: Floats) -> Sequence[float]:
             own = first._safe_guess(x, y)
             model = first._function(x, *own) + 0 * x
             kept = np.isfinite(model) & (is_sum | (abs(model) >= 0.1 * np.nanmax(abs(model))))

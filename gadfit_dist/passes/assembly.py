@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, sum_by_index
 from ..linalg.arrow import ArrowGram, ArrowRoot, as_border_rows, triangularise
 from ..linalg.dense import GramSystem, RootSystem, triangle_of, upper
 from ..linalg.structure import Structure
@@ -27,15 +27,8 @@ class _Group(NamedTuple):
 
 
 class Assembler:
-    def __init__(
-        self, chunks: Sequence[Chunk], structure: Structure, column_of: Indices, block_of: Indices
-    ) -> None:
-        self._chunks, self._structure, self._column_of, self._block_of = (
-            chunks,
-            structure,
-            column_of,
-            block_of,
-        )
+    def __init__(self, chunks: Sequence[Chunk], structure: Structure, column_of: Indices, block_of: Indices) -> None:
+        self._chunks, self._structure, self._column_of, self._block_of = (chunks, structure, column_of, block_of)
         program = chunks[0].program
         # One model with shared columns only, in order: its block is the system.
         self._is_direct = (
@@ -70,9 +63,9 @@ class Assembler:
 
     def vector(self, parts: Sequence[Floats]) -> Floats:
         """The sum of the chunks' vectors over their own columns."""
-        return np.bincount(
-            np.concatenate(self._chunk_columns) + 1, np.concatenate(parts), self._structure.size + 1
-        )[1:]
+        return sum_by_index(np.concatenate(self._chunk_columns) + 1, np.concatenate(parts), self._structure.size + 1)[
+            1:
+        ]
 
     @cached_property
     def _block_words(self) -> int:
@@ -91,9 +84,7 @@ class Assembler:
 
     @staticmethod
     def _all_columns(group: _Group) -> Indices:
-        return np.concatenate(
-            [group.own, np.broadcast_to(group.common, (len(group.own), len(group.common)))], axis=1
-        )
+        return np.concatenate([group.own, np.broadcast_to(group.common, (len(group.own), len(group.common)))], axis=1)
 
     @cached_property
     def _gram_places(self) -> Indices:
@@ -126,7 +117,7 @@ class Assembler:
                 entries.append(what)
         side = self._structure.border + 1
         all_places = np.concatenate(places) if len(places) > 1 else places[0]
-        words = np.bincount(all_places, np.concatenate(entries), 1 + self._block_words + side * side)[1:]
+        words = sum_by_index(all_places, np.concatenate(entries), 1 + self._block_words + side * side)[1:]
         return self._arrow(
             words, GramSystem(words[self._block_words :].reshape(side, side), method, tolerance), tolerance
         )
@@ -136,15 +127,10 @@ class Assembler:
         if not structure.width:
             return corner
         return ArrowGram(
-            structure,
-            words[: self._block_words].reshape(structure.width, -1, structure.blocks),
-            corner,
-            tolerance,
+            structure, words[: self._block_words].reshape(structure.width, -1, structure.blocks), corner, tolerance
         )
 
-    def spread(
-        self, answer: Answer, make_corner: Callable[[Floats, Floats], Border], tolerance: float
-    ) -> System:
+    def spread(self, answer: Answer, make_corner: Callable[[Floats, Floats], Border], tolerance: float) -> System:
         """A system whose corner stays on the workers, made from its gradient and the lengths of its columns."""
         words = np.zeros(1 + self._block_words)
         for index in range(len(self._chunks)):
@@ -172,9 +158,7 @@ class Assembler:
             rows = np.zeros((own.shape[1], width + side + 1, len(own)))
             rows[:, position[self._all_columns(group)], np.arange(len(own))[:, None]] = own.transpose(1, 0, 2)
             waiting = np.arange(len(own))
-            while width and len(
-                waiting
-            ):  # each turn folds one segment of each block into that block's triangle
+            while width and len(waiting):  # each turn folds one segment of each block into that block's triangle
                 blocks, first = np.unique(group.blocks[waiting], return_index=True)
                 stack = np.concatenate([block_rows[:, :, blocks], rows[:, :-1, waiting[first]]])
                 triangularise(stack, width)

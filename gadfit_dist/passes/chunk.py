@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, sum_by_index
 from ..engines.base import Engine, Rows, SegmentFailure
 from ..engines.compiled import CompiledEngine
 from ..errors import InputError
@@ -110,12 +110,7 @@ def columns_of(datasets: Sequence[Dataset], has_sigma_row: bool) -> list[Any]:
     columns = [*(x if x.ndim == 2 else [x]), join([dataset.y for dataset in datasets])]
     if has_sigma_row:
         columns.append(
-            join(
-                [
-                    d.sigma if isinstance(d.sigma, np.ndarray) else np.full(len(d), d.sigma or 1.0)
-                    for d in datasets
-                ]
-            )
+            join([d.sigma if isinstance(d.sigma, np.ndarray) else np.full(len(d), d.sigma or 1.0) for d in datasets])
         )
     return columns
 
@@ -165,9 +160,7 @@ class Chunk:
     def _read(self, segment: int, piece: Piece) -> list[Floats]:
         def read(column: Any) -> Floats:
             part = (
-                column.read(piece.start, piece.stop)
-                if isinstance(column, Source)
-                else column[piece.start : piece.stop]
+                column.read(piece.start, piece.stop) if isinstance(column, Source) else column[piece.start : piece.stop]
             )
             if np.iscomplexobj(part) or len(part) != piece.stop - piece.start:
                 raise InputError(f"A column of {self.label(segment)} is complex, or has changed its length.")
@@ -177,9 +170,7 @@ class Chunk:
         x, y = [read(row) for row in dataset.x_rows], read(dataset.y)
         is_column = isinstance(dataset.sigma, Source | np.ndarray)
         sigma = read(dataset.sigma) if is_column else np.full(len(y), dataset.sigma or 1.0)
-        check_finite(
-            {"x": np.array(x), "y": y, "sigma": sigma}, self.label(segment), piece.start, can_omit=False
-        )
+        check_finite({"x": np.array(x), "y": y, "sigma": sigma}, self.label(segment), piece.start, can_omit=False)
         check_positive(sigma, None, self.label(segment), piece.start)
         if self.program.loss == "poisson":
             check_counts(y, self.label(segment), piece.start)
@@ -189,9 +180,7 @@ class Chunk:
     def _segments(self) -> Segments:
         data: Any = self.data
         if isinstance(data[0], Piece):
-            data = [
-                np.concatenate(parts) for parts in zip(*map(self._read, range(len(data)), data), strict=True)
-            ]
+            data = [np.concatenate(parts) for parts in zip(*map(self._read, range(len(data)), data), strict=True)]
         return Segments(data, self.offsets, self.own, self.common)
 
     @cached_property
@@ -211,22 +200,15 @@ class Chunk:
 
         parts = zip(self.whiteners, np.split(rows, self.offsets[1:-1], axis=-1), strict=True)
         return np.concatenate(
-            [solve_triangular(root, part.T, lower=True, check_finite=False).T for root, part in parts],
-            axis=-1,
+            [solve_triangular(root, part.T, lower=True, check_finite=False).T for root, part in parts], axis=-1
         )
 
     @np.errstate(all="ignore")
     def _weigh(self, model: Floats, values: Floats) -> Weighed:
         inputs = self._segments.inputs
         y = inputs[-1 - self.program.has_sigma_row]
-        sigma = (
-            inputs[-1]
-            if self.program.has_sigma_row
-            else np.repeat(values[self.own[:, 0]], np.diff(self.offsets))
-        )
-        return LOSSES[self.program.loss](
-            self._whitened(model), self._whitened(y), sigma, values[self.common[-1]]
-        )
+        sigma = inputs[-1] if self.program.has_sigma_row else np.repeat(values[self.own[:, 0]], np.diff(self.offsets))
+        return LOSSES[self.program.loss](self._whitened(model), self._whitened(y), sigma, values[self.common[-1]])
 
     @np.errstate(all="ignore")
     def _sums(self, rows: Rows, weighed: Weighed) -> Floats:
@@ -292,7 +274,7 @@ class Chunk:
 
     @staticmethod
     def _gradient_of(jacobian: Any, weighed: Weighed) -> tuple[Floats, Floats]:
-        return weighed.residual @ jacobian, np.bincount(jacobian.indices, jacobian.data**2, jacobian.shape[1])
+        return weighed.residual @ jacobian, sum_by_index(jacobian.indices, jacobian.data**2, jacobian.shape[1])
 
     @np.errstate(all="ignore")
     def _projection(self, request: Request, cancel: Cancel) -> Answer:
@@ -302,9 +284,7 @@ class Chunk:
         if request.kind == "product":
             image = jacobian @ request.vector[self.slots]
         else:
-            second = self.program.engine.curvature(
-                self._model_segments, request.values, request.vector, cancel
-            )
+            second = self.program.engine.curvature(self._model_segments, request.values, request.vector, cancel)
             image = self._whitened(second) * weighed.scale
         return Answer([Part(image @ jacobian)], {})
 
@@ -337,9 +317,7 @@ class Chunk:
 
     def _pointwise(self, request: Request, cancel: Cancel) -> Answer:
         if request.kind == "values":
-            return Answer(
-                [Part(self.program.engine.values(self._model_segments, request.values, cancel))], {}
-            )
+            return Answer([Part(self.program.engine.values(self._model_segments, request.values, cancel))], {})
         return Answer([Part(self.linearised(request.values, cancel, request.kind == "jacobian")[0])], {})
 
     def load(self) -> None:
@@ -371,6 +349,4 @@ _ANSWERS: dict[str, Callable[[Chunk, Request, Cancel], Answer]] = {
 def check_counts(y: Floats, label: str, first_row: int = 0) -> None:
     if np.iscomplexobj(y) or (y < 0).any():
         row = int(np.argmax(y.real < 0))
-        raise InputError(
-            f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}."
-        )
+        raise InputError(f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,10 +24,7 @@ def _chunk_size(program: Program, total: int, is_lazy: bool) -> int:
     engine = program.engine
     most = max(8, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
-    size = min(
-        max(seconds / engine.seconds_per_point, total / most),
-        8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK,
-    )
+    size = min(max(seconds / engine.seconds_per_point, total / most), 8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK)
     return max(1, int(size)) if size < 256 else int(size) // 128 * 128
 
 
@@ -58,42 +56,25 @@ def make_chunks(
         ends = starts[within[stays_whole] + 1]
         cuts = np.unique(
             np.concatenate(
-                [
-                    cuts,
-                    np.where(stays_whole, starts[within], wanted),
-                    ends[lengths[within[stays_whole]] > size],
-                ]
+                [cuts, np.where(stays_whole, starts[within], wanted), ends[lengths[within[stays_whole]] > size]]
             )
         ).tolist()
     chunks = []
-    for low, high in zip(cuts, cuts[1:], strict=False):
+    for low, high in itertools.pairwise(cuts):
         first, stop = int(starts.searchsorted(low, side="right")) - 1, int(starts.searchsorted(high))
         edges = starts[first : stop + 1].copy()
         edges[0], edges[-1] = low, high
         first_rows, members = edges[:-1] - starts[first:stop], datasets[first:stop]
         data: Any
         if is_lazy:
-            data = [
-                Piece(d, int(a), int(a + n))
-                for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)
-            ]
+            data = [Piece(d, int(a), int(a + n)) for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)]
         else:
-            data = _columns(
-                list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row
-            )
+            data = _columns(list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row)
         whiteners = list(map(_whitener, members, numbers[first:stop])) if program.is_correlated else []
         names = [dataset.name for dataset in members]
         chunks.append(
             Chunk(
-                program,
-                data,
-                edges - low,
-                own[first:stop],
-                common,
-                numbers[first:stop],
-                first_rows,
-                names,
-                whiteners,
+                program, data, edges - low, own[first:stop], common, numbers[first:stop], first_rows, names, whiteners
             )
         )
     return chunks

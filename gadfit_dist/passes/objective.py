@@ -20,9 +20,7 @@ from ..solvers.objective import Objective, Point
 from .chunk import Answer, Fault, Request
 from .problem import Problem
 
-CornerMaker = Callable[
-    [Floats, Floats, Floats], Border
-]  # (values, gradient, norms) -> a corner on the workers
+CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, norms) -> a corner on the workers
 
 
 class FitObjective(Objective):
@@ -67,9 +65,7 @@ class FitObjective(Objective):
         return self._pass(Request(kind, values, vector))
 
     def _vector(self, kind: str, values: Floats, direction: Floats) -> Floats:
-        return self.problem.assembler.vector(
-            [part.content for part in self._run(kind, values, direction).parts]
-        )
+        return self.problem.assembler.vector([part.content for part in self._run(kind, values, direction).parts])
 
     def _system(self, answer: Answer, form: str, values: Floats) -> System:
         assembler, corners = self.problem.assembler, self._corners
@@ -80,9 +76,7 @@ class FitObjective(Objective):
         if form == "spread" and corners:
             return assembler.spread(answer, lambda *vectors: corners(values, *vectors), self.slope_accuracy)
         gradient, squares = (assembler.vector([part.content[i] for part in answer.parts]) for i in (0, 1))
-        return MatrixFreeSystem(
-            gradient, np.sqrt(squares), lambda vector: self._vector("product", values, vector)
-        )
+        return MatrixFreeSystem(gradient, np.sqrt(squares), lambda vector: self._vector("product", values, vector))
 
     def at(self, x: Floats) -> Point:
         """The point's `details` are each chunk's sums."""
@@ -92,14 +86,10 @@ class FitObjective(Objective):
         if len(sums) == 1 and len(sums[0]) == 1:
             cost, signal, *_, missed, _ = sums[0][0].tolist()
         elif len(self.problem.terms) == 1:
-            cost, signal, *_, missed, _ = (
-                np.concatenate([table.T for table in sums], axis=1).sum(axis=1).tolist()
-            )
+            cost, signal, *_, missed, _ = np.concatenate([table.T for table in sums], axis=1).sum(axis=1).tolist()
         else:
             cost, signal, missed = (
-                np.concatenate([table[:, [COST, SIGNAL, -2]].T for table in sums], axis=1)
-                .sum(axis=1)
-                .tolist()
+                np.concatenate([table[:, [COST, SIGNAL, -2]].T for table in sums], axis=1).sum(axis=1).tolist()
             )
         if missed > 0 or not np.isfinite(cost):
             cost = np.nan
@@ -154,25 +144,22 @@ class FitObjective(Objective):
             )
         if fault.what == "slope":
             return ModelError(
-                f"The model's derivative with respect to {self.problem.layout.label(fault.slot)} is not finite in {place}. "
+                f"The model's derivative with respect to {self.problem.layout.label(fault.slot)} is not finite in "
+                f"{place}. "
                 "Move that parameter away from the singularity."
             )
         if fault.what == "loss":
-            why = (
-                "Poisson counts need a positive model"
-                if self.problem.loss == "poisson"
-                else "Its square overflows"
-            )
-            return ModelError(
-                f"The model is {fault.value:.6g} in {place}. {why}: try other start values, or bounds."
-            )
+            why = "Poisson counts need a positive model" if self.problem.loss == "poisson" else "Its square overflows"
+            return ModelError(f"The model is {fault.value:.6g} in {place}. {why}: try other start values, or bounds.")
         if self.problem.engine == "finite-difference":
             try:
                 self._let_model_raise(fault, values)
             except (IntegrationError, OdeError) as error:
                 return type(error)(
-                    f"In {dataset.label(fault.dataset)}: {error} Its x are {np.array2string(np.squeeze(dataset.x_rows if not dataset.is_lazy else fault.x), threshold=8)}."
+                    f"In {dataset.label(fault.dataset)}: {error} Its x are "
+                    f"{np.array2string(np.squeeze(fault.x if dataset.is_lazy else dataset.x_rows), threshold=8)}."
                 )
         return ModelError(
-            f"The model is not finite ({fault.value}) in {place}. Try other start values, or bounds that keep it defined."
+            f"The model is not finite ({fault.value}) in {place}. Try other start values, or bounds that keep it "
+            "defined."
         )

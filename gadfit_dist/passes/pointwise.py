@@ -51,18 +51,14 @@ def chunks_at(problem: Problem, number: int, x: Floats) -> list[Chunk]:
     """One dataset's model at other x."""
     term, row = problem.term_of(number)
     dataset = problem.datasets[number]
-    stand_in = Dataset(
-        x, np.zeros(x.shape[-1], dtype=complex if dataset.is_complex else float), name=dataset.name
-    )
+    stand_in = Dataset(x, np.zeros(x.shape[-1], dtype=complex if dataset.is_complex else float), name=dataset.name)
     return problem.chunks_of(term, 0, [stand_in], "linear", [row])
 
 
 def derived_chunks(problem: Problem, term: Term, shape: tuple[int, ...]) -> list[Chunk]:
     """Every element of a derived parameter, dataset by dataset."""
     size = math.prod(shape)
-    return problem.chunks_of(
-        term, 0, [Dataset(np.arange(size), np.zeros(size))] * len(term.numbers), "linear"
-    )
+    return problem.chunks_of(term, 0, [Dataset(np.arange(size), np.zeros(size))] * len(term.numbers), "linear")
 
 
 def shaped_derived(entries: Floats, shape: tuple[int, ...], is_local: bool) -> Any:
@@ -73,9 +69,7 @@ def values_by_name(problem: Problem, values: Floats) -> dict[str, Any]:
     """All parameters, the derived ones too."""
     named = problem.layout.by_name(values)
     for name, (term, shape, is_local) in problem.derived_terms.items():
-        named[name] = shaped_derived(
-            model_values(derived_chunks(problem, term, shape), values), shape, is_local
-        )
+        named[name] = shaped_derived(model_values(derived_chunks(problem, term, shape), values), shape, is_local)
     return {name: named[name] for name in problem.names}
 
 
@@ -91,4 +85,4 @@ def data_chunks(problem: Problem) -> tuple[list[Chunk], Any]:
 def fitted_values(problem: Problem, values: Floats) -> Floats:
     """The model at every point of the data, a complex one as two."""
     chunks, order = data_chunks(problem)
-    return model_values(chunks, values)[order]
+    return np.asarray(model_values(chunks, values)[order])

@@ -90,16 +90,12 @@ class Problem:
         require_choice("loss", loss, LOSSES)
         require_choice("derivatives", derivatives, ("exact", "central", "forward"))
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-            raise InputError(
-                "The parameters must be a dictionary from names to start values, such as {'tau': 4.0}."
-            )
+            raise InputError("The parameters must be a dictionary from names to start values, such as {'tau': 4.0}.")
         self.loss, self._derivatives, self._allow_sparse, self._fetch = loss, derivatives, allow_sparse, fetch
         self.datasets, self.omitted = _finite(as_datasets(data), nan_policy)
         self.names = list(params)
         specs = {
-            n: s if isinstance(s, Param | Local) else Param(s)
-            for n, s in params.items()
-            if not isinstance(s, Derived)
+            n: s if isinstance(s, Param | Local) else Param(s) for n, s in params.items() if not isinstance(s, Derived)
         }
         self.layout = Layout(specs, [dataset.name for dataset in self.datasets])
         self._derived = {n: self._derived_call(n, s) for n, s in params.items() if isinstance(s, Derived)}
@@ -127,9 +123,7 @@ class Problem:
     def _group(self, model: Any) -> list[tuple[Call, Indices]]:
         models = [model] * len(self.datasets) if callable(model) or not isinstance(model, Sequence) else model
         if isinstance(model, str) or len(models) != len(self.datasets):
-            raise InputError(
-                f"Give one model function, or one for each of the {len(self.datasets)} datasets."
-            )
+            raise InputError(f"Give one model function, or one for each of the {len(self.datasets)} datasets.")
         members: dict[tuple[int, Any], list[int]] = {}
         kinds = [dataset.kind for dataset in self.datasets]
         if models is not model and kinds.count(kinds[0]) == len(kinds):
@@ -138,11 +132,7 @@ class Problem:
             members.setdefault(key, []).append(index)
         groups = []
         for numbers in members.values():
-            what = (
-                "The model"
-                if callable(model)
-                else f"The model of {self.datasets[numbers[0]].label(numbers[0])}"
-            )
+            what = "The model" if callable(model) else f"The model of {self.datasets[numbers[0]].label(numbers[0])}"
             groups.append((match_arguments(models[numbers[0]], self.names, what), np.array(numbers)))
         return groups
 
@@ -189,9 +179,7 @@ class Problem:
         common_slots = slots if is_one else [s for s in slots if s.group_of is None]
         sigma = len(layout.start) + numbers if is_data else np.full(len(numbers), len(self.start) - 2)
         own = np.concatenate([sigma[:, None], *(s.of(numbers) for s in own_slots)], axis=1)
-        common = np.array(
-            [*(i for s in common_slots for i in range(s.offset, s.offset + s.size)), len(self.start) - 1]
-        )
+        common = np.array([*(i for s in common_slots for i in range(s.offset, s.offset + s.size)), len(self.start) - 1])
         variables, is_complex, is_correlated = dataset.kind
         model = Model(
             call,
@@ -201,9 +189,7 @@ class Problem:
         is_free = np.concatenate([layout.is_free[own[:, 1:]].any(axis=0), layout.is_free[common[:-1]]])
 
         def rows() -> list[Floats]:
-            sample = (
-                self._fetch(partial(dataset.sample_x, 16)) if dataset.is_lazy else dataset.as_real().x_rows
-            )
+            sample = self._fetch(partial(dataset.sample_x, 16)) if dataset.is_lazy else dataset.as_real().x_rows
             return sample or [np.ones(2)] * model.signature.rows
 
         uniforms = self.start[np.concatenate([own[0, 1:], common[:-1]])]
@@ -220,21 +206,15 @@ class Problem:
     def _prior(self, name: str) -> Term:
         layout, slots = self.layout, self.layout.slots[name]
         numbers = (
-            np.zeros(1, dtype=np.int64)
-            if slots.group_of is None
-            else np.unique(slots.group_of, return_index=True)[1]
+            np.zeros(1, dtype=np.int64) if slots.group_of is None else np.unique(slots.group_of, return_index=True)[1]
         )
         data, used = [], []
         for number, positions in zip(numbers, np.atleast_2d(slots.of(numbers)), strict=True):
-            elements = np.flatnonzero(
-                layout.is_free[positions] & np.isfinite(layout.prior_deviation[positions])
-            )
+            elements = np.flatnonzero(layout.is_free[positions] & np.isfinite(layout.prior_deviation[positions]))
             if len(elements):
                 at = positions[elements]
                 data.append(
-                    Dataset(
-                        elements, layout.prior_mean[at], layout.prior_deviation[at], f"the prior of {name}"
-                    )
+                    Dataset(elements, layout.prior_mean[at], layout.prior_deviation[at], f"the prior of {name}")
                 )
                 used.append(number)
         call, stand_in = Call(element_of, (), (name,)), Dataset([0], [0])
@@ -248,8 +228,7 @@ class Problem:
         call, layout = Call(element_of, (), (name,)), self.layout
         basic, derived = resolve(call, self._derived)
         values = {
-            n: self.start[np.atleast_2d(layout.slots[n].of([0]))[0]].reshape(layout.slots[n].shape)[()]
-            for n in basic
+            n: self.start[np.atleast_2d(layout.slots[n].of([0]))[0]].reshape(layout.slots[n].shape)[()] for n in basic
         }
         with np.errstate(all="ignore"):
             for other, formula in derived:
@@ -281,13 +260,9 @@ class Problem:
         """The chunks of a term for these datasets, which stand for its `rows`."""
         is_correlated = datasets[0].kind[2] and loss != "poisson"
         has_sigma_row = (
-            loss != "poisson"
-            and not is_correlated
-            and bool({type(d.sigma) for d in datasets} - {float, type(None)})
+            loss != "poisson" and not is_correlated and bool({type(d.sigma) for d in datasets} - {float, type(None)})
         )
-        program = Program(
-            number, term.choice.engine, loss, term.own.shape[1] - 1, has_sigma_row, is_correlated
-        )
+        program = Program(number, term.choice.engine, loss, term.own.shape[1] - 1, has_sigma_row, is_correlated)
         real = [dataset.as_real() for dataset in datasets] if datasets[0].kind[1] else datasets
         return make_chunks(program, real, term.numbers[rows], term.own[rows], term.common)
 
@@ -301,9 +276,7 @@ class Problem:
         chunks = []
         for number, term in enumerate(self.terms):
             if number < len(self.data_terms):
-                chunks += self.chunks_of(
-                    term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss
-                )
+                chunks += self.chunks_of(term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss)
             elif term.prior_data:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks
@@ -314,14 +287,10 @@ class Problem:
 
     def term_of(self, dataset: int) -> tuple[Term, int]:
         """A dataset's term, and its row in that."""
-        return next(
-            (t, int(rows[0])) for t in self.data_terms if len(rows := np.flatnonzero(t.numbers == dataset))
-        )
+        return next((t, int(rows[0])) for t in self.data_terms if len(rows := np.flatnonzero(t.numbers == dataset)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")}
 
     def with_datasets(self, datasets: list[Dataset]) -> Problem:
         """The same problem for other data of the same kind."""
@@ -334,9 +303,7 @@ class Problem:
         self.terms = [
             replace(
                 term,
-                prior_data=[
-                    Dataset(d.x, generator.normal(d.y, d.sigma), d.sigma, d.name) for d in term.prior_data
-                ],
+                prior_data=[Dataset(d.x, generator.normal(d.y, d.sigma), d.sigma, d.name) for d in term.prior_data],
             )
             for term in self.terms
         ]

@@ -30,7 +30,9 @@ _KEPT = 2
 
 def _rank_and_library() -> tuple[int | None, str]:
     try:
-        return mpi.world_rank(), "" if mpi.world() is None or scalapack.library() else ""
+        if mpi.world() is not None:
+            scalapack.library()
+        return mpi.world_rank(), ""
     except ClusterError as error:
         return None, str(error)
 
@@ -76,9 +78,7 @@ def _rows(holding: Holding, chunks: list[int], matrix: _Matrix) -> Any:
         entries = chunk.linearised(matrix.values, holding.cancel)[0].tocoo()  # type: ignore[attr-defined]
         columns = matrix.column_of[chunk.slots[entries.col]]  # type: ignore[attr-defined]
         kept = (columns >= 0) & (columns < matrix.size)
-        parts.append(
-            csr_array((entries.data[kept], (entries.row[kept], columns[kept])), (chunk.points, matrix.size))
-        )
+        parts.append(csr_array((entries.data[kept], (entries.row[kept], columns[kept])), (chunk.points, matrix.size)))
     return vstack(parts, format="csr")
 
 
@@ -93,9 +93,7 @@ def _prepare(holding: Holding, chunks: list[int], message: bytes) -> Callable[[A
     what, matrix, recipe, argument = pickle.loads(message)
     extras = holding.extras
     matrices, factors = extras.setdefault("matrices", {}), extras.setdefault("factors", {})
-    is_needed = (
-        what != "close" and matrix.number not in matrices and (recipe is None or recipe.number not in factors)
-    )
+    is_needed = what != "close" and matrix.number not in matrices and (recipe is None or recipe.number not in factors)
     rows = _rows(holding, chunks, matrix) if is_needed else None
 
     def collective(comm: Any) -> Any:
@@ -108,9 +106,7 @@ def _prepare(holding: Holding, chunks: list[int], message: bytes) -> Callable[[A
 
         if what in ("close", "times"):
             return grid.close() if what == "close" else grid.times(own(), argument)
-        factor, scale, dropped, pivot = _kept(
-            factors, recipe.number, lambda: grid.cholesky(own(), *recipe[1:])
-        )
+        factor, scale, dropped, pivot = _kept(factors, recipe.number, lambda: grid.cholesky(own(), *recipe[1:]))
         if what == "solve":
             return grid.solve(factor, argument * scale) * scale, dropped, pivot
         diagonal, forms = grid.variances(factor, argument * scale)
@@ -122,16 +118,14 @@ def _prepare(holding: Holding, chunks: list[int], message: bytes) -> Callable[[A
 class SpreadCorners:
     """Makes the corner for each point of one fit."""
 
-    def __init__(
-        self, executor: DaskExecutor, ranks: dict[str, int], problem: Problem, block: int, shape: Any
-    ) -> None:
+    def __init__(self, executor: DaskExecutor, ranks: dict[str, int], problem: Problem, block: int, shape: Any) -> None:
         count, size = len(ranks), problem.structure.border
         if shape is None:
             rows = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
             shape = rows, count // rows
         if not (
             np.shape(shape) == (2,)
-            and all(isinstance(n, Integral) and n > 0 for n in shape)
+            and all(isinstance(n, Integral) and int(n) > 0 for n in shape)
             and math.prod(shape) == count
         ):
             raise InputError(
@@ -141,25 +135,23 @@ class SpreadCorners:
             raise InputError(f"block_size must be a positive whole number, not {block!r}.")
         if size < max(shape):
             raise InputError(
-                f"The {size} shared parameters are too few for a grid of {shape}. Use schur=False, or another linear_solver."
+                f"The {size} shared parameters are too few for a grid of {shape}. Use schur=False, or another "
+                "linear_solver."
             )
         # Every rank gets at least one block.
-        self._template = _Matrix(
+        self._template: _Matrix = _Matrix(
             0, problem.start, problem.column_of, size, tuple(shape), min(int(block), size // max(shape))
         )
-        self._executor, self._ranks, self.numbers = executor, mpi.Ranks(executor, ranks), itertools.count()
-        self._is_open = False
+        self._executor: DaskExecutor = executor
+        self._ranks: mpi.Ranks = mpi.Ranks(executor, ranks)
+        self.numbers: itertools.count[int] = itertools.count()
+        self._is_open: bool = False
 
     def __call__(self, values: Floats, gradient: Floats, norms: Floats) -> Border:
-        return _Corner(
-            self, self._template._replace(number=next(self.numbers), values=values), gradient, norms
-        )
+        return _Corner(self, self._template._replace(number=next(self.numbers), values=values), gradient, norms)
 
     def ask(self, what: str, matrix: _Matrix, recipe: _Recipe | None = None, argument: Any = None) -> Any:
-        shares, message = (
-            self._executor.balancer.shares(),
-            pickle.dumps((what, matrix, recipe, argument), protocol=5),
-        )
+        shares, message = (self._executor.balancer.shares(), pickle.dumps((what, matrix, recipe, argument), protocol=5))
         self._is_open = False
         answer = self._ranks.call(what, _prepare, lambda name: (shares.get(name, []), message))
         self._is_open = what != "close"
@@ -183,9 +175,7 @@ class _Corner(Border):
     ) -> Factor:
         rows = np.empty((0, len(norms) + 1)) if rows is None else rows
         damping, held = 0 * norms if damping is None else damping, norms < 0 if held is None else held
-        recipe = _Recipe(
-            next(self._corners.numbers), damping, held, np.ascontiguousarray(rows[:, :-1]), norms
-        )
+        recipe = _Recipe(next(self._corners.numbers), damping, held, np.ascontiguousarray(rows[:, :-1]), norms)
         return _CornerFactor(
             lambda what, argument: self._corners.ask(what, self._matrix, recipe, argument),
             rows[:, -1] @ rows[:, :-1] - self.gradient,

@@ -12,11 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError, did_you_mean
 from .sources import Source, as_source
 
-SIGMA_RULES: dict[str, Callable[[Any], Any]] = {
-    "sqrt_y": np.sqrt,
-    "y": np.positive,
-    "inverse_y": np.reciprocal,
-}
+SIGMA_RULES: dict[str, Callable[[Any], Any]] = {"sqrt_y": np.sqrt, "y": np.positive, "inverse_y": np.reciprocal}
 _LARGEST_COPY = 2**20  # larger float64 arrays are used where they are
 
 
@@ -24,16 +20,14 @@ def as_numbers(values: Any, what: str, allow_complex: bool = False) -> Any:
     """A read-only float64 array. Masked and missing entries become NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.result_type(values, float)).filled(np.nan)
+            values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "to_numpy"):
             array = values.to_numpy(na_value=np.nan)
         if array.dtype.kind in "mM" or (array.dtype.kind == "c" and not allow_complex):
             raise TypeError(f"it holds {array.dtype}")
         dtype = np.complex128 if array.dtype.kind == "c" else np.float64
-        array = np.array(
-            array, dtype=dtype, order="C", copy=True if array.size <= _LARGEST_COPY else None
-        ).view()
+        array = np.array(array, dtype=dtype, order="C", copy=True if array.size <= _LARGEST_COPY else None).view()
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of real numbers: {error}.") from None
     array.flags.writeable = False
@@ -51,9 +45,7 @@ def check_positive(sigma: Any, rule: str | None, label: str, first_row: int = 0)
                 "Give sigma as numbers; or for counts, leave it out and fit with loss='poisson'."
             )
         place = f" in row {first_row + row}" if np.ndim(sigma) else ""
-        raise InputError(
-            f"In {label}, sigma is {value:g}{place}. It must be positive: correct it or drop the row."
-        )
+        raise InputError(f"In {label}, sigma is {value:g}{place}. It must be positive: correct it or drop the row.")
 
 
 class Dataset:
@@ -72,9 +64,7 @@ class Dataset:
         self.x: Any = self._independent(x, label)
         self.y: Any = as_source(y) or as_numbers(y, f"In {label}, y", allow_complex=True)
         if isinstance(self.y, np.ndarray) and self.y.ndim != 1:
-            raise InputError(
-                f"In {label}, y has shape {self.y.shape}. It must be flat: make one Dataset per curve."
-            )
+            raise InputError(f"In {label}, y has shape {self.y.shape}. It must be flat: make one Dataset per curve.")
         if len(self.y) == 0:
             raise InputError(f"There are no points in {label}.")
         for row in self.x_rows:
@@ -93,13 +83,9 @@ class Dataset:
         self.is_lazy = any(isinstance(column, Source) for column in (*self.x_rows, self.y, self.sigma))
         if self.is_lazy and (self.is_complex or self.is_correlated):
             raise InputError(f"In {label}, complex values or a covariance matrix need all columns in memory.")
-        self.kind = (
-            self.variables,
-            self.is_complex,
-            self.is_correlated,
-        )  # datasets of one kind share a kernel
+        self.kind = (self.variables, self.is_complex, self.is_correlated)  # datasets of one kind share a kernel
         self.is_finite = self.is_lazy or all(
-            np.isfinite(a).all() for a in (self.x, self.y, self.sigma) if a is not None
+            np.isfinite(np.asarray(a)).all() for a in (self.x, self.y, self.sigma) if a is not None
         )
 
     @staticmethod
@@ -109,9 +95,7 @@ class Dataset:
             return [as_source(row) or as_numbers(row, f"In {label}, x") for row in x]
         x = as_source(x) or as_numbers(x, f"In {label}, x")
         if isinstance(x, np.ndarray) and (x.ndim not in (1, 2) or (x.ndim == 2 and not len(x))):
-            raise InputError(
-                f"In {label}, x has shape {x.shape}. It must be (n,), or (k, n) for k variables."
-            )
+            raise InputError(f"In {label}, x has shape {x.shape}. It must be (n,), or (k, n) for k variables.")
         return x
 
     def _uncertainties(self, sigma: Any, label: str) -> Any:
@@ -173,9 +157,7 @@ class Dataset:
         """The dataset with only these rows: a mask, a slice or indices."""
         whole = self.in_memory()
         sigma = whole.sigma[rows] if isinstance(whole.sigma, np.ndarray) else whole.sigma
-        return Dataset(
-            whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma, self.name
-        )
+        return Dataset(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma, self.name)
 
     def view(self, start: int, stop: int) -> Dataset:
         """A run of rows that shares this dataset's memory."""
@@ -186,10 +168,7 @@ class Dataset:
 
     def sample_x(self, count: int) -> list[Floats]:
         stop = min(count, len(self))
-        return [
-            as_numbers(row.read(0, stop) if isinstance(row, Source) else row[:stop], "x")
-            for row in self.x_rows
-        ]
+        return [as_numbers(row.read(0, stop) if isinstance(row, Source) else row[:stop], "x") for row in self.x_rows]
 
     def in_memory(self) -> Dataset:
         """The dataset; if it is lazy, read by this process."""
@@ -217,9 +196,7 @@ class Dataset:
 def _is_fine(values: Any) -> bool:
     if isinstance(values, np.ndarray):
         return values.dtype == np.longdouble or (values.dtype == object and hasattr(values.flat[0], "_mpf_"))
-    return isinstance(values, list | tuple) and (
-        hasattr(values[0], "_mpf_") or isinstance(values[0], np.longdouble)
-    )
+    return isinstance(values, list | tuple) and (hasattr(values[0], "_mpf_") or isinstance(values[0], np.longdouble))
 
 
 def _holds_lazy(rows: Any) -> bool:

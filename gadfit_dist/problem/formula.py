@@ -113,9 +113,7 @@ class _Compiler:
                 return self._chain(node, ast.And(), first, rest)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return self._apply(np.where, each(test, body, otherwise))
-            case ast.Call(
-                func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np" | "numpy" | "gd"), attr=name)
-            ):
+            case ast.Call(func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np" | "numpy" | "gd"), attr=name)):
                 if name == "integrate":
                     return self._integral(node, bound, depth + 1)
                 if name not in FUNCTIONS:
@@ -125,9 +123,7 @@ class _Compiler:
                 if len(node.args) != FUNCTIONS[name][1] or node.keywords:
                     raise self._reject(node, f"must have {FUNCTIONS[name][1]} argument(s), without names.")
                 return self._apply(FUNCTIONS[name][0], each(*node.args))
-        raise self._reject(
-            node, "is not allowed: a formula has numbers, names, operators and known functions only."
-        )
+        raise self._reject(node, "is not allowed: a formula has numbers, names, operators and known functions only.")
 
     def _chain(self, node: ast.AST, op: ast.AST, first: Evaluator, rest: list[Evaluator]) -> Evaluator:
         if len(rest) > DEEPEST_FORMULA:
@@ -138,11 +134,7 @@ class _Compiler:
 
     def _integral(self, node: ast.Call, bound: tuple[str, ...], depth: int) -> Evaluator:
         match node.args:
-            case [
-                ast.Lambda(args=ast.arguments(args=[ast.arg(arg=name)], defaults=[]), body=body),
-                lower,
-                upper,
-            ]:
+            case [ast.Lambda(args=ast.arguments(args=[ast.arg(arg=name)], defaults=[]), body=body), lower, upper]:
                 pass
             case [body, ast.Name(id=name), lower, upper]:
                 pass
@@ -152,9 +144,7 @@ class _Compiler:
             raise InputError(f"The formula nests more than {DEEPEST_INTEGRALS} integrals.")
         options: dict[str, Any] = {}
         for keyword in node.keywords:
-            is_number = isinstance(keyword.value, ast.Constant) and isinstance(
-                keyword.value.value, int | float
-            )
+            is_number = isinstance(keyword.value, ast.Constant) and isinstance(keyword.value.value, int | float)
             if keyword.arg not in ("rtol", "atol", "rule") or not is_number:
                 raise self._reject(
                     keyword, "is not an option of integrate, which takes rtol, atol and rule as numbers."
@@ -162,9 +152,7 @@ class _Compiler:
             options[keyword.arg] = ast.literal_eval(keyword.value)
         integrand = self.compile(body, (*bound, name), depth)
         low, high = (self.compile(end, bound, depth) for end in (lower, upper))
-        return lambda values: integrate(
-            lambda t: integrand({**values, name: t}), low(values), high(values), **options
-        )
+        return lambda values: integrate(lambda t: integrand({**values, name: t}), low(values), high(values), **options)
 
 
 class Formula:
@@ -172,9 +160,7 @@ class Formula:
 
     def __init__(self, text: str, variables: tuple[str, ...] = ()) -> None:
         if len(text) > LONGEST_FORMULA:
-            raise InputError(
-                f"The formula is longer than {LONGEST_FORMULA} characters. Write it as a Python function."
-            )
+            raise InputError(f"The formula is longer than {LONGEST_FORMULA} characters. Write it as a Python function.")
         self.__name__, self._variables = text, variables
         source = " ".join(text.split()).replace("^", "**")
         try:

@@ -38,9 +38,7 @@ class Slots:
 
     def of(self, datasets: Any = slice(None)) -> Indices:
         """The positions of its values: (size,) if shared, else (datasets, size)."""
-        first = (
-            self.offset if self.group_of is None else self.offset + self.size * self.group_of[datasets, None]
-        )
+        first = self.offset if self.group_of is None else self.offset + self.size * self.group_of[datasets, None]
         return first + np.arange(self.size)
 
     def pick(self, vector: Any) -> Any:
@@ -74,9 +72,7 @@ def _shared_fields(name: str, spec: Param) -> tuple[tuple[int, ...], Floats]:
     shape = arrays["value"].shape
     for what, array in arrays.items():
         if array.shape not in ((), shape):
-            raise InputError(
-                f"Parameter {name!r} has a value of shape {shape}, but a {what} of shape {array.shape}."
-            )
+            raise InputError(f"Parameter {name!r} has a value of shape {shape}, but a {what} of shape {array.shape}.")
     return shape, np.array([np.broadcast_to(array, shape).ravel() for array in arrays.values()])
 
 
@@ -84,9 +80,7 @@ def _local_fields(name: str, spec: Local, datasets: int) -> tuple[tuple[int, ...
     group_of = np.arange(datasets)
     if spec.groups is not None:
         if isinstance(spec.groups, str) or len(spec.groups) != datasets:
-            raise InputError(
-                f"The groups of parameter {name!r} must be one label for each of the {datasets} datasets."
-            )
+            raise InputError(f"The groups of parameter {name!r} must be one label for each of the {datasets} datasets.")
         numbering: dict[Any, int] = {}
         group_of = np.array([numbering.setdefault(label, len(numbering)) for label in spec.groups])
     groups = int(group_of.max()) + 1
@@ -105,9 +99,7 @@ def _local_fields(name: str, spec: Local, datasets: int) -> tuple[tuple[int, ...
                 "Give one for all, or one for each."
             )
         rows.append(
-            np.broadcast_to(
-                array.reshape(array.shape + (1,) * (1 + len(shape) - array.ndim)), (groups, *shape)
-            ).ravel()
+            np.broadcast_to(array.reshape(array.shape + (1,) * (1 + len(shape) - array.ndim)), (groups, *shape)).ravel()
         )
     return shape, group_of, np.array(rows)
 
@@ -121,9 +113,7 @@ class Layout:
         tables, offset = [np.empty((7, 0))], 0
         for name, spec in specs.items():
             if spec.prior is not None and not (isinstance(spec.prior, tuple | list) and len(spec.prior) == 2):
-                raise InputError(
-                    f"The prior of parameter {name!r} must be a pair (mean, standard deviation)."
-                )
+                raise InputError(f"The prior of parameter {name!r} must be a pair (mean, standard deviation).")
             if isinstance(spec, Local):
                 shape, group_of, table = _local_fields(name, spec, len(dataset_names))
                 self.slots[name] = Slots(name, offset, shape, int(group_of.max()) + 1, group_of)
@@ -134,9 +124,7 @@ class Layout:
                 raise InputError(f"Parameter {name!r} is an empty array.")
             tables.append(table)
             offset += table.shape[1]
-        self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = (
-            np.hstack(tables)
-        )
+        self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = np.hstack(tables)
         self.is_free: Flags = (fixed == 0) & (self.lower < self.upper)
         self.with_priors = [name for name, spec in specs.items() if spec.prior is not None]
         self._check()
@@ -171,9 +159,7 @@ class Layout:
         group, element = divmod(int(slot) - slots.offset, slots.size)
         index = [int(i) for i in np.unravel_index(element, slots.shape)] if slots.shape else []
         if slots.group_of is not None:
-            index.insert(
-                0, group if slots.count == len(slots.group_of) else int(np.argmax(slots.group_of == group))
-            )
+            index.insert(0, group if slots.count == len(slots.group_of) else int(np.argmax(slots.group_of == group)))
         return f"{slots.name}{index}" if index else slots.name
 
     def by_name(self, vector: Any) -> dict[str, Any]:
@@ -191,11 +177,9 @@ class Layout:
             from scipy.sparse import coo_array, csgraph
 
             links = coo_array(
-                (np.ones(datasets), (block_of, datasets + slots.group_of)), shape=(2 * datasets,) * 2
+                (np.ones(datasets), (block_of, datasets + np.asarray(slots.group_of))), shape=(2 * datasets,) * 2
             )
-            joined = np.unique(
-                csgraph.connected_components(links, directed=False)[1][block_of], return_inverse=True
-            )[1]
+            joined = np.unique(csgraph.connected_components(links, directed=False)[1][block_of], return_inverse=True)[1]
             if np.bincount(joined).max() * sum(s.size for s in [*interior, slots]) <= _WIDEST_BLOCK:
                 block_of, interior = joined, [*interior, slots]
         return block_of, interior
@@ -203,19 +187,14 @@ class Layout:
     def arrange(self, dense: bool = False) -> tuple[Indices, Structure, Indices]:
         """The slot of each column of the Jacobian, the block-arrow structure, and each dataset's block."""
         datasets = len(self.dataset_names)
-        block_of, interior = (
-            self._blocks() if datasets > 1 and not dense else (np.zeros(datasets, dtype=np.int64), [])
-        )
+        block_of, interior = self._blocks() if datasets > 1 and not dense else (np.zeros(datasets, dtype=np.int64), [])
         if not interior:
             free = np.flatnonzero(self.is_free)
             return free, Structure(len(free)), block_of
         block = np.full(len(self.start), -1)
         for slots in interior:
             block[slots.of()] = block_of[:, None]
-        border, inner = (
-            np.flatnonzero(self.is_free & (block < 0)),
-            np.flatnonzero(self.is_free & (block >= 0)),
-        )
+        border, inner = (np.flatnonzero(self.is_free & (block < 0)), np.flatnonzero(self.is_free & (block >= 0)))
         inner = inner[np.argsort(block[inner], kind="stable")]
         widths = np.bincount(block[inner], minlength=block_of.max() + 1)
         is_used = np.arange(widths.max())[:, None] < widths

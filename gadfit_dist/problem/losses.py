@@ -42,14 +42,7 @@ def _robust(rho: Callable[[Any], tuple[Any, Any, Any]]) -> Callable[[Any, Any, A
         residual, scale, (square, signal) = _linear(model, y, sigma, threshold)
         cost, weight, curvature = rho(square / (threshold * threshold))
         root = np.sqrt(weight)
-        sums = [
-            threshold * threshold * cost,
-            signal * weight,
-            square,
-            weight,
-            weight * weight * square,
-            curvature,
-        ]
+        sums = [threshold * threshold * cost, signal * weight, square, weight, weight * weight * square, curvature]
         return Weighed(residual * root, scale * root, sums)
 
     return weigh
@@ -57,11 +50,7 @@ def _robust(rho: Callable[[Any], tuple[Any, Any, Any]]) -> Callable[[Any, Any, A
 
 def _huber(z: Any) -> tuple[Any, Any, Any]:
     is_far = z > 1
-    return (
-        np.where(is_far, 2 * np.sqrt(z) - 1, z),
-        np.where(is_far, 1 / np.sqrt(z), 1.0),
-        np.where(is_far, 0.0, 1.0),
-    )
+    return (np.where(is_far, 2 * np.sqrt(z) - 1, z), np.where(is_far, 1 / np.sqrt(z), 1.0), np.where(is_far, 0.0, 1.0))
 
 
 def _cauchy(z: Any) -> tuple[Any, Any, Any]:

@@ -37,9 +37,7 @@ def match_arguments(function: Any, declared: Collection[str], what: str, takes_x
     if not callable(function):
         raise InputError(f"{what} must be a function, not {function!r}.")
     arguments = list(inspect.signature(function).parameters.values())
-    if takes_x and (
-        not arguments or arguments[0].kind in (arguments[0].KEYWORD_ONLY, arguments[0].VAR_KEYWORD)
-    ):
+    if takes_x and (not arguments or arguments[0].kind in (arguments[0].KEYWORD_ONLY, arguments[0].VAR_KEYWORD)):
         raise InputError(f"{what} must take x as its first argument.")
     if takes_x and arguments[0].kind != arguments[0].VAR_POSITIONAL:
         arguments = arguments[1:]
@@ -98,9 +96,7 @@ class Model:
         x = own[0] if self.signature.variables is None else np.stack(own)
         result = self.call(values, x)
         if result is None:
-            raise ModelError(
-                f"The model {function_name(self.call.function)} returns None. Is a return missing?"
-            )
+            raise ModelError(f"The model {function_name(self.call.function)} returns None. Is a return missing?")
         if not is_complex:
             if is_complex_value(result):
                 raise ModelError(
@@ -108,9 +104,7 @@ class Model:
                 )
             return result
         if is_array:
-            return np.ascontiguousarray(np.broadcast_to(result, own[0].shape), dtype=np.complex128).view(
-                np.float64
-            )
+            return np.ascontiguousarray(np.broadcast_to(result, own[0].shape), dtype=np.complex128).view(np.float64)
         return np.where(rows[-1] > 0, np.imag(result), np.real(result))
 
 
@@ -121,9 +115,7 @@ def resolve(call: Call, derived: Mapping[str, Call]) -> tuple[list[str], list[tu
 
     def visit(name: str, path: tuple[str, ...]) -> None:
         if name in path:
-            raise InputError(
-                f"The derived parameters {' -> '.join((*path, name))} are defined by each other."
-            )
+            raise InputError(f"The derived parameters {' -> '.join((*path, name))} are defined by each other.")
         if name not in derived:
             basic[name] = None
         elif name not in between:

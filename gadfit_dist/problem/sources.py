@@ -62,9 +62,7 @@ class ParquetColumn(Source):
         import pyarrow.parquet
 
         with pyarrow.parquet.ParquetFile(self.path) as file:
-            ends = np.cumsum(
-                [file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)]
-            )
+            ends = np.cumsum([file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)])
             first, last = np.searchsorted(ends, [start, stop - 1], side="right")
             column = file.read_row_groups(range(first, last + 1), columns=[self.column], use_threads=False)[0]
         return column.slice(start - (ends[first - 1] if first else 0), stop - start).to_numpy().copy()
@@ -112,7 +110,5 @@ def as_source(values: Any) -> Source | None:
     if hasattr(values, "to_dask_array"):
         values = values.to_dask_array(lengths=True)
     if values.ndim != 1 or np.isnan(values.shape[0]):
-        raise InputError(
-            f"A Dask column must be flat and of known length (compute_chunk_sizes), not {values.shape}."
-        )
+        raise InputError(f"A Dask column must be flat and of known length (compute_chunk_sizes), not {values.shape}.")
     return DaskColumn(values, int(values.shape[0]))

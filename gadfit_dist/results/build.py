@@ -31,10 +31,7 @@ def _sums_by_dataset(problem: Problem, tables: Sequence[Floats]) -> Floats:
     chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
     if len(chunks) == len(problem.datasets) == 1:
         return tables[0].T
-    numbers, table = (
-        np.concatenate([chunk.datasets for chunk in chunks]),
-        np.concatenate(tables[: len(chunks)]),
-    )
+    numbers, table = (np.concatenate([chunk.datasets for chunk in chunks]), np.concatenate(tables[: len(chunks)]))
     return np.array([np.bincount(numbers, column, len(problem.datasets)) for column in table.T])
 
 
@@ -52,31 +49,23 @@ def _remarks(result: FitResult, problem: Problem, sums: Floats, absolute_sigma: 
             "some of them, or add a prior."
         )
     if sums[-1].any():
-        rough = [problem.datasets[index].label(index) for index in np.flatnonzero(sums[-1])]
+        rough = [problem.datasets[index].label(index) for index in np.flatnonzero(sums[-1]).tolist()]
         result.warnings.append(
             f"The derivatives of an integral missed their tolerance in {listing(rough)}, so the minimum and the errors "
             "may be off. Name its singular points in points=, or allow a larger rtol."
         )
     if result.at_bounds:
-        result.notes.append(
-            f"On a bound: {listing(result.at_bounds)}. The errors ignore bounds; see result.profile."
-        )
+        result.notes.append(f"On a bound: {listing(result.at_bounds)}. The errors ignore bounds; see result.profile.")
     if problem.omitted:
-        result.notes.append(
-            f"{problem.omitted} row{'s' * (problem.omitted > 1)} with NaN or infinity omitted."
-        )
+        result.notes.append(f"{problem.omitted} row{'s' * (problem.omitted > 1)} with NaN or infinity omitted.")
     if absolute_sigma is None and not result.absolute_sigma and problem.loss == "linear":
         if any(dataset.sigma is not None for dataset in problem.datasets):
             result.warnings.append(
                 "Only some datasets have a sigma; the others count as sigma = 1, and all errors are scaled."
             )
         elif problem.prior_points:
-            result.warnings.append(
-                "The data has no sigma, so against the priors it counts as sigma = 1. Give sigma."
-            )
-    elif (
-        result.absolute_sigma and result.dof > 0 and result.chi2 > result.dof + 5 * math.sqrt(2 * result.dof)
-    ):
+            result.warnings.append("The data has no sigma, so against the priors it counts as sigma = 1. Give sigma.")
+    elif result.absolute_sigma and result.dof > 0 and result.chi2 > result.dof + 5 * math.sqrt(2 * result.dof):
         result.notes.append(
             "chi2 is well above the degrees of freedom, so the model or sigma is off. The errors take sigma as given; "
             f"absolute_sigma=False would enlarge them {math.sqrt(result.reduced_chi2):.3g} times."
@@ -93,10 +82,7 @@ def build_result(
     errors = find_errors(
         session.objective(values[-1], direct=True) if model.system.is_matrix_free else objective, model
     )
-    sums, dof = (
-        _sums_by_dataset(problem, model.point.details),
-        problem.points + problem.prior_points - errors.rank,
-    )
+    sums, dof = (_sums_by_dataset(problem, model.point.details), problem.points + problem.prior_points - errors.rank)
     is_robust, chi2 = problem.loss in ROBUST, model.point.cost
     is_absolute = absolute_sigma
     if is_absolute is None:
@@ -109,7 +95,7 @@ def build_result(
         variance = 1.0 if is_absolute else robust_variance_factor(sums.sum(axis=1), problem.points, dof)
 
     def over_slots(columns: Any, dtype: type = float) -> Any:
-        vector = np.zeros(len(layout.start), dtype=dtype)
+        vector: Any = np.zeros(len(layout.start), dtype=dtype)
         vector[problem.free_slots] = columns
         return vector
 
@@ -147,9 +133,7 @@ def build_result(
         absolute_sigma=bool(is_absolute),
         chi2_per_dataset=sums[CHI2 if is_robust else COST],
         undetermined=labels(errors.undetermined),
-        at_bounds=[]
-        if solver.box.is_open
-        else labels(solver.box.touches(state.x) | solver.box.pressing(model.point)),
+        at_bounds=[] if solver.box.is_open else labels(solver.box.touches(state.x) | solver.box.pressing(model.point)),
         omitted=problem.omitted,
         history=state.history,
         starts=[(cost, status) for cost, status in outcomes],

@@ -64,9 +64,7 @@ class Curves:
         difference, sigma = dataset.y - model, dataset.sigma
         if weighted and loss == "poisson":
             with np.errstate(all="ignore"):
-                return np.sign(difference) * np.sqrt(
-                    np.maximum(LOSSES[loss](model, dataset.y, 1, 1).sums[0], 0)
-                )
+                return np.sign(difference) * np.sqrt(np.maximum(LOSSES[loss](model, dataset.y, 1, 1).sums[0], 0))
         if not weighted or sigma is None:
             return difference
         if dataset.is_correlated:
@@ -106,6 +104,4 @@ class Curves:
     def through_slopes(self, x: Any, number: int, function: Callable[[Any], Floats]) -> Any:
         """A function of the model's sparse derivatives at x, shaped like the model."""
         chunks, shape = self._chunks(x, number)
-        return self._shaped(
-            function(model_slopes(chunks, self.values)) if chunks else np.empty(0), number, shape
-        )
+        return self._shaped(function(model_slopes(chunks, self.values)) if chunks else np.empty(0), number, shape)

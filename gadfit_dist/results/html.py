@@ -28,9 +28,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
 
-    return (
-        f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
-    )
+    return f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
 
 
 def fragment(result: Summary) -> str:
@@ -52,7 +50,8 @@ def _image(heading: str, figure: Any) -> str:
     if figure is None:
         return ""
     figure.savefig(png := io.BytesIO(), format="png", dpi=100)
-    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">\n'
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<h2>{heading}</h2>\n<img alt="{heading}" src="data:image/png;base64,{encoded}">\n'
 
 
 def _datasets(result: Summary) -> str:

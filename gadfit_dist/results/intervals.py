@@ -116,9 +116,7 @@ class _Resampler:
         if self.method == "residuals":
             noise = generator.choice(self.residuals[number], len(dataset))
         else:
-            noise = self.deviation * generator.standard_normal(len(dataset) << dataset.is_complex).view(
-                model.dtype
-            )
+            noise = self.deviation * generator.standard_normal(len(dataset) << dataset.is_complex).view(model.dtype)
         sigma = 1.0 if dataset.sigma is None else dataset.sigma
         if dataset.is_correlated:
             noise = np.linalg.cholesky(sigma) @ noise
@@ -133,9 +131,7 @@ class _Resampler:
     def fit(self, sample: int, threads: int | None) -> Floats | None:
         """Each sample has its own random stream, so it does not matter who draws it."""
         generator = np.random.default_rng([self.seed, sample])
-        problem = self.problem.with_datasets(
-            [self._dataset(number, generator) for number in range(len(self.fitted))]
-        )
+        problem = self.problem.with_datasets([self._dataset(number, generator) for number in range(len(self.fitted))])
         problem.redraw_priors(generator)
         objective = Session(problem, Settings(), threads=threads).objective(self.values[-1])
         solver = TrustRegion(objective, self.values[problem.free_slots], Settings())
@@ -163,12 +159,8 @@ def bootstrap(
         raise InputError(f"A bootstrap needs at least 2 samples, not {count}.")
     if any(dataset.is_lazy for dataset in problem.datasets):
         raise InputError("A bootstrap needs the data in memory.")
-    if method == "pairs" and (
-        problem.engine == "finite-difference" or any(d.is_correlated for d in problem.datasets)
-    ):
-        raise InputError(
-            "method='pairs' needs points that are independent of each other. Use method='residuals'."
-        )
+    if method == "pairs" and (problem.engine == "finite-difference" or any(d.is_correlated for d in problem.datasets)):
+        raise InputError("method='pairs' needs points that are independent of each other. Use method='residuals'.")
     residuals = [curves.residuals(number, problem.loss, True) for number in numbers]
     residuals = [(each - each.mean()) * widening for each in residuals]
     resampler = _Resampler(
@@ -183,18 +175,15 @@ def bootstrap(
         packed = dask.delayed(pack(resampler), name=f"gadfit-problem-{uuid.uuid4().hex}")
         batches = np.array_split(np.arange(count), min(count, 4 * max(1, sum(client.nthreads().values()))))
         tasks = [
-            dask.delayed(_fit_samples)(
-                packed, b.tolist(), dask_key_name=f"gadfit-bootstrap-{uuid.uuid4().hex}"
-            )
+            dask.delayed(_fit_samples)(packed, b.tolist(), dask_key_name=f"gadfit-bootstrap-{uuid.uuid4().hex}")
             for b in batches
         ]
         fits = [fit for batch in client.compute(tasks, sync=True) for fit in batch]
     converged = [by_name(values) for values in fits if values is not None]
     if len(converged) < count:
         warn(
-            f"{count - len(converged)} of {count} bootstrap fits did not converge and are left out, which may narrow the spread."
+            f"{count - len(converged)} of {count} bootstrap fits did not converge and are left out, which may "
+            "narrow the spread."
         )
     names = by_name(curves.values)
-    return Bootstrap(
-        {name: np.array([each[name] for each in converged]) for name in names}, count - len(converged)
-    )
+    return Bootstrap({name: np.array([each[name] for each in converged]) for name in names}, count - len(converged))

@@ -50,9 +50,7 @@ def _curve(result: Summary, number: int, logx: bool) -> tuple[Any, Any, Any]:
     else:
         at, order = x, np.argsort(np.atleast_2d(x)[0])[:: -(-x.shape[-1] // _MOST_MARKERS)]
     try:
-        band = (
-            None if result.linear_solver == "scalapack" else np.array(result.band(at, number, 0.95))[:, order]
-        )
+        band = None if result.linear_solver == "scalapack" else np.array(result.band(at, number, 0.95))[:, order]
         return np.atleast_2d(at)[0][order], result.predict(at, number)[order], band
     except InputError:  # a loaded result without its model still has the fit at the data
         order = np.argsort(np.atleast_2d(x)[0])
@@ -76,15 +74,7 @@ def _draw_dataset(result: Summary, number: int, top: Any, bottom: Any, logx: boo
             else np.broadcast_to(part(sigma) if np.iscomplexobj(sigma) else sigma, len(dataset))[shown]
         )
         top.errorbar(
-            x,
-            part(dataset.y[shown]),
-            bars,
-            fmt="o",
-            ms=size,
-            color=colour,
-            elinewidth=0.6,
-            alpha=0.75,
-            label="data",
+            x, part(dataset.y[shown]), bars, fmt="o", ms=size, color=colour, elinewidth=0.6, alpha=0.75, label="data"
         )
         top.plot(at, part(curve), "x" if is_surface else "-", color=_FIT, lw=1.4, ms=4, zorder=3, label="fit")
         if band is not None and not is_surface and np.isfinite(band).all():
@@ -96,8 +86,7 @@ def _draw_dataset(result: Summary, number: int, top: Any, bottom: Any, logx: boo
     top.set(xscale="log" if logx else "linear", yscale="log" if logy else "linear", ylabel="y")
     top.tick_params(which="both", labelbottom=False)
     bottom.set(
-        xlabel="x",
-        ylabel="residual" if dataset.sigma is None and result.loss != "poisson" else "residual / $\\sigma$",
+        xlabel="x", ylabel="residual" if dataset.sigma is None and result.loss != "poisson" else "residual / $\\sigma$"
     )
 
 
@@ -118,9 +107,7 @@ def fit_figure(
     for place, number in enumerate(numbers):
         row, column = divmod(place, columns)
         top = figure.add_subplot(cells[2 * row, column])
-        _draw_dataset(
-            result, number, top, figure.add_subplot(cells[2 * row + 1, column], sharex=top), logx, logy
-        )
+        _draw_dataset(result, number, top, figure.add_subplot(cells[2 * row + 1, column], sharex=top), logx, logy)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.axes[0].legend(dict(zip(labels, handles, strict=True)).values(), dict.fromkeys(labels), fontsize=8)
     headings = ["NOT CONVERGED"] * (not result.converged)
@@ -159,13 +146,7 @@ def correlation_figure(result: Summary) -> Any:
     axes.set_yticks(range(len(labels)), labels, fontsize=9)
     for (i, j), value in np.ndenumerate(matrix) if len(labels) <= 12 else ():
         axes.text(
-            j,
-            i,
-            f"{value:.2f}",
-            ha="center",
-            va="center",
-            fontsize=7,
-            color="white" if abs(value) > 0.6 else "black",
+            j, i, f"{value:.2f}", ha="center", va="center", fontsize=7, color="white" if abs(value) > 0.6 else "black"
         )
     return figure
 
@@ -189,14 +170,9 @@ def series_figure(result: Summary) -> Any:
     columns = min(3, len(series))
     figure = _figure(4.2 * columns, 2.8 * math.ceil(len(series) / columns))
     for place, (name, values, errors, along) in enumerate(series, start=1):
-        axes, is_few = (
-            figure.add_subplot(math.ceil(len(series) / columns), columns, place),
-            len(values) <= 300,
-        )
+        axes, is_few = (figure.add_subplot(math.ceil(len(series) / columns), columns, place), len(values) <= 300)
         bars = np.where(np.isfinite(errors), errors, 0) if is_few else None
-        axes.errorbar(
-            range(len(values)), values, bars, fmt="o", ms=4 if is_few else 1, color=_SECOND, elinewidth=0.8
-        )
+        axes.errorbar(range(len(values)), values, bars, fmt="o", ms=4 if is_few else 1, color=_SECOND, elinewidth=0.8)
         axes.set(xlabel=along, ylabel=_plain(name))
         axes.xaxis.get_major_locator().set_params(integer=True)
     return figure

@@ -55,13 +55,8 @@ class _Rows:
         problem, residuals, jacobians = self._problem, [], []
         for term, engine in zip(problem.terms, self._engines, strict=True):
             nodes = input_nodes(term.model.signature)[1]
-            for row, dataset in enumerate(
-                term.prior_data or [problem.datasets[number] for number in term.numbers]
-            ):
-                slots, (x, y, sigma) = (
-                    np.concatenate([term.own[row, 1:], term.common[:-1]]),
-                    self._columns(dataset),
-                )
+            for row, dataset in enumerate(term.prior_data or [problem.datasets[number] for number in term.numbers]):
+                slots, (x, y, sigma) = (np.concatenate([term.own[row, 1:], term.common[:-1]]), self._columns(dataset))
                 free = np.flatnonzero(problem.column_of[slots] >= 0)
                 sources = [nodes[index] for index in free]
                 outputs = lambda node: [node, shortfall(node), *reverse({node: ONE}, sources)]  # noqa: B023, E731
@@ -70,7 +65,8 @@ class _Rows:
                 )
                 if (missed > 0).any():
                     raise IntegrationError(
-                        f"An integral does not reach this precision in {dataset.label(term.numbers[row])}. Ask for fewer digits."
+                        f"An integral does not reach this precision in {dataset.label(term.numbers[row])}. Ask "
+                        "for fewer digits."
                     )
                 jacobians.append(np.zeros((len(y), len(problem.free_slots)), dtype=object))
                 jacobians[-1][:, problem.column_of[slots[free]]] = (
@@ -88,9 +84,7 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
         or problem.loss != "linear"
         or any(d.is_correlated for d in problem.datasets)
     ):
-        raise InputError(
-            "More than double precision needs a traced model, loss='linear' and uncorrelated errors."
-        )
+        raise InputError("More than double precision needs a traced model, loss='linear' and uncorrelated errors.")
     if not 16 <= digits <= 300:
         raise InputError(f"digits must be between 16 and 300, not {digits}.")
     slots = problem.free_slots
@@ -105,28 +99,19 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
             """With twice the digits, the normal equations lose nothing."""
             with mp.workdps(2 * mp.dps):
                 normal = jacobian[:, moving].T @ jacobian[:, moving]
-                scale = np.outer(*[[1 / mp.sqrt(entry) for entry in normal.diagonal()]] * 2)
+                inverse_norms = np.array([1 / mp.sqrt(entry) for entry in normal.diagonal()])
+                scale = np.outer(inverse_norms, inverse_norms)
                 return (
-                    np.array(
-                        mp.inverse(
-                            mp.matrix((normal * scale + damping * np.eye(len(normal))).tolist())
-                        ).tolist()
-                    )
+                    np.array(mp.inverse(mp.matrix((normal * scale + damping * np.eye(len(normal))).tolist())).tolist())
                     * scale
                 )
 
         try:
             for iteration in range(_MOST_ITERATIONS):  # noqa: B007
-                covariance, gradient, chi2 = (
-                    inverse(0),
-                    residuals @ jacobian[:, moving],
-                    residuals @ residuals,
-                )
+                covariance, gradient, chi2 = (inverse(0), residuals @ jacobian[:, moving], residuals @ residuals)
                 deviations = np.array([mp.sqrt(abs(entry) * chi2) for entry in covariance.diagonal()])
                 if converged := bool(
-                    (
-                        abs(covariance @ gradient) <= tolerance * (abs(values[slots[moving]]) + deviations)
-                    ).all()
+                    (abs(covariance @ gradient) <= tolerance * (abs(values[slots[moving]]) + deviations)).all()
                 ):
                     break
                 trial = values.copy()
@@ -145,6 +130,4 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
         errors, dof = rows.convert(np.zeros(len(start))), len(residuals) - len(slots)
         variance = 1 if is_absolute else chi2 / dof if dof > 0 else mp.nan
         errors[slots[moving]] = [mp.sqrt(entry * variance) for entry in covariance.diagonal()]
-    return PreciseFit(
-        problem.layout.by_name(values), problem.layout.by_name(errors), chi2, converged, iteration
-    )
+    return PreciseFit(problem.layout.by_name(values), problem.layout.by_name(errors), chi2, converged, iteration)

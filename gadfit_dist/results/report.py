@@ -51,10 +51,7 @@ def statistics(result: Summary) -> list[tuple[str, str]]:
         steps += f", best of {len(result.starts)} starts (reached by {equals})"
     return [
         ("data", f"{counted(result.points, 'point')} in {counted(len(result.datasets), 'dataset')}"),
-        (
-            measure,
-            f"{result.chi2:.8g} for {result.dof:,} degrees of freedom (reduced: {result.reduced_chi2:.5g})",
-        ),
+        (measure, f"{result.chi2:.8g} for {result.dof:,} degrees of freedom (reduced: {result.reduced_chi2:.5g})"),
         *robust,
         ("AIC, BIC", f"{result.aic:.7g}, {result.bic:.7g}"),
         ("errors", errors),
@@ -70,12 +67,15 @@ def parameter_rows(result: Summary) -> list[tuple[str, str, str, str]]:
         remark = ", ".join(part for part in (name, "" if entry.state == "free" else entry.state) if part)
         return entry.label, *with_error(entry.value, entry.stderr), remark
 
-    rows = []
+    rows: list[tuple[str, str, str, str]] = []
     for name, values in result.values.items():
         size = np.size(values)
         rows += map(row, entries(result, name, size if size <= _MOST_ROWS else 3))
         if size > _MOST_ROWS:
-            spread = f"{size - 3:,} more; all lie in [{np.min(values):.6g}, {np.max(values):.6g}], median {np.median(values):.6g}"
+            spread = (
+                f"{size - 3:,} more; all lie in [{np.min(values):.6g}, {np.max(values):.6g}], median "
+                f"{np.median(values):.6g}"
+            )
             rows.append((f"{name}[...]", "", "", spread))
     return rows
 
@@ -97,9 +97,7 @@ def _correlation_lines(result: Summary) -> list[str]:
         return []
     matrix = np.triu(np.nan_to_num(result.correlation(names)), 1)
     labels = [result._layout.label(slot) for slot in result._free_slots(names)]
-    pairs = sorted(
-        np.argwhere(abs(matrix) >= _STRONG_CORRELATION).tolist(), key=lambda pair: -abs(matrix[*pair])
-    )
+    pairs = sorted(np.argwhere(abs(matrix) >= _STRONG_CORRELATION).tolist(), key=lambda pair: -abs(matrix[*pair]))
     described = [f"{labels[i]} and {labels[j]} {matrix[i, j]:+.4f}" for i, j in pairs]
     return [f"Strong correlations: {listing(described, 4)}"] if pairs else []
 
@@ -126,20 +124,13 @@ def text_report(result: Summary) -> str:
 def resource_lines(result: Summary, items: Collection[str]) -> list[str]:
     lines = []
     if "timing" in items:
-        lines.append(
-            "seconds: " + ", ".join(f"{phase} {seconds:.3g}" for phase, seconds in result.timings.items())
-        )
+        lines.append("seconds: " + ", ".join(f"{phase} {seconds:.3g}" for phase, seconds in result.timings.items()))
     if "workloads" in items:
         lines += [
             f"{name}: {load.seconds:.3g} s for {load.points:,} points in {load.chunks:,} chunks"
             for name, load in result.workers.items()
         ]
     if "memory" in items:
-        peaks = {
-            "driver": result.peak_memory,
-            **{name: load.peak_memory for name, load in result.workers.items()},
-        }
-        lines.append(
-            "peak memory: " + ", ".join(f"{name} {size / 1e6:.0f} MB" for name, size in peaks.items())
-        )
+        peaks = {"driver": result.peak_memory, **{name: load.peak_memory for name, load in result.workers.items()}}
+        lines.append("peak memory: " + ", ".join(f"{name} {size / 1e6:.0f} MB" for name, size in peaks.items()))
     return lines

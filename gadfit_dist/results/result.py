@@ -33,11 +33,7 @@ class FitResult(Summary):
         return html.fragment(self)
 
     def profile(
-        self,
-        name: str,
-        index: int | tuple[int, ...] | None = None,
-        level: float = ONE_SIGMA,
-        client: Any = None,
+        self, name: str, index: int | tuple[int, ...] | None = None, level: float = ONE_SIGMA, client: Any = None
     ) -> tuple[float, float]:
         """The profile-likelihood interval of `values[name]`, or of `values[name][index]`.
 
@@ -56,9 +52,7 @@ class FitResult(Summary):
         )
         rise = self._quantile(level) ** 2 * self._uncertainty.variance
         if not rise > 0:
-            raise InputError(
-                "The residuals leave no estimate of the noise, so there is no interval. Give sigma."
-            )
+            raise InputError("The residuals leave no estimate of the noise, so there is no interval. Give sigma.")
         guess = self._quantile(level) * error if 0 < error < math.inf else abs(value) or 1.0
         session = Session(self._curves.problem, Settings(), client)
         try:
@@ -68,9 +62,7 @@ class FitResult(Summary):
         finally:
             session.close()
 
-    def bootstrap(
-        self, samples: int = 200, method: str = "residuals", seed: int = 0, client: Any = None
-    ) -> Bootstrap:
+    def bootstrap(self, samples: int = 200, method: str = "residuals", seed: int = 0, client: Any = None) -> Bootstrap:
         """Fit simulated repeats of the data: with its own "residuals" or "pairs" redrawn, or with "parametric" noise.
 
         Counts are redrawn from the fitted Poisson means. With a Dask `client`, the fits are spread over its workers.

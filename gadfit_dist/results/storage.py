@@ -35,8 +35,9 @@ from .uncertainty import Uncertainty, local_covariance
 
 VERSION = 1
 
-_PLAIN_FIELDS = """chi2 cost dof points status message iterations evaluations engine method linear_solver loss loss_scale
-    absolute_sigma chi2_per_dataset undetermined at_bounds omitted peak_memory warnings notes timings""".split()  # noqa: SIM905
+_PLAIN_FIELDS = """chi2 cost dof points status message iterations evaluations engine method linear_solver loss
+    loss_scale absolute_sigma chi2_per_dataset undetermined at_bounds omitted peak_memory warnings notes
+    timings""".split()  # noqa: SIM905
 _FILE_COLUMNS: dict[str, Any] = {"npy": NpyColumn, "parquet": ParquetColumn}
 
 
@@ -65,9 +66,7 @@ class TapeModel:
                 rewrite(self._tape.outputs, lambda node, args: traced.get(node) or rebuild(node, args))[0], -1
             )
         return (
-            evaluate(self._tape.outputs, inputs, SKETCH)
-            if is_sketching()
-            else run_compiled(self._tape.outputs, inputs)
+            evaluate(self._tape.outputs, inputs, SKETCH) if is_sketching() else run_compiled(self._tape.outputs, inputs)
         )[0]
 
     def __call__(self, x: Any, /, **parameters: Any) -> Any:
@@ -136,11 +135,7 @@ def _pack_parameter(result: Summary, name: str) -> dict[str, Any]:
         "fixed": ~layout.is_free,
         "phase": layout.phase,
     }
-    prior = (
-        [slots.pick(layout.prior_mean), slots.pick(layout.prior_deviation)]
-        if name in layout.with_priors
-        else None
-    )
+    prior = [slots.pick(layout.prior_mean), slots.pick(layout.prior_deviation)] if name in layout.with_priors else None
     kind = "shared" if slots.group_of is None else "local"
     return {
         **entry,
@@ -173,12 +168,7 @@ def save(result: Summary, path: FilePath) -> None:
     covariance = None
     if result.linear_solver != "scalapack":  # else it is too large, and is computed again on request
         unit = uncertainty.unit
-        covariance = {
-            "border": unit.border,
-            "own": unit.own,
-            "coupling": unit.coupling,
-            "used": unit.structure.is_used,
-        }
+        covariance = {"border": unit.border, "own": unit.own, "coupling": unit.coupling, "used": unit.structure.is_used}
     content = {
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "history": np.array(result.history),
@@ -209,20 +199,14 @@ def _models(saved: dict[str, Any], count: int) -> list[Any]:
                 "This result's model was not compiled, so it was not saved. Give it again: gd.load(path, model)."
             )
         shapes = tuple((name, tuple(shape)) for name, shape in entry["parameters"])
-        model = TapeModel(
-            serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes)
-        )
+        model = TapeModel(serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes))
         for number in entry["datasets"]:
             models[number] = model
     return models
 
 
 def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
-    datasets, parameters, errors = (
-        _unpack_datasets(saved["datasets"]),
-        saved["parameters"],
-        saved["uncertainty"],
-    )
+    datasets, parameters, errors = (_unpack_datasets(saved["datasets"]), saved["parameters"], saved["uncertainty"])
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
     names = [dataset.name for dataset in datasets]
     at_minimum = {entry["name"]: _spec(entry, "value") for entry in declared}
@@ -259,12 +243,7 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         "datasets": datasets,
         "_layout": Layout({entry["name"]: _spec(entry, "start") for entry in declared}, names),
         "_uncertainty": Uncertainty(
-            errors["slots"],
-            covariance,
-            errors["variance"],
-            errors["undetermined"],
-            errors["dead"],
-            errors["condition"],
+            errors["slots"], covariance, errors["variance"], errors["undetermined"], errors["dead"], errors["condition"]
         ),
         "_curves": Curves(datasets, values, problem, saved["fitted"], saved["models"]),
         "_scale": saved["scale"],

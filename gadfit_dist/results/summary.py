@@ -139,9 +139,7 @@ class Summary:
         if self.loss != "linear":
             raise InputError("The normal equations are given for loss='linear' only.")
         jacobian = self.jacobian(sparse=True)
-        residuals = np.concatenate(
-            [self.residuals(number).view(np.float64) for number in range(len(self.datasets))]
-        )
+        residuals = np.concatenate([self.residuals(number).view(np.float64) for number in range(len(self.datasets))])
         jtj, dtd = (jacobian.T @ jacobian).toarray(), np.diag(self._scale[self._free_slots()] ** 2)
         return NormalEquations(jtj, dtd, jtj + self.history[-1].damping * dtd, residuals @ jacobian)
 
@@ -149,12 +147,7 @@ class Summary:
         return quantile(level, None if self.absolute_sigma else self.dof)
 
     def band(
-        self,
-        x: Any,
-        dataset: int | str = 0,
-        level: float = ONE_SIGMA,
-        prediction: bool = False,
-        sigma: Any = None,
+        self, x: Any, dataset: int | str = 0, level: float = ONE_SIGMA, prediction: bool = False, sigma: Any = None
     ) -> tuple[Any, Any]:
         """The lower and upper edge of the band that holds the true curve at each x with this probability.
 
@@ -162,9 +155,7 @@ class Summary:
         """
         number, uncertainty = self._curves.number(dataset), self._uncertainty
         model = self._curves.predict(x, number)
-        variance = self._curves.through_slopes(
-            x, number, lambda rows: uncertainty.of_rows(rows, is_model=True)
-        )
+        variance = self._curves.through_slopes(x, number, lambda rows: uncertainty.of_rows(rows, is_model=True))
         if prediction:
             sigma = (
                 np.sqrt(model)
@@ -174,14 +165,8 @@ class Summary:
                 else np.asarray(sigma)[()]
             )
             if sigma is self.datasets[number].sigma and not isinstance(sigma, float | None):
-                raise InputError(
-                    "This dataset's sigma differs from point to point: give sigma= for the new points."
-                )
+                raise InputError("This dataset's sigma differs from point to point: give sigma= for the new points.")
             noise = uncertainty.variance * np.square(1.0 if sigma is None else sigma)
             variance = variance + noise * ((1 + 1j) if np.iscomplexobj(model) else 1)
-        width = (
-            np.sqrt(variance.real) + 1j * np.sqrt(variance.imag)
-            if np.iscomplexobj(model)
-            else np.sqrt(variance)
-        )
+        width = np.sqrt(variance.real) + 1j * np.sqrt(variance.imag) if np.iscomplexobj(model) else np.sqrt(variance)
         return model - self._quantile(level) * width, model + self._quantile(level) * width

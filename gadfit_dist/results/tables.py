@@ -36,9 +36,7 @@ def is_local(result: Summary, name: str) -> bool:
 
 def entries(result: Summary, name: str, most: int | None = None) -> Iterator[Entry]:
     layout, values, errors = result._layout, np.asarray(result.values[name]), np.asarray(result.stderr[name])
-    slots = (
-        np.asarray(layout.slots[name].pick(np.arange(len(layout.start)))) if name in layout.slots else None
-    )
+    slots = np.asarray(layout.slots[name].pick(np.arange(len(layout.start)))) if name in layout.slots else None
     at_bounds, local = set(result.at_bounds), is_local(result, name)
     for index in itertools.islice(np.ndindex(values.shape), most):
         if slots is None or not layout.is_free[slots[index]]:
@@ -46,15 +44,8 @@ def entries(result: Summary, name: str, most: int | None = None) -> Iterator[Ent
         elif result._uncertainty.undetermined[slots[index]]:
             state = "undetermined"
         else:
-            state = "on a bound" if at_bounds and layout.label(slots[index]) in at_bounds else "free"
-        yield Entry(
-            name,
-            index[0] if local else None,
-            index[local:],
-            float(values[index]),
-            float(errors[index]),
-            state,
-        )
+            state = "on a bound" if at_bounds and layout.label(int(slots[index])) in at_bounds else "free"
+        yield Entry(name, index[0] if local else None, index[local:], float(values[index]), float(errors[index]), state)
 
 
 _HEADER = ("name", "dataset", "dataset_name", "index", "value", "stderr", "state")
@@ -83,9 +74,7 @@ def parameter_frame(result: Summary) -> Any:
 def _as_text(cell: Any) -> Any:
     """A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first."""
     return (
-        "'" + cell
-        if isinstance(cell, str) and (cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r"))
-        else cell
+        "'" + cell if isinstance(cell, str) and (cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r")) else cell
     )
 
 
@@ -107,18 +96,14 @@ def grid(low: float, high: float, points: int, log: bool) -> Floats:
     return np.geomspace(low, high, points) if log else np.linspace(low, high, points)
 
 
-def curve_csv(
-    result: Summary, numbers: Sequence[int], points: int, log: bool, span: tuple[float, float] | None
-) -> str:
+def curve_csv(result: Summary, numbers: Sequence[int], points: int, log: bool, span: tuple[float, float] | None) -> str:
     """The fitted curves of some datasets, side by side on one grid."""
     if span is None:
         xs = [result.datasets[number].in_memory().x for number in numbers]
         span = min(float(x.min()) for x in xs), max(float(x.max()) for x in xs)
     x = grid(*span, points, log)
     names = [result.datasets[number].name or f"dataset {number}" for number in numbers]
-    return csv_text(
-        ["x", *names], np.array([x, *(result.predict(x, number) for number in numbers)]).T.tolist()
-    )
+    return csv_text(["x", *names], np.array([x, *(result.predict(x, number) for number in numbers)]).T.tolist())
 
 
 def fitted_csv(result: Summary, numbers: Sequence[int]) -> str:
@@ -133,6 +118,5 @@ def fitted_csv(result: Summary, numbers: Sequence[int]) -> str:
                 yield [dataset.name or number, *x, *[None] * (width - len(x)), y, fit, residual]
 
     return csv_text(
-        ["dataset", *(["x"] if width == 1 else [f"x{i}" for i in range(width)]), "y", "fit", "residual"],
-        rows(),
+        ["dataset", *(["x"] if width == 1 else [f"x{i}" for i in range(width)]), "y", "fit", "residual"], rows()
     )

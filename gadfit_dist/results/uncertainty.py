@@ -25,9 +25,7 @@ def local_covariance(problem: Problem, values: Floats) -> Covariance:
     """Computed anew in this process, for a fit whose own was spread over the workers."""
     objective = Session(problem, Settings()).objective(values[-1])
     point = objective.at(values[problem.free_slots])
-    return find_errors(
-        objective, LocalModel(point, point.system.norms, point.system.norms == 0)
-    ).factor.covariance()
+    return find_errors(objective, LocalModel(point, point.system.norms, point.system.norms == 0)).factor.covariance()
 
 
 @dataclass
@@ -59,10 +57,7 @@ class Uncertainty:
             )
         column_of = np.zeros(len(self.dead), dtype=np.int64)
         column_of[self.slots] = np.arange(len(self.slots))
-        matrix, unknown = (
-            self.unit.select(column_of[slots]) * self.variance,
-            np.flatnonzero(self.undetermined[slots]),
-        )
+        matrix, unknown = (self.unit.select(column_of[slots]) * self.variance, np.flatnonzero(self.undetermined[slots]))
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         matrix[unknown, unknown] = np.inf
         return matrix

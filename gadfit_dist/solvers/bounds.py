@@ -21,15 +21,15 @@ class Box:
         return x if self.is_open else np.minimum(np.maximum(x, self.lower), self.upper)
 
     def touches(self, x: Floats) -> Flags:
-        return (x == self.lower) | (x == self.upper)
+        touching: Flags = (x == self.lower) | (x == self.upper)
+        return touching
 
     def pressing(self, point: Point) -> Flags:
         """The parameters that would descend through a bound, and have nothing left to gain on the way to it."""
         gradient = point.system.gradient
         room = np.where(gradient > 0, point.x - self.lower, self.upper - point.x)
         return np.asarray(
-            ((room * abs(gradient) <= 16 * EPSILON * point.cost) & (gradient != 0))
-            | (self.lower == self.upper)
+            ((room * abs(gradient) <= 16 * EPSILON * point.cost) & (gradient != 0)) | (self.lower == self.upper)
         )
 
     def feasible_step(self, model: LocalModel, propose: Callable[[LocalModel], Step]) -> tuple[Step, Floats]:
@@ -52,18 +52,12 @@ class Box:
             return step, wanted
         # Three ways to stay inside: project; stop at the first bound; or pin those that cross and solve again.
         fractions = np.where(crossing, (projected - x) / step.velocity, np.inf)
-        shortened = np.where(
-            fractions == fractions.min(), projected, self.clip(x + fractions.min() * step.velocity)
-        )
+        shortened = np.where(fractions == fractions.min(), projected, self.clip(x + fractions.min() * step.velocity))
         candidates = [projected, shortened]
         if not model.system.is_matrix_free:
             pinned = np.where(crossing, projected - x, 0)
             damping = step.damping if step.factor else 0.0
-            rest = (
-                model.holding(crossing)
-                .factor(damping)
-                .solve(-model.system.gradient - model.system.times(pinned))
-            )
+            rest = model.holding(crossing).factor(damping).solve(-model.system.gradient - model.system.times(pinned))
             if model.length(pinned + rest) <= 2 * model.length(step.velocity):
                 candidates.append(np.where(crossing, projected, self.clip(x + rest)))
         best = max(candidates, key=lambda candidate: model.reduction(candidate - x))

@@ -39,9 +39,7 @@ def _fixed(state: State, outcome: Outcome, settings: Settings) -> None:
 
 def _nielsen(state: State, outcome: Outcome, settings: Settings) -> None:
     if outcome.is_accepted:
-        state.damping *= max(
-            1 / (settings.factor_down or 3), 1 - (2 * min(max(outcome.ratio, 0), 2) - 1) ** 3
-        )
+        state.damping *= max(1 / (settings.factor_down or 3), 1 - (2 * min(max(outcome.ratio, 0), 2) - 1) ** 3)
         state.growth = 2.0
     else:
         state.damping *= state.growth * (settings.factor_up or 2) / 2

@@ -25,20 +25,9 @@ _FACTORS = (0.5, 2.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 0.0, -1.0)
 
 class Diagnosis:
     def __init__(
-        self,
-        objective: Objective,
-        box: Box,
-        state: State,
-        model: LocalModel,
-        evaluate: Callable[[Floats], Point],
+        self, objective: Objective, box: Box, state: State, model: LocalModel, evaluate: Callable[[Floats], Point]
     ) -> None:
-        self._objective, self._box, self._state, self._model, self._evaluate = (
-            objective,
-            box,
-            state,
-            model,
-            evaluate,
-        )
+        self._objective, self._box, self._state, self._model, self._evaluate = (objective, box, state, model, evaluate)
         self._x, self._cost = model.point.x, model.point.cost
         self._noise = model.cost_noise(objective.accuracy)
         self._is_dead = (model.system.norms == 0) & (box.lower < box.upper)
@@ -62,14 +51,8 @@ class Diagnosis:
         for subset in self._subsets(stuck):
             size = np.where(self._x == 0, 1, abs(self._x)) * subset
             flipped = np.where(np.arange(len(size)) == np.argmax(subset), -size, size)
-            moves = [
-                nudge * way for way in ([size, flipped] if subset.sum() > 1 else [size]) for nudge in _NUDGES
-            ]
-            points = [
-                self._evaluate(x)
-                for move in moves
-                if ((x := self._box.clip(self._x + move)) != self._x).any()
-            ]
+            moves = [nudge * way for way in ([size, flipped] if subset.sum() > 1 else [size]) for nudge in _NUDGES]
+            points = [self._evaluate(x) for move in moves if ((x := self._box.clip(self._x + move)) != self._x).any()]
             lower = [point for point in points if point.cost < self._cost - self._noise]
             if lower and (best := min(lower, key=lambda point: point.cost)).has_finite_slopes:
                 return best.x
@@ -91,9 +74,7 @@ class Diagnosis:
 
     def _has_grown(self) -> Flags:
         origin = abs(self._state.origin)
-        return np.asarray(
-            (origin > 0) & (abs(self._x) > _RUNAWAY_GROWTH * origin) & ~self._box.touches(self._x)
-        )
+        return np.asarray((origin > 0) & (abs(self._x) > _RUNAWAY_GROWTH * origin) & ~self._box.touches(self._x))
 
     def _matters_elsewhere(self, subset: Flags) -> bool:
         for factor in _FACTORS:
@@ -114,11 +95,7 @@ class Diagnosis:
                 return self._runaway(grown & doubtful)
         if not self._is_dead.any():
             return None
-        if (
-            self._is_dead.sum() == (self._box.lower < self._box.upper).sum()
-            and self._cost > 0
-            and self._x.any()
-        ):
+        if self._is_dead.sum() == (self._box.lower < self._box.upper).sum() and self._cost > 0 and self._x.any():
             return self._plateau(self._is_dead)
         # A parameter that matters nowhere is merely undetermined; one that matters elsewhere is on a plateau.
         for subset in self._subsets(self._is_dead & (self._x != 0) & ~self._box.touches(self._x)):
@@ -156,9 +133,7 @@ class Diagnosis:
         That happens at a true minimum where the Jacobian is singular and the curvature lies in the residuals.
         """
         model, step = self._model, self._model.newton.step
-        size = np.maximum(
-            abs(self._x), np.minimum(abs(self._state.origin), math.sqrt(self._cost) / model.scale)
-        )
+        size = np.maximum(abs(self._x), np.minimum(abs(self._state.origin), math.sqrt(self._cost) / model.scale))
         change = abs(step) / np.where(size == 0, 1, size)
         leader = np.arange(len(step)) == np.argmax(change)
         outward = self._has_grown() & (change > 1) & (step * self._x > 0)
@@ -175,6 +150,8 @@ class Diagnosis:
                 return self._runaway(leader) if (leader & self._has_grown()).any() else self._plateau(leader)
         return Verdict(
             "stalled",
-            f"The search stalled: no step lowers chi2, though the slope says that one should (most for {self._names(leader)}). "
-            "Check the model for jumps, kinks or noise, tighten the tolerances of its integrals, or try other start values.",
+            "The search stalled: no step lowers chi2, though the slope says that one should (most for "
+            f"{self._names(leader)}). "
+            "Check the model for jumps, kinks or noise, tighten the tolerances of its integrals, or try other "
+            "start values.",
         )

@@ -36,11 +36,7 @@ def find_errors(objective: Objective, model: LocalModel) -> Errors:
             and model.held is None
             and model.newton.smallest_pivot > 1e-3
         )
-        factor = (
-            model.newton
-            if is_reusable
-            else system.factor(None, is_dead if is_dead.any() else None, reveal=True)
-        )
+        factor = model.newton if is_reusable else system.factor(None, is_dead if is_dead.any() else None, reveal=True)
         variances = factor.variances()
         is_sharp = not factor.dropped.any() and (variances * system.norms**2 < _LARGEST_INFLATION).all()
         if is_sharp or objective.sharper_form != "root":

@@ -51,11 +51,7 @@ class Objective(ABC):
     def sharper_form(self) -> str | None:
         """A form that copes with worse conditioning than the present one, if there is one that can be afforded."""
         return (
-            "root"
-            if self.form == "gram"
-            else "gram"
-            if self.form == "gradient" and len(self.lower) <= 5000
-            else None
+            "root" if self.form == "gram" else "gram" if self.form == "gradient" and len(self.lower) <= 5000 else None
         )
 
     @abstractmethod

@@ -36,9 +36,7 @@ def _gradient_descent(
     gradient, length, recent = slope(x), 1.0, [value(x)]
     best = x
     for _ in range(steps):
-        while not (reached := value(x - length * gradient)) <= max(recent) - 1e-4 * length * (
-            gradient @ gradient
-        ):
+        while not (reached := value(x - length * gradient)) <= max(recent) - 1e-4 * length * (gradient @ gradient):
             length /= 2
             if (x - length * gradient == x).all():
                 return best
@@ -65,13 +63,7 @@ class ScalarSearch:
         upper: Floats,
         label: Callable[[int], str],
     ) -> None:
-        self._function, self._slopes, self._lower, self._upper, self._label = (
-            function,
-            slopes,
-            lower,
-            upper,
-            label,
-        )
+        self._function, self._slopes, self._lower, self._upper, self._label = (function, slopes, lower, upper, label)
         self.x, self._start, self.iterations, self.evaluations = x, x, 0, 0
         self.fun = self._first = self._value(x)
 
@@ -84,22 +76,18 @@ class ScalarSearch:
         return np.clip(x, self._lower, self._upper)
 
     def _free(self, gradient: Floats) -> Flags:
-        return ~(
+        is_held: Flags = (
             ((self.x == self._lower) & (gradient >= 0))
             | ((self.x == self._upper) & (gradient <= 0))
             | (self._lower == self._upper)
         )
+        return ~is_held
 
     def _noise(self) -> float:
         return 32 * self._function.accuracy * abs(self.fun)
 
     def _descend(
-        self,
-        method: str,
-        free: Flags,
-        scale: Floats,
-        steps: int,
-        callback: Callable[[Floats, float], Any] | None,
+        self, method: str, free: Flags, scale: Floats, steps: int, callback: Callable[[Floats, float], Any] | None
     ) -> None:
         """One round, in variables z with x = here + z / scale. Beyond a bound the function is that on the bound."""
         from scipy.optimize import minimize
@@ -119,9 +107,9 @@ class ScalarSearch:
 
         def slope(z: Floats) -> Floats:
             return (
-                np.nan_to_num(
-                    self._slopes.value(self._clip(point(z))) * np.ones(len(here)), nan=0, posinf=0, neginf=0
-                )[free]
+                np.nan_to_num(self._slopes.value(self._clip(point(z))) * np.ones(len(here)), nan=0, posinf=0, neginf=0)[
+                    free
+                ]
                 * inside(z)
                 / scale
                 / unit
@@ -156,13 +144,7 @@ class ScalarSearch:
                 warnings.simplefilter("ignore")  # of lost precision, which the verdict deals with
                 hess: Any = curvature if method == "newton" else None
                 found = minimize(
-                    value,
-                    start,
-                    jac=slope,
-                    hess=hess,
-                    method=METHODS[method],
-                    callback=after,
-                    options=options,
+                    value, start, jac=slope, hess=hess, method=METHODS[method], callback=after, options=options
                 ).x
         self._try(point(found))
 
@@ -179,11 +161,7 @@ class ScalarSearch:
         if len(free) > LARGEST_DENSE_HESSIAN:
             times = self._slopes.products(self.x)[0]
             step = conjugate_gradients(lambda v: times(v * free) * free, -gradient * free, 1e-8)
-            return (
-                np.ones(free.sum()),
-                step,
-                None if step.any() or not gradient[free].any() else -gradient * free,
-            )
+            return (np.ones(free.sum()), step, None if step.any() or not gradient[free].any() else -gradient * free)
         matrix = np.nan_to_num(self._slopes.jacobian(self.x)[np.ix_(free, free)], posinf=0, neginf=0)
         size = np.where(self.x == 0, 1, abs(self.x))[free]
         scale = np.sqrt(np.where(matrix.diagonal() == 0, abs(gradient[free]) / size, abs(matrix.diagonal())))
@@ -203,16 +181,12 @@ class ScalarSearch:
                 return True
         return False
 
-    def _judge(
-        self, gradient: Floats, step: Floats, doubtful: Floats | None, is_stuck: bool
-    ) -> Verdict | None:
+    def _judge(self, gradient: Floats, step: Floats, doubtful: Floats | None, is_stuck: bool) -> Verdict | None:
         gain, noise = abs(float(gradient @ step)) / 2, self._noise()
         is_small = bool((abs(step) <= 1e-9 * abs(self.x)).all())
         is_spent = gain <= min(noise, 1e-14 * abs(self.fun)) + 1e-22 * (self._first - self.fun)
         if not (
-            is_small
-            or is_spent
-            or (is_stuck and (gain <= 1e3 * noise or (abs(step) <= 1e-6 * abs(self.x)).all()))
+            is_small or is_spent or (is_stuck and (gain <= 1e3 * noise or (abs(step) <= 1e-6 * abs(self.x)).all()))
         ):
             return None
         if doubtful is not None:
@@ -222,8 +196,7 @@ class ScalarSearch:
             if self.fun == self._first and not gradient.any() and not self._slopes.jacobian(self.x).any():
                 if not all(self._rises_along(sign * 1e-3 * doubtful) for sign in (1, -1)):
                     return Verdict(
-                        "plateau",
-                        "The start is on a plateau, where the function has no slope. Try other start values.",
+                        "plateau", "The start is on a plateau, where the function has no slope. Try other start values."
                     )
         if (
             not is_small
@@ -242,9 +215,7 @@ class ScalarSearch:
         )
 
     @np.errstate(all="ignore")
-    def run(
-        self, method: str, max_iter: int, callback: Callable[[Floats, float], Any] | None = None
-    ) -> Verdict:
+    def run(self, method: str, max_iter: int, callback: Callable[[Floats, float], Any] | None = None) -> Verdict:
         is_stuck = False
         for _ in range(_MOST_ROUNDS + 2 * len(self.x)):
             gradient, before = self._slopes.value(self.x) * np.ones(len(self.x)), self.fun
@@ -275,5 +246,6 @@ class ScalarSearch:
             is_stuck = not self.fun < before - EPSILON * abs(before)
         return Verdict(
             "stalled",
-            "The search stalled away from a minimum. Check the function for kinks, jumps or noise, or try other start values.",
+            "The search stalled away from a minimum. Check the function for kinks, jumps or noise, or try other "
+            "start values.",
         )

@@ -65,18 +65,14 @@ class Settings:
                 least = 1 if name.startswith("factor") else 0
                 is_open = least or name in ("initial_damping", "acceleration_limit")
                 kind = Integral if name.startswith("max") else Real
-                if not (isinstance(value, kind) and least <= float(value) < math.inf) or (
-                    is_open and value == least
-                ):
+                if not (isinstance(value, kind) and least <= float(value) < math.inf) or (is_open and value == least):
                     what = "a whole number" if kind is Integral else "a number"
                     raise InputError(
                         f"{name} must be {what} {'above' if is_open else 'of at least'} {least}, not {value!r}."
                     )
         settings = cls(**{name: value for name, value in options.items() if value is not None})
         if settings.damping != "trust_region" and settings.method not in ("lm", "geodesic"):
-            raise InputError(
-                f"method={settings.method!r} works with a radius, so its damping must be 'trust_region'."
-            )
+            raise InputError(f"method={settings.method!r} works with a radius, so its damping must be 'trust_region'.")
         return settings
 
 

@@ -89,9 +89,7 @@ def _subspace(model: LocalModel, radius: float) -> Step:
     basis = plane.T / model.scale * (1 if model.held is None else ~model.held)
     curvatures, axes = np.linalg.eigh([basis @ model.system.times(vector) for vector in basis])
     slopes, curvatures = axes.T @ (basis @ model.gradient), np.maximum(curvatures, 0)
-    damping = max(
-        float(np.max(abs(slopes) / radius - curvatures)), 1e-300
-    )  # still too little, so Newton converges
+    damping = max(float(np.max(abs(slopes) / radius - curvatures)), 1e-300)  # still too little, so Newton converges
     for _ in range(50):
         step = -slopes / (curvatures + damping)
         length = math.hypot(*step)

@@ -37,9 +37,7 @@ def at_minimum(model: LocalModel, state: State, objective: Objective) -> str | N
         rate = min(0.9, math.sqrt(gain / state.last_gain)) if 0 < state.last_gain < math.inf else 0.0
         distance = math.sqrt(gain / unit) / (1 - rate)
         has_digits = abs(model.newton.step) <= _DIGITS * (1 - rate) * abs(model.point.x)
-        if distance <= _CLOSE_WITHOUT_DIGITS or (
-            distance <= _CLOSE and has_digits[objective.is_shared].all()
-        ):
+        if distance <= _CLOSE_WITHOUT_DIGITS or (distance <= _CLOSE and has_digits[objective.is_shared].all()):
             return f"the minimum is within {_CLOSE:g} standard errors"
     elif model.point.cost <= EPSILON**4 * state.history[0].chi2:
         # An exact solution at x = 0, where rounding shrinks along with the residuals and is never reached.
@@ -49,18 +47,13 @@ def at_minimum(model: LocalModel, state: State, objective: Objective) -> str | N
 
 
 def within_noise(model: LocalModel, objective: Objective, closeness: float = NEGLIGIBLE) -> bool:
-    return (
-        model.gain
-        <= closeness**2 * variance(model, objective) + (4 * objective.accuracy * model.magnitude) ** 2
-    )
+    return model.gain <= closeness**2 * variance(model, objective) + (4 * objective.accuracy * model.magnitude) ** 2
 
 
 def has_vanished(model: LocalModel, state: State) -> bool:
     """Residuals may hide large terms that cancel, so an exact solution can stall above the rounding that we know of."""
     size = np.maximum(abs(model.point.x), abs(state.origin))
-    return model.point.cost <= 1e-20 * state.history[0].chi2 and bool(
-        (abs(model.newton.step) <= 1e-10 * size).all()
-    )
+    return model.point.cost <= 1e-20 * state.history[0].chi2 and bool((abs(model.newton.step) <= 1e-10 * size).all())
 
 
 def has_requested_tests(settings: Settings) -> bool:
@@ -77,7 +70,7 @@ def requested_test(model: LocalModel, state: State, objective: Objective, settin
 
     def moved(limit: object, which: object = slice(None)) -> bool:
         steps = np.maximum(abs(state.velocity + state.acceleration / 2), abs(model.newton.step))
-        return state.iteration > 0 and bool((steps <= limit)[which].all())  # type: ignore[call-overload,operator]
+        return state.iteration > 0 and bool((steps <= limit)[which].all())  # type: ignore[call-overload]
 
     def gained(limit: float) -> bool:
         return abs(state.last_cost - cost) <= limit and model.gain <= limit
@@ -89,9 +82,7 @@ def requested_test(model: LocalModel, state: State, objective: Objective, settin
         "grad_chi2": lambda limit: 2 * np.linalg.norm(model.gradient) <= limit,
         "cos_phi": lambda limit: model.gain <= limit**2 * cost,
         "rel_error": lambda limit: moved(limit * abs(x)),
-        "rel_error_global": lambda limit: (
-            objective.is_shared.any() and moved(limit * abs(x), objective.is_shared)
-        ),
+        "rel_error_global": lambda limit: objective.is_shared.any() and moved(limit * abs(x), objective.is_shared),
         "chi2_rel": lambda limit: gained(limit * cost),
         "chi2_abs": lambda limit: variance(model, objective) <= limit,
     }

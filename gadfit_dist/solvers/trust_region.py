@@ -50,10 +50,7 @@ class TrustRegion:
     def continue_counts(self, earlier: State) -> None:
         """Count and record this minimisation as the sequel of another."""
         state = self.state
-        state.iteration, state.origin = (
-            earlier.iteration,
-            np.where(earlier.origin == 0, state.origin, earlier.origin),
-        )
+        state.iteration, state.origin = (earlier.iteration, np.where(earlier.origin == 0, state.origin, earlier.origin))
         state.evaluations += earlier.evaluations
         state.jacobians += earlier.jacobians
         state.curvatures, state.history = earlier.curvatures, list(earlier.history)
@@ -143,9 +140,7 @@ class TrustRegion:
         acceleration = step.factor.solve(-self.objective.curvature(self.model.point, step.velocity))
         ratio = self.model.length(acceleration) / self.model.length(step.velocity)
         return (
-            (self.box.clip(x + acceleration / 2), acceleration, ratio)
-            if math.isfinite(ratio)
-            else (x, 0 * x, math.nan)
+            (self.box.clip(x + acceleration / 2), acceleration, ratio) if math.isfinite(ratio) else (x, 0 * x, math.nan)
         )
 
     def _trial_at(self, x: Floats) -> Point:
@@ -159,9 +154,7 @@ class TrustRegion:
     def _evaporates(self, trial: Point) -> bool:
         """Whether the step leaps to where a parameter has lost its effect, from where no slope leads back."""
         here = self.model.point
-        collapsed = trial.system.norms * math.sqrt(here.cost) < here.system.norms * (
-            _COLLAPSE * math.sqrt(trial.cost)
-        )
+        collapsed = trial.system.norms * math.sqrt(here.cost) < here.system.norms * (_COLLAPSE * math.sqrt(trial.cost))
         return bool(np.count_nonzero(collapsed)) and not self.box.touches(trial.x)[trial.x != here.x].any()
 
     def _judge(self, trial: Point, predicted: float, cosine: float) -> tuple[LocalModel | None, float]:
@@ -204,9 +197,7 @@ class TrustRegion:
             if predicted > 0 and not bend > settings.acceleration_limit:
                 trial = self._trial_at(x)
                 following, ratio = self._judge(trial, predicted, cosine)
-                unusable = (
-                    x if trial.cost != trial.cost else unusable if predicted <= model.cost_noise() else False
-                )
+                unusable = x if trial.cost != trial.cost else unusable if predicted <= model.cost_noise() else False
             RULES[settings.damping](
                 state, Outcome(following is not None, ratio, length, step.is_full, cosine), settings
             )
@@ -238,20 +229,11 @@ class TrustRegion:
             )
         state.last_cost, state.velocity, state.acceleration = model.point.cost, step.velocity, acceleration
         state.iteration += 1
-        slopes = (
-            math.sqrt(state.last_gain / model.point.cost),
-            2 * math.sqrt(model.gradient.dot(model.gradient)),
-        )
+        slopes = (math.sqrt(state.last_gain / model.point.cost), 2 * math.sqrt(model.gradient.dot(model.gradient)))
         self._move_to(following)
         state.history.append(
             Iteration(
-                state.iteration,
-                following.point.cost,
-                step.damping,
-                state.radius,
-                state.evaluations,
-                *ratios,
-                *slopes,
+                state.iteration, following.point.cost, step.damping, state.radius, state.evaluations, *ratios, *slopes
             )
         )
 
@@ -268,9 +250,7 @@ class TrustRegion:
             self.verdict = decide(diagnosis)
 
     def _succeed(self, reason: str) -> None:
-        self._conclude(
-            lambda diagnosis: diagnosis.objection() or Verdict("converged", f"Converged: {reason}.")
-        )
+        self._conclude(lambda diagnosis: diagnosis.objection() or Verdict("converged", f"Converged: {reason}."))
 
     def _blocked(self, x: Floats) -> Verdict:
         error: ModelError = self.objective.explain(x)
@@ -297,9 +277,7 @@ class TrustRegion:
                     return True
                 elif self.verdict is not None:
                     break
-                elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(
-                    self.model, state
-                ):
+                elif stopping.within_noise(self.model, self.objective) or stopping.has_vanished(self.model, state):
                     self._succeed("the minimum is found to within the numerical noise of the model")
                 elif outcome is not False:
                     self.verdict = self._blocked(outcome)

@@ -11,9 +11,7 @@ from tests.expressions import FUNCTIONS
 def test_every_operation_at_fifty_digits(name):
     function, twin, *spans = FUNCTIONS[name]
     with mp.workdps(50):
-        x = [
-            mp.mpf(low + 0.61 * (high - low)) / 1.0001 - index / 7 for index, (low, high) in enumerate(spans)
-        ]
+        x = [mp.mpf(low + 0.61 * (high - low)) / 1.0001 - index / 7 for index, (low, high) in enumerate(spans)]
         slopes = gd.jacobian(lambda v: function(*v))(x)
         for slope, unit in zip(slopes, np.eye(len(x), dtype=int), strict=True):
             assert mp.almosteq(slope, mp.diff(twin, x, unit.tolist()), 1e-42, 1e-48)
@@ -37,9 +35,7 @@ def test_derivative_of_an_integral_in_high_precision(digits, rule):
 
     with mp.workdps(digits):
         a = mp.mpf(1) / 3
-        assert mp.almosteq(
-            gd.grad(integral)(a), mp.diff(lambda a: mp.expm1(a * a) / a, a), 10.0 ** (4 - digits)
-        )
+        assert mp.almosteq(gd.grad(integral)(a), mp.diff(lambda a: mp.expm1(a * a) / a, a), 10.0 ** (4 - digits))
 
 
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-17, reason="long double is double on this platform")
@@ -56,12 +52,7 @@ def test_long_double():
 
 def test_intervals_enclose_the_derivative():
     def function(x):
-        return (
-            np.sin(x) * np.exp(-(x**2))
-            + special.erf(x) * np.tanh(x)
-            + np.where(x > 0.45, x, x * x)
-            + np.arctan(x)
-        )
+        return np.sin(x) * np.exp(-(x**2)) + special.erf(x) * np.tanh(x) + np.where(x > 0.45, x, x * x) + np.arctan(x)
 
     enclosure = gd.grad(function)(mp.iv.mpf([0.4, 0.5]))
     slopes = gd.grad(function)(np.linspace(0.4, 0.5, 50))

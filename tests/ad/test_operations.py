@@ -50,11 +50,7 @@ EDGES = {
     "erfcx far out": (special.erfcx, 1e6, -1e-12 / np.sqrt(np.pi) * (1 - 1.5e-12)),
     "tanh far out": (np.tanh, 30.0, 4 * np.exp(-60)),
     "Voigt without a Gaussian": (lambda g: special.voigt_profile(0.0, 0.0, g), 2.0, -1 / (4 * np.pi)),
-    "Voigt without a Lorentzian": (
-        lambda s: special.voigt_profile(0.0, s, 0.0),
-        1.0,
-        -1 / np.sqrt(2 * np.pi),
-    ),
+    "Voigt without a Lorentzian": (lambda s: special.voigt_profile(0.0, s, 0.0), 1.0, -1 / np.sqrt(2 * np.pi)),
 }
 
 

@@ -13,9 +13,7 @@ from tests.support import assert_same_bits
 
 def test_gadfit_gradient():
     slopes = gd.grad(lambda x, y: x * y + np.sin(x / y), (0, 1))(2.3, 0.8)
-    np.testing.assert_allclose(
-        slopes, [0.8 + np.cos(2.875) / 0.8, 2.3 - np.cos(2.875) * 2.3 / 0.64], rtol=1e-14
-    )
+    np.testing.assert_allclose(slopes, [0.8 + np.cos(2.875) / 0.8, 2.3 - np.cos(2.875) * 2.3 / 0.64], rtol=1e-14)
     # The guide rounds each step to four decimals, which puts its result off by one in the last.
     np.testing.assert_allclose(slopes, [-0.4059, 5.7669], atol=1.5e-4)
 
@@ -52,10 +50,7 @@ def test_fadbad_differentiated_newton_solver():
         while True:
             value = mp.matrix(iterated_map(point, mp))
             slopes = [
-                [
-                    mp.diff(lambda *x, i=i: iterated_map(x, mp)[i], list(point), order)
-                    for order in ((1, 0), (0, 1))
-                ]
+                [mp.diff(lambda *x, i=i: iterated_map(x, mp)[i], list(point), order) for order in ((1, 0), (0, 1))]
                 for i in (0, 1)
             ]
             point = point - mp.lu_solve(slopes, value)
@@ -66,8 +61,7 @@ def test_fadbad_differentiated_newton_solver():
     with mp.workdps(50):
         step = mp.mpf(10) ** -18
         columns = [
-            (in_mpmath(0.4 + a, 0.5 + b) - in_mpmath(0.4 - a, 0.5 - b)) / (2 * step)
-            for a, b in ((step, 0), (0, step))
+            (in_mpmath(0.4 + a, 0.5 + b) - in_mpmath(0.4 - a, 0.5 - b)) / (2 * step) for a, b in ((step, 0), (0, step))
         ]
     assert abs(found).max() > 0
     np.testing.assert_allclose(
@@ -94,8 +88,7 @@ def test_fazang_log_densities():
     )
     z = (np.log(y) - 0.5) / 1.2
     np.testing.assert_allclose(
-        gd.grad(lambda p: np.sum(gd.lognormal_logpdf(y, *p)))([0.5, 1.2]),
-        [z.sum() / 1.2, (z * z - 1).sum() / 1.2],
+        gd.grad(lambda p: np.sum(gd.lognormal_logpdf(y, *p)))([0.5, 1.2]), [z.sum() / 1.2, (z * z - 1).sum() / 1.2]
     )
 
 
@@ -150,9 +143,7 @@ def test_levels_are_not_confused():
 
 def test_loops_to_third_order():
     def root(a):
-        return gd.while_loop(
-            lambda s: abs(s[0] - s[1]) > 1e-15, lambda s: ((s[0] + a / s[0]) / 2, s[0]), (a, 0.0)
-        )[0]
+        return gd.while_loop(lambda s: abs(s[0] - s[1]) > 1e-15, lambda s: ((s[0] + a / s[0]) / 2, s[0]), (a, 0.0))[0]
 
     third = gd.grad(gd.grad(gd.grad(root)))
     np.testing.assert_allclose([third(2.0), gd.compile(third)(2.0)], 3 / 8 * 2**-2.5, rtol=1e-12)
@@ -173,23 +164,17 @@ def test_the_derivative_of_a_line_shape_in_a_fit():
 
     x = np.linspace(-5, 5, 80)
     z = (x - 0.4) / 1.3
-    result = gd.fit(
-        model, gd.Dataset(x, -2 * 3 * z / 1.3 / (1 + z * z) ** 2), {"height": 2, "center": 0, "width": 1}
-    )
+    result = gd.fit(model, gd.Dataset(x, -2 * 3 * z / 1.3 / (1 + z * z) ** 2), {"height": 2, "center": 0, "width": 1})
     assert result.engine == "compiled"
     np.testing.assert_allclose(list(result.values.values()), [3, 0.4, 1.3], rtol=1e-12)
 
 
 def test_threads_keep_their_tapes_apart():
     def slope(n):
-        return gd.grad(
-            lambda x: gd.grad(lambda y: y**n if y > 0 else 0)(x) * gd.integrate(lambda t: t, 0, 2)
-        )(1.0)
+        return gd.grad(lambda x: gd.grad(lambda y: y**n if y > 0 else 0)(x) * gd.integrate(lambda t: t, 0, 2))(1.0)
 
     with ThreadPoolExecutor(6) as pool:
-        np.testing.assert_allclose(
-            list(pool.map(slope, range(2, 60))), [2 * n * (n - 1) for n in range(2, 60)]
-        )
+        np.testing.assert_allclose(list(pool.map(slope, range(2, 60))), [2 * n * (n - 1) for n in range(2, 60)])
 
 
 def test_stop_gradient():
@@ -237,18 +222,12 @@ def test_an_operation_of_the_users_to_third_order():
     shifted = gd.grad(lambda a: gd.integrate(lambda t: airy(t + a), 0, 1))
     assert gd.compile(shifted)(0.5) == pytest.approx(float(mp.airyai(1.5) - mp.airyai(0.5)), rel=1e-10)
     bessel = gd.operation(special.jv, lambda n, x: (0, (bessel(n - 1, x) - bessel(n + 1, x)) / 2))
-    assert gd.compile(gd.hessian(lambda x: bessel(2, x)))(1.1) == pytest.approx(
-        special.jvp(2, 1.1, 2), rel=1e-13
-    )
+    assert gd.compile(gd.hessian(lambda x: bessel(2, x)))(1.1) == pytest.approx(special.jvp(2, 1.1, 2), rel=1e-13)
 
 
 def test_an_operation_of_the_users_in_a_fit_on_workers(client):
     airy, x = make_airy(), np.linspace(-5, 2, 60)
-    arguments = (
-        lambda x, a, k: a * airy(k * x),
-        gd.Dataset(x, 2 * special.airy(0.9 * x)[0]),
-        {"a": 1.5, "k": 1},
-    )
+    arguments = (lambda x, a, k: a * airy(k * x), gd.Dataset(x, 2 * special.airy(0.9 * x)[0]), {"a": 1.5, "k": 1})
     result = gd.fit(*arguments, method="geodesic")
     assert result.engine == "compiled"
     np.testing.assert_allclose(list(result.values.values()), [2, 0.9], rtol=1e-12)

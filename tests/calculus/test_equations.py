@@ -18,15 +18,11 @@ def test_roots_and_their_derivatives(search):
     a = np.array([0.01, 1, 300])
     np.testing.assert_allclose(lambert(a), special.lambertw(a).real, rtol=1e-14)
     third = gd.grad(gd.grad(gd.grad(lambert)))
-    np.testing.assert_allclose(
-        [third(2.0), gd.compile(third)(2.0)], float(mp.diff(mp.lambertw, 2, 3).real), rtol=1e-11
-    )
+    np.testing.assert_allclose([third(2.0), gd.compile(third)(2.0)], float(mp.diff(mp.lambertw, 2, 3).real), rtol=1e-11)
 
 
 def test_no_root_is_nan():
-    assert np.isnan(
-        [gd.find_root(np.cosh, -1, 2), gd.find_root(np.cosh, 0.5), gd.find_root(np.tan, 1, 2)]
-    ).all()
+    assert np.isnan([gd.find_root(np.cosh, -1, 2), gd.find_root(np.cosh, 0.5), gd.find_root(np.tan, 1, 2)]).all()
     assert gd.find_root(math.sin, 3, 4) == pytest.approx(np.pi, rel=1e-15)
     assert gd.find_root(np.sin, 0, 1) == gd.find_root(np.sin, -1, 2) == 0
 
@@ -36,9 +32,7 @@ def test_an_implicit_model_in_a_fit():
         return scale * gd.find_root(lambda e: e - eccentricity * np.sin(e) - mean, 0, 7)
 
     anomaly = np.linspace(0.1, 6, 40)
-    result = gd.fit(
-        kepler, gd.Dataset(anomaly - 0.6 * np.sin(anomaly), 2 * anomaly), {"eccentricity": 0.2, "scale": 1}
-    )
+    result = gd.fit(kepler, gd.Dataset(anomaly - 0.6 * np.sin(anomaly), 2 * anomaly), {"eccentricity": 0.2, "scale": 1})
     assert result.engine == "compiled"
     np.testing.assert_allclose(list(result.values.values()), [0.6, 2], rtol=1e-12)
 
@@ -48,7 +42,7 @@ def test_times_in_any_order(method):
     t = np.array([3, 0.5, 1, 3, -2, 1, 0.5])
     for sin in (np.sin, math.sin):
         states = gd.odeint(
-            lambda t, y: [y[1], sin(0 * t) - y[0]], [np.sin(0.5), np.cos(0.5)], t, 0.5, method=method
+            lambda t, y, sin=sin: [y[1], sin(0 * t) - y[0]], [np.sin(0.5), np.cos(0.5)], t, 0.5, method=method
         )
         np.testing.assert_allclose(states, [np.sin(t), np.cos(t)], atol=2e-7)
     assert gd.odeint(lambda t, y: -y, 1.0, 2.0).tolist() == pytest.approx([np.exp(-2)], rel=1e-7)
@@ -66,7 +60,7 @@ def test_fazang_sensitivities_against_the_closed_form():
 
     p, units = [0.5, 1.0, 1.0, 1.2, 1.8], np.eye(5, dtype=int).tolist()
     wanted = [
-        [[float(mp.diff(lambda *p: exact(t, s, *p), p, unit)) for unit in units] for t in times]
+        [[float(mp.diff(lambda *p, t=t, s=s: exact(t, s, *p), p, unit)) for unit in units] for t in times]
         for s in (0, 1)
     ]
     np.testing.assert_allclose(
@@ -80,10 +74,7 @@ def test_second_derivatives_with_respect_to_rate_start_and_time():
 
     p, units = [0.7, 0.4, 1.5], np.eye(3, dtype=int)
     wanted = [
-        [
-            float(mp.diff(lambda k, t0, t: 2 * mp.exp(-k * (t * t - t0 * t0) / 2), p, (a + b).tolist()))
-            for a in units
-        ]
+        [float(mp.diff(lambda k, t0, t: 2 * mp.exp(-k * (t * t - t0 * t0) / 2), p, (a + b).tolist())) for a in units]
         for b in units
     ]
     np.testing.assert_allclose(gd.hessian(state)(p), wanted, rtol=1e-6)
@@ -104,19 +95,11 @@ def test_robertson_as_a_global_fit(client, monkeypatch):
     for first in (1.0, 0.5, 2.0):
         t = np.geomspace(1e-4, 1e3, 20)
         y = integrate.solve_ivp(
-            lambda t, y: robertson_rates(y, *rates),
-            (0, 1e3),
-            [first, 0, 0],
-            "LSODA",
-            t,
-            rtol=1e-10,
-            atol=1e-14,
+            lambda t, y: robertson_rates(y, *rates), (0, 1e3), [first, 0, 0], "LSODA", t, rtol=1e-10, atol=1e-14
         ).y
         order = generator.permutation(40)
         x = np.array([np.tile(t, 2), np.repeat([0, 1], 20)])
-        data.append(
-            gd.Dataset(x[:, order], np.append(y[0], 1e4 * y[1])[order] + generator.normal(0, 1e-3, 40), 1e-3)
-        )
+        data.append(gd.Dataset(x[:, order], np.append(y[0], 1e4 * y[1])[order] + generator.normal(0, 1e-3, 40), 1e-3))
     start = {"k1": 0.06, "k2": 2e7, "k3": 2e4, "first": gd.Local([1, 0.5, 1.5], fixed=[True, True, False])}
     solves, march = [], odes.march
     monkeypatch.setattr(odes, "march", lambda *args: solves.append(len(args[4])) or march(*args))

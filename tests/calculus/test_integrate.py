@@ -32,12 +32,7 @@ ONLY_TRACED = {
     "strong at one": (lambda t: (1 - t) ** -0.8, 0, 1, 5),
     "beta": (lambda t: t**-0.7 * (1 - t) ** -0.6, 0, 1, special.beta(0.3, 0.4)),
     "strong at both ends": (lambda t: (9 - t**2) ** -0.7, -3, 3, 3**-0.4 * special.beta(0.5, 0.3)),
-    "singular start of a tail": (
-        lambda t: np.exp(-t) * (t - 2) ** -0.7,
-        2,
-        inf,
-        np.exp(-2) * special.gamma(0.3),
-    ),
+    "singular start of a tail": (lambda t: np.exp(-t) * (t - 2) ** -0.7, 2, inf, np.exp(-2) * special.gamma(0.3)),
     "removable": (lambda t: np.sin(t) / t, -1, 1, 2 * special.sici(1)[0]),
     "needle on a node": (lambda t: np.exp(-((t / 0.01) ** 2)), -1000, 1000, 0.01 * np.sqrt(pi)),
     "if": (lambda t: 1 if t < 1e-4 else 0, 0, 1, 1e-4),
@@ -73,9 +68,7 @@ def test_every_rule(rule):
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9, 1e-12])
 def test_the_tolerance_holds_over_random_integrands(rtol):
-    center, width, power, wave = (
-        np.random.default_rng(5).uniform([0, -2, -0.8, 1], [1, 0, 3, 60], (1500, 4)).T
-    )
+    center, width, power, wave = np.random.default_rng(5).uniform([0, -2, -0.8, 1], [1, 0, 3, 60], (1500, 4)).T
     width = 10**width
     families = [
         (
@@ -115,9 +108,7 @@ def test_a_missed_tolerance_is_an_error(function, upper, wrap):
 
 def test_jumps_without_a_closed_form_are_never_missed():
     level = np.random.default_rng(6).uniform(0.01, 0.99, 500)
-    np.testing.assert_allclose(
-        gd.integrate(lambda t: np.sin(t) < level, 0, 1.5), np.arcsin(level), rtol=1e-10
-    )
+    np.testing.assert_allclose(gd.integrate(lambda t: np.sin(t) < level, 0, 1.5), np.arcsin(level), rtol=1e-10)
 
 
 def test_nan_stays_nan():
@@ -131,17 +122,15 @@ def test_arrays_in_bounds_and_closures():
     np.testing.assert_allclose(gd.integrate(lambda t: np.exp(-a * t), 0, x), exact, rtol=1e-12)
     np.testing.assert_allclose(gd.integrate(opaque(lambda t: np.exp(-a * t)), 0, x), exact, rtol=1e-12)
     np.testing.assert_allclose(gd.integrate(math.cos, 0, x), np.sin(x), rtol=1e-12)
-    np.testing.assert_allclose(
-        gd.integrate(lambda t: np.sum(x * t ** np.arange(5)), 0, 1), np.sum(x / np.arange(1, 6))
-    )
+    np.testing.assert_allclose(gd.integrate(lambda t: np.sum(x * t ** np.arange(5)), 0, 1), np.sum(x / np.arange(1, 6)))
     np.testing.assert_allclose(gd.integrate(lambda t: np.array([t, t * t]), 0, 1), [1 / 2, 1 / 3])
     assert gd.integrate(np.exp, 0, np.empty(0)).shape == (0,)
 
 
 def test_break_points():
-    assert gd.integrate(
-        lambda t: np.exp(-(((t - 370) / 1e-3) ** 2)), 0, 1000, points=[370, -5]
-    ) == pytest.approx(1e-3 * np.sqrt(pi), rel=1e-9)
+    assert gd.integrate(lambda t: np.exp(-(((t - 370) / 1e-3) ** 2)), 0, 1000, points=[370, -5]) == pytest.approx(
+        1e-3 * np.sqrt(pi), rel=1e-9
+    )
     assert gd.integrate(lambda t: abs(t - 0.3) ** -0.7, 0, 1, points=[0.3]) == pytest.approx(
         (0.3**0.3 + 0.7**0.3) / 0.3, rel=1e-10
     )
@@ -149,9 +138,7 @@ def test_break_points():
 
 def test_three_levels_with_their_derivative():
     def volume(x, a):
-        return gd.integrate(
-            lambda u: gd.integrate(lambda v: gd.integrate(lambda w: np.exp(-a * w), 0, v), 0, u), 0, x
-        )
+        return gd.integrate(lambda u: gd.integrate(lambda v: gd.integrate(lambda w: np.exp(-a * w), 0, v), 0, u), 0, x)
 
     def exact(x, a):
         return x * x / (2 * a) - x / a**2 + (1 - mp.exp(-a * x)) / a**3
@@ -175,8 +162,7 @@ def test_the_direct_two_dimensional_rule():
         return gd.integrate2d(lambda s, t: np.exp(p[0] * (s + t)), (0, p[1]), (0, lambda s: s), rule=21)
 
     exact = [
-        float(mp.diff(lambda a, b: mp.expm1(a * b) ** 2 / (2 * a * a), (0.6, 1.5), order))
-        for order in ((1, 0), (0, 1))
+        float(mp.diff(lambda a, b: mp.expm1(a * b) ** 2 / (2 * a * a), (0.6, 1.5), order)) for order in ((1, 0), (0, 1))
     ]
     np.testing.assert_allclose(
         [gd.grad(triangle)([0.6, 1.5]), gd.compile(gd.grad(triangle))([0.6, 1.5])], [exact] * 2, rtol=1e-9
@@ -184,10 +170,7 @@ def test_the_direct_two_dimensional_rule():
 
 
 MOVING = {
-    "bounds": (
-        lambda a: gd.integrate(lambda t: np.sin(a * t), a, a * a),
-        lambda a: (mp.cos(a * a) - mp.cos(a**3)) / a,
-    ),
+    "bounds": (lambda a: gd.integrate(lambda t: np.sin(a * t), a, a * a), lambda a: (mp.cos(a * a) - mp.cos(a**3)) / a),
     "infinite": (lambda a: gd.integrate(lambda t: np.exp(-a * t), a, inf), lambda a: mp.exp(-a * a) / a),
     "jump": (
         lambda a: gd.integrate(lambda t: np.where(2 * t < a, np.exp(t), a), 0, 3),
@@ -199,10 +182,7 @@ MOVING = {
     ),
     "kink": (lambda a: gd.integrate(lambda t: abs(t - a), 0, 3), lambda a: (a * a + (3 - a) ** 2) / 2),
     "circle": (lambda a: gd.integrate(lambda t: np.sqrt(a * a - t * t), -a, a), lambda a: mp.pi * a * a / 2),
-    "singular bound": (
-        lambda a: gd.integrate(lambda t: t / (a - t) ** 0.7, 0, a),
-        lambda a: a**1.3 * mp.beta(2, 0.3),
-    ),
+    "singular bound": (lambda a: gd.integrate(lambda t: t / (a - t) ** 0.7, 0, a), lambda a: a**1.3 * mp.beta(2, 0.3)),
     "exponent": (lambda a: gd.integrate(lambda t: t ** (a - 2), 0, 1), lambda a: 1 / (a - 1)),
     "flat value": (
         lambda a: gd.integrate(lambda t: 1 + (a - 1.3) * np.cos(90 * t), 0, 1),
@@ -217,9 +197,7 @@ def test_first_and_second_derivatives(case):
     with mp.workdps(30):
         wanted = [float(mp.diff(exact, 1.3, order)) for order in (1, 2)]
     for order, derivative in enumerate((gd.grad(function), gd.hessian(function))):
-        np.testing.assert_allclose(
-            [derivative(1.3), gd.compile(derivative)(1.3)], wanted[order], rtol=1e-8, atol=1e-11
-        )
+        np.testing.assert_allclose([derivative(1.3), gd.compile(derivative)(1.3)], wanted[order], rtol=1e-8, atol=1e-11)
 
 
 @pytest.mark.parametrize("options", [{"rule": 17}, {"rtol": -1}, {"atol": np.nan}, {"max_panels": 0}])

@@ -60,9 +60,7 @@ def test_a_formula(run, fitted, expected):
         expected.stderr["amplitude"]
     )
     code, out, err = run("fit", *FILES, *MODEL)
-    assert (
-        code == 0 and out.startswith("Converged") and err.startswith("iteration 1  chi2 ") and "\r" not in err
-    )
+    assert code == 0 and out.startswith("Converged") and err.startswith("iteration 1  chi2 ") and "\r" not in err
 
 
 def test_other_ways_to_give_the_model(folder, fitted, expected):
@@ -72,15 +70,7 @@ def test_other_ways_to_give_the_model(folder, fitted, expected):
     for arguments in (
         ["--model", "mine.py:decay", *MODEL[2:]],
         ["--model", "exponential + constant", "--local", "amplitude", "--local", "offset"],
-        [
-            "--model",
-            "a*integrate(exp(-u/tau), u, t, inf)/tau + b",
-            "--x",
-            "t",
-            *MODEL[2:],
-            "--method",
-            "dogleg",
-        ],
+        ["--model", "a*integrate(exp(-u/tau), u, t, inf)/tau + b", "--x", "t", *MODEL[2:], "--method", "dogleg"],
     ):
         assert fitted(*FILES, *arguments, "--sigma", "0.5")["values"]["tau"] == pytest.approx(
             expected.values["tau"], rel=1e-6
@@ -89,22 +79,9 @@ def test_other_ways_to_give_the_model(folder, fitted, expected):
 
 def test_range_bounds_fixing_and_derived(fitted):
     printed = fitted(
-        *FILES,
-        *MODEL[:6],
-        "--fix",
-        "b=1,2,3",
-        "--bounds",
-        "tau=:15",
-        "--x-range",
-        "-5:50",
-        "--derived",
-        "rate=1/tau",
+        *FILES, *MODEL[:6], "--fix", "b=1,2,3", "--bounds", "tau=:15", "--x-range", "-5:50", "--derived", "rate=1/tau"
     )
-    assert (printed["values"]["tau"], printed["values"]["b"], printed["at_bounds"]) == (
-        15,
-        [1, 2, 3],
-        ["tau"],
-    )
+    assert (printed["values"]["tau"], printed["values"]["b"], printed["at_bounds"]) == (15, [1, 2, 3], ["tau"])
     assert printed["values"]["rate"] == 1 / 15 and printed["dof"] == sum((d.x <= 50).sum() for d in DATA) - 4
 
 
@@ -188,7 +165,10 @@ def test_the_output_folder_and_show(folder, run, expected):
     )
     assert run("show", "out")[:2] == (0, report)
     assert run("show", "out/result.npz", *arguments[-6:], "--grid-range", "1:64", "--overwrite")[0] == 0
-    names = "convergence.png correlations.png curves.csv fit.png fitted.csv notes.txt parameters.csv parameters.png report.html result.npz"
+    names = (
+        "convergence.png correlations.png curves.csv fit.png fitted.csv notes.txt parameters.csv parameters.png "
+        "report.html result.npz"
+    )
     assert sorted(os.listdir("out")) == names.split()
     curves = pd.read_csv("out/curves.csv")
     np.testing.assert_allclose(curves.x, 2.0 ** np.arange(7))

@@ -115,9 +115,7 @@ def plain(model, x, *values):
         return np.array([model(point, **named) for point in x], dtype=float)
 
 
-@pytest.mark.parametrize(
-    ("engine", "case"), [(engine, case) for engine, cases in MODELS.items() for case in cases]
-)
+@pytest.mark.parametrize(("engine", "case"), [(engine, case) for engine, cases in MODELS.items() for case in cases])
 def test_any_function_fits_as_with_scipy(engine, case):
     model = MODELS[engine][case]
     y = plain(model, X, 2.0, 0.8) + np.random.default_rng(0).normal(0, 1e-3, len(X))
@@ -134,21 +132,15 @@ def test_any_function_fits_as_with_scipy(engine, case):
     np.testing.assert_allclose((flat(result.values) - values) / errors, 0, atol=1e-3)
     np.testing.assert_allclose(flat(result.stderr), errors, rtol=1e-4)
     assert result.chi2 == pytest.approx(chi2, rel=1e-6)
-    np.testing.assert_allclose(
-        result.predict(X), plain(model, X, *flat(result.values)), rtol=1e-8, atol=1e-12
-    )
+    np.testing.assert_allclose(result.predict(X), plain(model, X, *flat(result.values)), rtol=1e-8, atol=1e-12)
 
 
 def test_the_warning_quotes_the_line():
     with pytest.warns(
         gd.EngineWarning, match=r"while abs\(term\) > 1e-16:\nTo compile it, write it with gd.while_loop"
     ):
-        result = gd.fit(
-            with_while, gd.Dataset(X, 2 * np.exp(-0.8 * X)), {"a": 1.8, "b": 0.9}, method="geodesic"
-        )
-    np.testing.assert_allclose(
-        result.jacobian()[:, 1], -2 * X * np.exp(-0.8 * X), rtol=1e-11
-    )  # exact, not differenced
+        result = gd.fit(with_while, gd.Dataset(X, 2 * np.exp(-0.8 * X)), {"a": 1.8, "b": 0.9}, method="geodesic")
+    np.testing.assert_allclose(result.jacobian()[:, 1], -2 * X * np.exp(-0.8 * X), rtol=1e-11)  # exact, not differenced
 
 
 def test_a_model_that_couples_points_sees_whole_datasets():
@@ -179,9 +171,7 @@ def test_a_changed_global_is_seen_by_the_next_fit():
         return a * x ** settings["power"]
 
     for settings["power"] in (1, 2):
-        assert gd.fit(model, gd.Dataset(X, 3 * X ** settings["power"]), {"a": 1}).values[
-            "a"
-        ] == pytest.approx(3)
+        assert gd.fit(model, gd.Dataset(X, 3 * X ** settings["power"]), {"a": 1}).values["a"] == pytest.approx(3)
 
 
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
@@ -220,7 +210,5 @@ def test_differences_find_their_own_steps(scheme, unit):
     start = {"height": 4 * unit, "center": (1e4 + 2.2) * unit, "offset": 0}
     exact, differenced = (gd.fit(peak, gd.Dataset(x, y), start, derivatives=way) for way in ("exact", scheme))
     assert (differenced.converged, differenced.engine) == (True, "finite-difference")
-    np.testing.assert_allclose(
-        (flat(differenced.values) - flat(exact.values)) / flat(exact.stderr), 0, atol=1e-3
-    )
+    np.testing.assert_allclose((flat(differenced.values) - flat(exact.values)) / flat(exact.stderr), 0, atol=1e-3)
     np.testing.assert_allclose(flat(differenced.stderr), flat(exact.stderr), rtol=1e-3)

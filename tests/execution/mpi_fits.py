@@ -25,9 +25,7 @@ def response_problem(size, curves, points, top=1.0):
 
     xs, taus = top * generator.random((curves, points)), generator.uniform(1, 3, curves)
     data = [
-        gd.Dataset(
-            x, model(x, 2 + np.sin(40 * knots), 1 + i / curves, t) + generator.normal(0, 0.05, points), 0.05
-        )
+        gd.Dataset(x, model(x, 2 + np.sin(40 * knots), 1 + i / curves, t) + generator.normal(0, 0.05, points), 0.05)
         for i, (x, t) in enumerate(zip(xs, taus, strict=True))
     ]
     is_first = np.arange(curves) == 0
@@ -48,30 +46,23 @@ def compare(name, problem, **options):
     def look(state):
         shapes.update(
             client.run(
-                lambda: [
-                    m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()
-                ]
+                lambda: [m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()]
             )
         )
 
-    ours = gd.fit(
-        *problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options}
-    )
+    ours = gd.fit(*problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options})
     theirs = gd.fit(*problem, **{key: value for key, value in options.items() if key != "block_size"})
     errors, known = flat(theirs.stderr), (flat(theirs.stderr) > 0) & np.isfinite(flat(theirs.stderr))
     report = {
         "name": name,
-        "converged": ours.converged
-        and ours.linear_solver == "scalapack"
-        and ours.undetermined == theirs.undetermined,
+        "converged": ours.converged and ours.linear_solver == "scalapack" and ours.undetermined == theirs.undetermined,
         "values": abs((flat(ours.values) - flat(theirs.values))[known] / errors[known]).max(),
         "stderr": abs(flat(ours.stderr)[known] / errors[known] - 1).max(),
         "parts": sorted(held[-1] for held in shapes.values()),
         "covariance": abs(ours.covariance("tau") / theirs.covariance("tau") - 1).max(),
         "undetermined": len(ours.undetermined),
         "encrypted": all(
-            address.startswith("tls://127.0.0.1")
-            for address in [client.scheduler.address, *client.nthreads()]
+            address.startswith("tls://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()]
         ),
     }
     print(json.dumps(report), flush=True)

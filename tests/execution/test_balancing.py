@@ -51,7 +51,6 @@ def test_the_order_of_merging_does_not_depend_on_the_workers(count):
     for seed in range(20):
         owners = np.repeat(np.random.default_rng(seed).integers(3, size=count), seed % 4 + 1)[:count]
         merged = [
-            merge_siblings(leaf for leaf, owner in zip(leaves, owners, strict=True) if owner == w)
-            for w in range(3)
+            merge_siblings(leaf for leaf, owner in zip(leaves, owners, strict=True) if owner == w) for w in range(3)
         ]
         assert merge_all(functools.reduce(list.__add__, merged)) == expected

@@ -22,9 +22,7 @@ opaque = pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
 
 def is_clean(client):
     held = client.run(lambda: len(worker.holdings))
-    return not any(held.values()) and not client.run_on_scheduler(
-        lambda dask_scheduler: len(dask_scheduler.tasks)
-    )
+    return not any(held.values()) and not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
 
 def test_data_travels_once_and_a_pass_is_one_task_per_worker(client):
@@ -64,9 +62,7 @@ def test_a_slow_worker_is_given_less(client):
     data = [gd.Dataset([1.0, 2.0, 3.0, 4.0] * 3, [3.0, 6.0, 9.0, 12.1] * 3)] * 16
     shares = {}
     for balance in (True, False):
-        loads = gd.fit(
-            model, data, {"a": 0.5}, client=client, balance=balance, derivatives="forward"
-        ).workers.values()
+        loads = gd.fit(model, data, {"a": 0.5}, client=client, balance=balance, derivatives="forward").workers.values()
         shares[balance] = min(load.points for load in loads) / sum(load.points for load in loads)
     assert shares[False] == 0.5 and shares[True] < 0.35
 
@@ -151,11 +147,7 @@ def test_the_dashboard_in_a_browser(client, tmp_path):
         wait_until(lambda: events()[-1]["chi2"] == state.chi2)
         page, screenshot = browse(address, tmp_path)  # while the fit is under way
     assert f"iteration 2, chi2 = {state.chi2:.8g}" in page and f"<td>{state.values['tau']:.8g}</td>" in page
-    assert (
-        page.count("<circle") == 6
-        and page.count("<rect") == 4
-        and all(name in page for name in client.nthreads())
-    )
+    assert page.count("<circle") == 6 and page.count("<rect") == 4 and all(name in page for name in client.nthreads())
     assert "&lt;img src=x" in page and "<img" not in page
     assert screenshot.stat().st_size > 10_000
     from distributed.utils import key_split

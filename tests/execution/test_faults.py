@@ -107,12 +107,7 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, options):
             gd.fit(decay, data, start, checkpoint=path, callback=interrupt_at(len(seen) + 2, seen), **options)
     for _ in range(2):  # the second time, it is already at the end
         resumed = gd.fit(
-            decay,
-            data,
-            start,
-            checkpoint=path,
-            callback=lambda state: seen.append(state.iteration),
-            **options,
+            decay, data, start, checkpoint=path, callback=lambda state: seen.append(state.iteration), **options
         )
         assert_same_bits(resumed, expected)
     assert seen == every and os.listdir(tmp_path) == ["state.npz"]
@@ -154,7 +149,7 @@ def test_the_stored_checkpoint_of_each_version_resumes(tmp_path):
         data = [gd.Dataset(t, scale * 100 // (t + 4), 1.0) for scale in (4, 8)]
         start = {"amplitude": gd.Local(50.0), "tau": 10.0, "background": gd.Local(1.0)}
         result = gd.fit(
-            decay, data, start, checkpoint=path, callback=lambda state: seen.append(state.iteration)
+            decay, data, start, checkpoint=path, callback=lambda state, seen=seen: seen.append(state.iteration)
         )
         assert seen[0] == 3 and result.chi2 == pytest.approx(gd.fit(decay, data, start).chi2, rel=1e-9)
 
@@ -180,9 +175,7 @@ def test_a_signal_loses_one_iteration_at_most(problem, tmp_path, number):
         process.send_signal(number)
         last = int([2, *process.stdout][-1])
     assert process.returncode == -number
-    result = gd.fit(
-        *problem[0], **SLOWLY, checkpoint=path, callback=lambda state: seen.append(state.iteration)
-    )
+    result = gd.fit(*problem[0], **SLOWLY, checkpoint=path, callback=lambda state: seen.append(state.iteration))
     assert seen[0] > last
     assert_same_bits(result, problem[1])
 
@@ -220,17 +213,11 @@ def test_a_killed_driver_leaves_nothing_running_on_the_workers():
             [sys.executable, "-c", ENDLESS_PASS, client.scheduler.address], stdout=subprocess.DEVNULL
         ) as process:
             try:
-                wait_until(
-                    lambda: all(client.run(lambda: any(h.tasks for h in worker.holdings.values())).values())
-                )
+                wait_until(lambda: all(client.run(lambda: any(h.tasks for h in worker.holdings.values())).values()))
             finally:
                 process.kill()
         wait_until(
             lambda: (
-                not any(
-                    client.run(
-                        lambda dask_worker: len(worker.holdings) + len(dask_worker.state.tasks)
-                    ).values()
-                )
+                not any(client.run(lambda dask_worker: len(worker.holdings) + len(dask_worker.state.tasks)).values())
             )
         )

@@ -39,13 +39,7 @@ DIRECTIVES = {
         "--account=p-17",
         "--requeue",
     ],
-    "pbs": [
-        "#PBS -l select=5:ncpus=4:mpiprocs=1:mem=8192mb",
-        "-l walltime=26:30:00",
-        "-q long",
-        "-A p-17",
-        "-r y",
-    ],
+    "pbs": ["#PBS -l select=5:ncpus=4:mpiprocs=1:mem=8192mb", "-l walltime=26:30:00", "-q long", "-A p-17", "-r y"],
     "lsf": ["#BSUB -n 20", "rusage[mem=2048MB]", "-W 26:30\n", "-q long", "-P p-17", "#BSUB -r"],
     "sge": ["#$ -pe mpi 20", "h_rt=26:30:00,h_vmem=2048M", "-q long", "-A p-17", "-r y"],
 }
@@ -63,9 +57,7 @@ def test_the_job_script_of_each_scheduler(scheduler, tmp_path):
     script = submit("fit.py", "--scheduler", scheduler, *RESOURCES, "--mpi", "--dry-run", cwd=tmp_path).stdout
     assert all(directive in script for directive in DIRECTIVES[scheduler]) and "mpirun -np 5" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
-    job = Job.from_settings(
-        {"scheduler": scheduler, "cores": 4, "queue": "long", "account": "p-17", "interface": "lo"}
-    )
+    job = Job.from_settings({"scheduler": scheduler, "cores": 4, "queue": "long", "account": "p-17", "interface": "lo"})
     worker_script = (
         getattr(dask_jobqueue, f"{scheduler.upper()}Cluster")
         .job_cls("tls://127.0.0.1:1", name="w", **worker_job_options(job))
@@ -83,9 +75,7 @@ def test_users_text_stays_text(tmp_path):
     assert not re.search(r"^#(SBATCH|\$ -q)", script, re.MULTILINE)
     assert (
         json.loads(
-            subprocess.run(
-                ["bash"], input=script, text=True, capture_output=True, cwd=tmp_path, check=True
-            ).stdout
+            subprocess.run(["bash"], input=script, text=True, capture_output=True, cwd=tmp_path, check=True).stdout
         )
         == words
     )
@@ -119,15 +109,12 @@ def slurm():
     """The environment in which Slurm's commands reach our own one-node cluster."""
     path = os.environ["PATH"] + ":/usr/sbin"
     require(
-        IS_ROOT
-        and all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "sbatch", "munged")),
+        IS_ROOT and all(shutil.which(name, path=path) for name in ("slurmctld", "slurmd", "sbatch", "munged")),
         "root, and Debian's slurmctld, slurmd, slurm-client and munge",
     )
     with tempfile.TemporaryDirectory() as home:
         try:
-            subprocess.run(
-                [ROOT / "cluster" / "local-slurm.sh", "start", home], check=True, stdout=subprocess.DEVNULL
-            )
+            subprocess.run([ROOT / "cluster" / "local-slurm.sh", "start", home], check=True, stdout=subprocess.DEVNULL)
             yield {**os.environ, **MPI_ENVIRONMENT, "SLURM_CONF": f"{home}/slurm.conf"}
         finally:
             subprocess.run([ROOT / "cluster" / "local-slurm.sh", "stop", home], check=True)
@@ -187,9 +174,7 @@ def test_elastic_workers_and_a_requeued_job_on_slurm(slurm, tmp_path):
     result = gd.load(folder / "result.npz")
     assert re.findall(r"iteration (\d+)", log.read_text()) == [str(n + 1) for n in range(result.iterations)]
     assert_same_bits(result, gd.fit(blurred_decay, *decays(4, 1500)))
-    assert (
-        all(name.startswith("tls://127.0.0.1") for name in result.workers) and "ssh -N -L" in log.read_text()
-    )
+    assert all(name.startswith("tls://127.0.0.1") for name in result.workers) and "ssh -N -L" in log.read_text()
     assert not list(folder.glob(".gadfit-dist-checkpoints-*"))
 
 
@@ -198,16 +183,15 @@ def test_a_fit_file_with_scalapack_in_one_allocation(slurm, tmp_path):
     data, _ = decays()
     for index, dataset in enumerate(data):
         np.savetxt(tmp_path / f"run{index}.txt", np.array([dataset.x, dataset.y]).T)
-    text = 'model = "a*exp(-x/tau)+b"\n[[data]]\nfiles = "run*.txt"\n[parameters]\ntau = 10\na = {value = 50, local = true}\nb = 1\n'
+    text = (
+        'model = "a*exp(-x/tau)+b"\n[[data]]\nfiles = "run*.txt"\n[parameters]\ntau = 10\na = '
+        "{value = 50, local = true}\nb = 1\n"
+    )
     (tmp_path / "fit.toml").write_text(text + '[options]\nlinear_solver = "scalapack"\n')
-    job = submit(
-        "fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm
-    ).stdout.split()[-1]
+    job = submit("fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm).stdout.split()[-1]
     assert final_state(slurm, job) == "COMPLETED", (tmp_path / f"fit-{job}.log").read_text()
     (printed,) = [
-        json.loads(line)
-        for line in (tmp_path / f"fit-{job}.log").read_text().splitlines()
-        if line.startswith("{")
+        json.loads(line) for line in (tmp_path / f"fit-{job}.log").read_text().splitlines() if line.startswith("{")
     ]
     expected = gd.fit(
         lambda x, a, tau, b: a * np.exp(-x / tau) + b,

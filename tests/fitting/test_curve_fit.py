@@ -47,10 +47,7 @@ CALLS = {
 @pytest.mark.parametrize("case", CALLS)
 def test_results_match_scipy(case):
     arguments = {"f": model, "xdata": X, "ydata": Y, **CALLS[case]}
-    (values, covariance), (expected, expected_covariance) = (
-        gd.curve_fit(**arguments),
-        optimize.curve_fit(**arguments),
-    )
+    (values, covariance), (expected, expected_covariance) = (gd.curve_fit(**arguments), optimize.curve_fit(**arguments))
     np.testing.assert_allclose(values, expected, rtol=2e-5)
     np.testing.assert_allclose(covariance, expected_covariance, rtol=1e-3)
 
@@ -60,17 +57,14 @@ def test_robust_losses_match_scipy(loss):
     arguments = {"p0": [2.5, 1.3, 0.5], "method": "trf", "loss": loss, "f_scale": 0.1, "ftol": 1e-14}
     spiked = Y + (np.arange(50) == 20)
     np.testing.assert_allclose(
-        gd.curve_fit(model, X, spiked, **arguments)[0],
-        optimize.curve_fit(model, X, spiked, **arguments)[0],
-        rtol=1e-5,
+        gd.curve_fit(model, X, spiked, **arguments)[0], optimize.curve_fit(model, X, spiked, **arguments)[0], rtol=1e-5
     )
 
 
 @pytest.mark.parametrize("method", ["lm", "trf"])
 def test_full_output(method):
     ours, theirs = (
-        fit(model, X, Y, sigma=0.05, method=method, full_output=True)
-        for fit in (gd.curve_fit, optimize.curve_fit)
+        fit(model, X, Y, sigma=0.05, method=method, full_output=True) for fit in (gd.curve_fit, optimize.curve_fit)
     )
     assert len(ours) == 5 and set(ours[2]) == set(theirs[2]) and ours[4] in (1, 2, 3, 4)
     np.testing.assert_allclose(ours[2]["fvec"], theirs[2]["fvec"], atol=1e-3)
@@ -108,9 +102,7 @@ def test_exceptions_match_scipy(changes):
         gd.curve_fit(**arguments)
 
 
-@pytest.mark.parametrize(
-    ("f", "points"), [(lambda x, a, b: a * x + 0 * b, 50), (lambda x, a, b: a * x + b, 2)]
-)
+@pytest.mark.parametrize(("f", "points"), [(lambda x, a, b: a * x + 0 * b, 50), (lambda x, a, b: a * x + b, 2)])
 def test_a_covariance_that_cannot_be_estimated(f, points):
     for fit in (optimize.curve_fit, gd.curve_fit):
         with warnings.catch_warnings(record=True) as caught:

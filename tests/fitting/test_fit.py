@@ -5,27 +5,25 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, optimize, special
+from scipy import integrate
 
 import gadfit_dist as gd
-from tests.support import assert_same_bits, blurred_decay, decay, decays, flat, scipy_decays, scipy_fit
-
-X = np.linspace(1, 5, 30)
-NOISE = np.random.default_rng(0).normal(0, 0.05, 30)
-Y = 2 * X + 1 + NOISE
-
-
-def line(x, a, b):
-    return a * x + b
-
-
-def assert_matches(result, reference, scale=1.0):
-    values, errors, chi2 = reference
-    is_free = flat(result.stderr) > 0
-    assert result.converged
-    np.testing.assert_allclose((flat(result.values)[is_free] - values) / (errors * scale), 0, atol=2e-4)
-    np.testing.assert_allclose(flat(result.stderr)[is_free], errors * scale, rtol=1e-5)
-    assert result.chi2 == pytest.approx(chi2, rel=1e-9)
+from tests.support import (
+    NOISE,
+    START,
+    X,
+    Y,
+    assert_matches,
+    assert_same_bits,
+    blurred_decay,
+    decay,
+    decays,
+    flat,
+    line,
+    scipy_decays,
+    scipy_fit,
+    spoiled,
+)
 
 
 def test_shared_and_local_parameters():
@@ -42,16 +40,15 @@ def test_an_integral_model_against_quad():
     def residuals(p):
         for i, d in enumerate(data):
             blurred = [
-                integrate.quad(
-                    lambda t: np.exp(-t / p[2] - 2 * (x - t) ** 2), max(0, x - 8), x + 8, epsrel=1e-12
-                )[0]
+                integrate.quad(lambda t, x=x: np.exp(-t / p[2] - 2 * (x - t) ** 2), max(0, x - 8), x + 8, epsrel=1e-12)[
+                    0
+                ]
                 for x in d.x
             ]
             yield (p[i] * np.array(blurred) + p[3 + i] - d.y) / 0.5
 
     assert_matches(
-        gd.fit(blurred_decay, data, start),
-        scipy_fit(lambda p: np.concatenate(list(residuals(p))), [70, 70, 20, 1, 1]),
+        gd.fit(blurred_decay, data, start), scipy_fit(lambda p: np.concatenate(list(residuals(p))), [70, 70, 20, 1, 1])
     )
 
 
@@ -92,11 +89,7 @@ def test_groups_fixed_values_and_constants():
     )
     np.testing.assert_allclose(result.values["amplitude"], values[[0, 1, 0, 1]], atol=1e-4 * errors[0])
     np.testing.assert_allclose(result.stderr["amplitude"], errors[[0, 1, 0, 1]], rtol=1e-6)
-    assert (result.values["temperature"].tolist(), result.stderr["offset"], result.dof) == (
-        temperatures,
-        0,
-        117,
-    )
+    assert (result.values["temperature"].tolist(), result.stderr["offset"], result.dof) == (temperatures, 0, 117)
     assert result.free_names == ["amplitude[0]", "amplitude[1]", "barrier"]
 
 
@@ -114,10 +107,7 @@ def test_an_array_parameter_as_a_response_curve(size, solver):
         for x, s in zip(xs, (1, 2, 3), strict=True)
     ]
     result = gd.fit(
-        model,
-        data,
-        {"response": np.ones(size), "scale": gd.Local(1, fixed=[True, False, False])},
-        linear_solver=solver,
+        model, data, {"response": np.ones(size), "scale": gd.Local(1, fixed=[True, False, False])}, linear_solver=solver
     )
     assert (result.engine, result.values["response"].shape) == ("compiled", (size,))
     assert_matches(
@@ -133,9 +123,7 @@ def test_an_array_parameter_as_a_response_curve(size, solver):
 
 def test_arrays_for_each_dataset_and_inside_an_integral():
     def model(x, baseline, spectrum):
-        return np.polyval(baseline, x) + gd.integrate(
-            lambda t: np.interp(t, [0, 1, 2], spectrum) * np.cos(x * t), 0, 2
-        )
+        return np.polyval(baseline, x) + gd.integrate(lambda t: np.interp(t, [0, 1, 2], spectrum) * np.cos(x * t), 0, 2)
 
     baselines, spectrum = np.array([[0.1, 1], [-0.2, 3]]), np.array([1.0, 3, 2])
     result = gd.fit(
@@ -153,11 +141,7 @@ def test_a_model_for_each_dataset_and_several_variables():
         return a * u + c * v
 
     x2 = np.array([X, np.cos(X)])
-    data = [
-        gd.Dataset(X, Y, 0.05),
-        gd.Dataset(x2, 2 * X - np.cos(X) - NOISE, 0.05),
-        gd.Dataset(X, Y + 1, 0.05),
-    ]
+    data = [gd.Dataset(X, Y, 0.05), gd.Dataset(x2, 2 * X - np.cos(X) - NOISE, 0.05), gd.Dataset(X, Y + 1, 0.05)]
     result = gd.fit([line, plane, line], data, {"a": 1, "b": gd.Local(7), "c": 0})
     assert_matches(
         result,
@@ -208,11 +192,7 @@ def test_inputs_become_float64_and_stay_untouched():
     np.testing.assert_array_equal(dataset.y, Y)
 
 
-def spoiled(row, value):
-    return np.where(np.arange(30) == row, value, Y)
-
-
-GOOD, START = gd.Dataset(X, Y), {"a": 1, "b": 0}
+GOOD = gd.Dataset(X, Y)
 BAD_INPUT = {
     r"'run'.*x has 30 values and y has 29": lambda: gd.Dataset(X, Y[1:], name="run"),
     r"transpose": lambda: gd.Dataset(np.ones((30, 2)), Y),
@@ -223,15 +203,11 @@ BAD_INPUT = {
     r"Did you mean 'sqrt_y'": lambda: gd.Dataset(X, Y, "sqrt"),
     r"no points": lambda: gd.Dataset([], []),
     r"y must be an array of real numbers": lambda: gd.Dataset([1], ["one"]),
-    r"dataset 1, y is nan in row 3.*omit": lambda: gd.fit(
-        line, [GOOD, gd.Dataset(X, spoiled(3, np.nan))], START
-    ),
+    r"dataset 1, y is nan in row 3.*omit": lambda: gd.fit(line, [GOOD, gd.Dataset(X, spoiled(3, np.nan))], START),
     r"dataset 0, x is inf in row 5": lambda: gd.fit(line, gd.Dataset(spoiled(5, np.inf), Y), START),
     r"y is nan in row 0": lambda: gd.fit(line, gd.Dataset(X, np.ma.masked_less(Y, Y[1])), START),
     r"needs the parameter 'b'": lambda: gd.fit(line, GOOD, {"a": 1}),
-    r"'background'.*misspelt as 'backgrond'": lambda: gd.fit(
-        decay, GOOD, {"amplitude": 1, "tau": 1, "backgrond": 0}
-    ),
+    r"'background'.*misspelt as 'backgrond'": lambda: gd.fit(decay, GOOD, {"amplitude": 1, "tau": 1, "backgrond": 0}),
     r"No model has a parameter 'tua'.*mean 'tau'": lambda: gd.fit(
         lambda x, a, tau=1: a * x / tau, GOOD, {"a": 1, "tua": 2}
     ),
@@ -243,9 +219,7 @@ BAD_INPUT = {
         line, [GOOD] * 2, {"a": 1, "b": gd.Local([1, 2], groups=[1, 1])}
     ),
     r"fewer points \(1\) than free parameters \(2\)": lambda: gd.fit(line, gd.Dataset([1], [1]), START),
-    r"b\[1\] starts at 5, outside its bounds": lambda: gd.fit(
-        line, [GOOD] * 2, {"a": 1, "b": gd.Local([0, 5], max=1)}
-    ),
+    r"b\[1\] starts at 5, outside its bounds": lambda: gd.fit(line, [GOOD] * 2, {"a": 1, "b": gd.Local([0, 5], max=1)}),
     r"a starts at nan": lambda: gd.fit(line, GOOD, {"a": np.nan, "b": 0}),
     r"value of parameter 'a' must be real": lambda: gd.fit(line, GOOD, {"a": "1", "b": 0}),
     r"start values.*not finite \(nan\) in dataset 0, row 15 \(x = 3\.06": lambda: gd.fit(
@@ -267,9 +241,7 @@ BAD_INPUT = {
     r"Poisson counts need a positive model": lambda: gd.fit(line, GOOD, {"a": -1, "b": 0}, loss="poisson"),
     r"complex but the data is real": lambda: gd.fit(lambda x, a: a * 1j * x, GOOD, {"a": 1}),
     r"positive definite": lambda: gd.fit(line, gd.Dataset(X, Y, np.ones((30, 30))), START),
-    r"a -> b -> a are defined by each other": lambda: gd.fit(
-        line, GOOD, {"a": gd.Derived("b"), "b": gd.Derived("a")}
-    ),
+    r"a -> b -> a are defined by each other": lambda: gd.fit(line, GOOD, {"a": gd.Derived("b"), "b": gd.Derived("a")}),
 }
 
 
@@ -281,9 +253,7 @@ def test_bad_input_names_its_cause(message):
 
 def test_an_integral_that_fails_in_a_branch_not_taken_does_not_count():
     result = gd.fit(
-        lambda x, a: np.where(x < 9, a * x, gd.integrate(lambda t: a / t, 0, x)),
-        gd.Dataset(X, 2 * X),
-        {"a": 1},
+        lambda x, a: np.where(x < 9, a * x, gd.integrate(lambda t: a / t, 0, x)), gd.Dataset(X, 2 * X), {"a": 1}
     )
     assert result.values["a"] == pytest.approx(2)
 
@@ -297,172 +267,13 @@ def test_an_inner_integral_that_fails_is_reported():
         )
 
 
-def test_rows_with_nan_are_omitted_once_and_counted():
-    data = [
-        gd.Dataset(spoiled(3, np.nan) * 0 + X, spoiled(8, np.inf), spoiled(8, np.nan) * 0 + 1),
-        gd.Dataset(X, Y, 1),
-    ]
-    result, kept = gd.fit(line, data, START, nan_policy="omit"), ~np.isin(np.arange(30), [3, 8])
-    assert (result.omitted, result.dof, len(result.residuals())) == (2, 56, 58)
-    assert "2 rows with NaN or infinity omitted" in str(result)
-    np.testing.assert_allclose(flat(result.values), np.polyfit([*X[kept], *X], [*Y[kept], *Y], 1))
-
-
-def test_derived_parameters_carry_their_errors():
-    data, _ = decays()
-    start = {
-        "rate": 0.1,
-        "tau": gd.Derived("1 / rate"),
-        "amplitude": gd.Local(50),
-        "background": gd.Local(1),
-        "area": gd.Derived(lambda amplitude, tau: amplitude * tau),
-    }
-    result, direct = gd.fit(decay, data, start), gd.fit(decay, *decays())
-    assert list(result.values) == list(result.stderr) == list(start)
-    assert (result.values["tau"], result.stderr["tau"]) == pytest.approx(
-        (direct.values["tau"], direct.stderr["tau"]), rel=1e-6
-    )
-    slopes = np.column_stack([direct.values["tau"] * np.eye(3), direct.values["amplitude"]])
-    np.testing.assert_allclose(
-        result.stderr["area"] ** 2,
-        np.diag(slopes @ direct.covariance(["amplitude", "tau"]) @ slopes.T),
-        rtol=1e-5,
-    )
-
-
-@pytest.mark.parametrize("solver", ["auto", "qr"])
-def test_priors_are_further_measurements(solver):
-    data, start = decays()
-    start |= {
-        "tau": gd.Param(10, prior=(19, 0.05)),
-        "background": gd.Local(1, prior=([0, 1, 2], [0.1, 0.2, np.inf])),
-    }
-
-    def residuals(p):
-        return np.concatenate(
-            [
-                *((decay(d.x, p[i], p[3], p[4 + i]) - d.y) / 0.5 for i, d in enumerate(data)),
-                (p[3:6] - [19, 0, 1]) / [0.05, 0.1, 0.2],
-            ]
-        )
-
-    result = gd.fit(decay, data, start, linear_solver=solver)
-    assert_matches(result, scipy_fit(residuals, [80, 80, 80, 18, 1, 1, 1]))
-    assert result.dof == 176
-
-
-def test_phases_hold_parameters_back():
-    data, start = decays()
-    taus = []
-    result = gd.fit(
-        decay,
-        data,
-        {**start, "tau": gd.Param(10, phase=2)},
-        callback=lambda state: taus.append(state.values["tau"]),
-    )
-    assert taus[0] == 10 and result.iterations == len(taus) == len(result.history) - 1
-    assert_matches(result, scipy_decays(data))
-
-
-def test_multistart_finds_the_global_minimum():
-    def wave(x, frequency):
-        return np.sin(frequency * x)
-
-    data, start = gd.Dataset(X, np.sin(7 * X) + NOISE), {"frequency": gd.Param(2, min=0.5, max=12)}
-    assert abs(gd.fit(wave, data, start).values["frequency"] - 7) > 1
-    for starts in (20, [{"frequency": 6.8}, {"frequency": 11}]):
-        result = gd.fit(wave, data, start, starts=starts)
-        assert result.values["frequency"] == pytest.approx(7, abs=0.02)
-        assert result.chi2 == pytest.approx(min(cost for cost, _ in result.starts))
-    assert "best of 3 starts" in str(result)
-
-
-@pytest.mark.parametrize("loss", ["huber", "cauchy", "soft_l1"])
-def test_robust_losses_against_scipy(loss):
-    data, start = decays(2)
-    data = [gd.Dataset(d.x, d.y + 30 * (np.arange(60) % 17 == 3), 0.5) for d in data]
-    result = gd.fit(decay, data, start, loss=loss, loss_scale=1.5)
-    values, _, cost = scipy_decays(data, loss=loss, f_scale=1.5)
-    np.testing.assert_allclose((flat(result.values) - values) / flat(result.stderr), 0, atol=1e-3)
-    assert result.cost == pytest.approx(cost, rel=1e-9)
-    assert result.chi2 == pytest.approx(np.sum(result.residuals() ** 2))
-    for unit in (1e-6, 1e6):  # without sigma, the threshold comes from the data
-        scaled = gd.fit(
-            decay,
-            [gd.Dataset(d.x, unit * d.y) for d in data],
-            {**start, "amplitude": gd.Local(50 * unit), "background": gd.Local(unit)},
-            loss=loss,
-        )
-        assert scaled.loss_scale / unit == pytest.approx(0.55, rel=0.25)
-        assert abs(scaled.values["tau"] - 20) < 3 * scaled.stderr["tau"] < 0.4
-
-
-def test_poisson_counts_with_zeros():
-    t = np.linspace(0, 60, 80)
-    counts = np.random.default_rng(2).poisson(decay(t, 20, 8, 0.3), (2, 80))
-    result = gd.fit(
-        decay,
-        [gd.Dataset(t, y) for y in counts],
-        {"amplitude": gd.Local(10), "tau": 5, "background": 1},
-        loss="poisson",
-    )
-    found = optimize.minimize(
-        lambda p: 2 * special.kl_div(counts, decay(t, p[:2, None], *p[2:])).sum(),
-        [20, 20, 8, 0.3],
-        method="Nelder-Mead",
-        tol=1e-11,
-    )
-    assert (counts == 0).sum() > 30
-    np.testing.assert_allclose(flat(result.values), found.x, rtol=1e-5)
-    assert result.chi2 == pytest.approx(found.fun, rel=1e-10) == np.sum(result.residuals() ** 2)
-
-
-def test_correlated_errors_against_generalised_least_squares():
-    covariance = 0.01 * np.exp(-abs(X - X[:, None]))
-    result = gd.fit(line, [gd.Dataset(X, Y, covariance), gd.Dataset(X, Y, 0.3)], START)
-    design, weight = np.array([X, X**0]).T, np.linalg.inv(covariance) + np.eye(30) / 0.09
-    np.testing.assert_allclose(result.covariance(), np.linalg.inv(design.T @ weight @ design), rtol=1e-9)
-    np.testing.assert_allclose(flat(result.values), result.covariance() @ design.T @ weight @ Y, rtol=1e-9)
-    assert result.chi2 == pytest.approx(np.sum(result.residuals() ** 2))
-
-
-COMPLEX_MODELS = {
-    "relaxation": lambda w, a, tau: a / (1 + (1j * w * tau) ** 0.8),
-    "waves": lambda w, a, tau: (
-        np.exp(1j * w * tau) * np.sqrt(a - w * w + 0.3j)
-        + np.tanh((1 + 1j) * tau) * np.cos(w - 1j)
-        - np.log(w + 1j * a) ** 2
-    ),
-    "integral": lambda w, a, tau: a * gd.integrate(lambda t: np.exp(1j * w * t), 0, tau),
-}
-
-
-@pytest.mark.parametrize("derivatives", ["exact", "central"])
-@pytest.mark.parametrize("case", COMPLEX_MODELS)
-def test_complex_models_and_data(case, derivatives):
-    model = COMPLEX_MODELS[case]
-    y = model(X, 3, 0.7) + NOISE + 2j * NOISE[::-1]
-    result = gd.fit(model, gd.Dataset(X, y, 0.05 + 0.1j), {"a": 2.8, "tau": 0.6}, derivatives=derivatives)
-    assert_matches(
-        result,
-        scipy_fit(
-            lambda p: np.append((model(X, *p) - y).real / 0.05, (model(X, *p) - y).imag / 0.1), [3, 0.7]
-        ),
-    )
-    assert result.dof == 58
-    np.testing.assert_allclose(result.predict(X[:3]), model(X[:3], *flat(result.values)), rtol=1e-10)
-    assert np.sum(abs(result.residuals()) ** 2) == pytest.approx(result.chi2)
-
-
 def test_an_integral_fit_in_quadruple_precision():
     with mp.workdps(40):
         a, k = mp.mpf(4) / 3, mp.mpf(2) / 7
         x = [mp.mpf(n) / 3 for n in range(1, 5)]
         y = [a * mp.sqrt(mp.pi / k) / 2 * mp.erf(mp.sqrt(k) * each) for each in x]
         precise = gd.fit(
-            lambda x, a, k: a * gd.integrate(lambda t: np.exp(-k * t * t), 0, x),
-            gd.Dataset(x, y),
-            {"a": 1, "k": 1},
+            lambda x, a, k: a * gd.integrate(lambda t: np.exp(-k * t * t), 0, x), gd.Dataset(x, y), {"a": 1, "k": 1}
         ).refine()
         assert precise.converged and abs(precise.values["a"] - a) + abs(precise.values["k"] - k) < 1e-29
 
@@ -477,9 +288,7 @@ def test_one_iteration_at_a_time():
         )
         rest = list(fitter)
     assert_same_bits(fitter.result(), gd.fit(decay, data, start, method="geodesic"))
-    assert [state.chi2 for state in (first, second, *rest)] == [
-        entry.chi2 for entry in fitter.result().history[1:]
-    ]
+    assert [state.chi2 for state in (first, second, *rest)] == [entry.chi2 for entry in fitter.result().history[1:]]
     stopped = gd.fit(decay, data, start, callback=lambda state: state.iteration == 2)
     assert (stopped.converged, stopped.status, stopped.iterations) == (False, "stopped", 2)
 

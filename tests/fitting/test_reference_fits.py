@@ -57,9 +57,7 @@ def test_muon_counts_by_poisson_likelihood(reference):
 
     t, y = np.loadtxt(reference.DATA / "muon" / "HIFI_160973_muon_count.txt", usecols=(0, 1)).T
     assert (y == 0).any()
-    result = gd.fit(
-        counts, gd.Dataset(t, y), {"initial": 5, "lifetime": 2, "background": 0.5}, loss="poisson"
-    )
+    result = gd.fit(counts, gd.Dataset(t, y), {"initial": 5, "lifetime": 2, "background": 0.5}, loss="poisson")
     found = optimize.minimize(
         lambda p: 2 * special.kl_div(y, counts(t, *p)).sum(), [5, 2, 0.5], method="Nelder-Mead", tol=1e-10
     )

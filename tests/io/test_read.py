@@ -102,11 +102,7 @@ def test_workbooks_npy_and_parquet(tmp_path):
 def test_columns_and_kinds_of_sigma(tmp_path):
     path = written(tmp_path, CLEAN)
     assert gd.read(path, x=["time", -1]).x.tolist() == [[row[i] for row in ROWS] for i in (0, 2)]
-    assert (gd.read(path, sigma=2.0).sigma, gd.read(path).sigma, gd.read(path).name) == (
-        2.0,
-        None,
-        "data.csv",
-    )
+    assert (gd.read(path, sigma=2.0).sigma, gd.read(path).sigma, gd.read(path).name) == (2.0, None, "data.csv")
     np.testing.assert_array_equal(gd.read(path, y=2, sigma="sqrt_y").sigma, np.sqrt([row[2] for row in ROWS]))
 
 
@@ -196,9 +192,7 @@ def test_a_wide_table(tmp_path):
         ("350", [1, 3, 4], [20, 22, 23]),
         ("cold", [1, 2, 3], [30, 31, 32]),
     ]
-    first, second = gd.read_many(
-        written(tmp_path, "t,a,da,b,db\n1,2,0.1,3,0.2\n2,4,0.3,6,0.4\n"), sigma=["da", "db"]
-    )
+    first, second = gd.read_many(written(tmp_path, "t,a,da,b,db\n1,2,0.1,3,0.2\n2,4,0.3,6,0.4\n"), sigma=["da", "db"])
     assert (first.name, first.sigma.tolist(), second.y.tolist(), second.sigma.tolist()) == (
         "a",
         [0.1, 0.3],

@@ -126,9 +126,7 @@ def test_random_expressions_and_their_gradients(path, seed):
     compiled = kernel_for([uniform], inputs, outputs).evaluate(Segments.single(rows, 150, 1), np.array([0.3]))
     np.testing.assert_allclose(compiled[0], function([*rows, np.full(150, 0.3)]), rtol=1e-11, atol=1e-13)
     interpreted = evaluate(outputs, {uniform: 0.3, **dict(zip(inputs, rows, strict=True))})
-    np.testing.assert_allclose(
-        compiled, np.broadcast_arrays(*interpreted, rows[0])[:-1], rtol=1e-9, atol=1e-12
-    )
+    np.testing.assert_allclose(compiled, np.broadcast_arrays(*interpreted, rows[0])[:-1], rtol=1e-9, atol=1e-12)
     with mp.workdps(30):
         assert compiled[1, 0] == pytest.approx(
             float(mp.diff(twin, [*rows[:, 0].tolist(), 0.3], (1, 0, 0))), rel=1e-9, abs=1e-13
@@ -142,9 +140,7 @@ def test_folding_against_the_stored_jacobian(path, form, columns, own):
     rows = np.random.default_rng(4).normal(size=(columns + 1, 500))
     folded = fold_rows(rows, offsets, form, columns, own)
     total = np.zeros((columns, columns))
-    total[own:, own:] = (
-        np.triu(folded.common) if form == "gram" else np.triu(folded.common).T @ np.triu(folded.common)
-    )
+    total[own:, own:] = np.triu(folded.common) if form == "gram" else np.triu(folded.common).T @ np.triu(folded.common)
     for top, sums, part in zip(folded.own, folded.sums, np.split(rows, offsets[1:-1], axis=1), strict=True):
         gram = top if form == "gram" else (top.T @ top)[:own]
         np.testing.assert_allclose(np.triu(gram), np.triu(part[:own] @ part[:-1].T), atol=1e-11)
@@ -157,14 +153,10 @@ def test_folding_against_the_stored_jacobian(path, form, columns, own):
 def test_integrals_and_fits_on_each_path(path, rule):
     a = np.linspace(0.5, 30, 9)
     np.testing.assert_allclose(
-        gd.integrate(lambda t: np.exp(-a * t) / np.sqrt(t), 0, np.inf, rule=rule),
-        np.sqrt(np.pi / a),
-        rtol=1e-10,
+        gd.integrate(lambda t: np.exp(-a * t) / np.sqrt(t), 0, np.inf, rule=rule), np.sqrt(np.pi / a), rtol=1e-10
     )
     data, start = decays()
-    compiled, differenced = (
-        gd.fit(blurred_decay, data, start, derivatives=way) for way in ("exact", "central")
-    )
+    compiled, differenced = (gd.fit(blurred_decay, data, start, derivatives=way) for way in ("exact", "central"))
     np.testing.assert_allclose(flat(compiled.values), flat(differenced.values), rtol=1e-5)
 
 
@@ -176,9 +168,7 @@ def test_the_portable_path_never_calls_libmvec():
 def test_the_avx512_path_compiles_on_any_x86(monkeypatch):
     """Where it cannot run, its code can still be generated: the routines are compiled, and never called."""
     target = machine.TARGETS["avx512"]
-    inputs, output = graph(
-        lambda x: gd.integrate(lambda t: special.erf(x * t) * np.sin(t) ** x, 0, 1, rule=21), 1
-    )
+    inputs, output = graph(lambda x: gd.integrate(lambda t: special.erf(x * t) * np.sin(t) ** x, 0, 1, rule=21), 1)
     source = str(MapWriter(Unit(target), (), inputs, lower([output])).write().module)
     assert "<8 x double>" in source
     assert machine.object_code(source, target).count(b"\x62") > 20  # the prefix of every AVX-512 instruction

@@ -28,9 +28,7 @@ def random_problem(seed):
     lengths = generator.integers(150 if count < 9 else 12, 200 if count < 9 else 40, count)
     lengths[0] = 400_000 if seed == 1 else lengths[0]
     data = [
-        gd.Dataset(
-            generator.random(n), generator.normal(size=n), generator.uniform(1, 2, n) if i % 2 else 0.5
-        )
+        gd.Dataset(generator.random(n), generator.normal(size=n), generator.uniform(1, 2, n) if i % 2 else 0.5)
         for i, n in enumerate(lengths)
     ]
     params = {
@@ -84,12 +82,7 @@ def test_every_factorisation_against_a_dense_solve(seed, dense):
         assert (problem.structure.width > 0) == (seed > 0 and not dense)
         if jacobian is None:
             jacobian, residuals = dense_rows(models, problem)
-        system = (
-            Session(problem, Settings(method, solver))
-            .objective(1.0)
-            .at(problem.start[problem.free_slots])
-            .system
-        )
+        system = Session(problem, Settings(method, solver)).objective(1.0).at(problem.start[problem.free_slots]).system
         generator, normal = np.random.default_rng(0), jacobian.T @ jacobian
         vector, damping, held = (
             generator.normal(size=len(normal)),
@@ -104,19 +97,13 @@ def test_every_factorisation_against_a_dense_solve(seed, dense):
         for found, right in ((factor.step, -residuals @ jacobian), (factor.solve(vector), vector)):
             assert not found[held].any()
             np.testing.assert_allclose(
-                found[~held],
-                np.linalg.solve(matrix, right[~held]),
-                rtol=1e-6,
-                atol=1e-6 if method == "cg" else 1e-9,
+                found[~held], np.linalg.solve(matrix, right[~held]), rtol=1e-6, atol=1e-6 if method == "cg" else 1e-9
             )
         if method != "cg":
             factor, inverse = system.factor(reveal=True), np.linalg.inv(normal)
             np.testing.assert_allclose(factor.variances(), inverse.diagonal(), rtol=1e-5)
             np.testing.assert_allclose(
-                factor.covariance().select(np.arange(len(normal))),
-                inverse,
-                rtol=1e-5,
-                atol=1e-7 * abs(inverse).max(),
+                factor.covariance().select(np.arange(len(normal))), inverse, rtol=1e-5, atol=1e-7 * abs(inverse).max()
             )
 
 

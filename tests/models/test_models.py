@@ -14,19 +14,12 @@ CASES = {
     "voigt": (
         X,
         [9, 8, 0.8, 0.5],
-        lambda x: (
-            9
-            * integrate.quad(lambda t: stats.norm.pdf(t, 0, 0.8) * stats.cauchy.pdf(x - t, 8, 0.5), -9, 9)[0]
-        ),
+        lambda x: 9 * integrate.quad(lambda t: stats.norm.pdf(t, 0, 0.8) * stats.cauchy.pdf(x - t, 8, 0.5), -9, 9)[0],
     ),
     "exponential": (X, [7, 3], lambda x: 21 * stats.expon.pdf(x, scale=3)),
     "stretched_exponential": (X, [7, 3, 0.6], lambda x: 7 * stats.weibull_min.sf(x, 0.6, scale=3)),
     "convolved_exponential": (X, [7, 3, 4, 0.5], lambda x: 21 * stats.exponnorm.pdf(x, 6, 4, 0.5)),
-    "damped_oscillation": (
-        X,
-        [4, 9, 0.6, 1],
-        lambda x: (4 * np.exp(-x / 9 + 1j * (1.2 * np.pi * x + 1))).real,
-    ),
+    "damped_oscillation": (X, [4, 9, 0.6, 1], lambda x: (4 * np.exp(-x / 9 + 1j * (1.2 * np.pi * x + 1))).real),
     "power_law": (X + 1, [6, -1.3], lambda x: 6 / x**1.3),
     "constant": (X, [3], lambda x: 3),
     "line": (X, [3, -0.2], lambda x: 3 - 0.2 * x),
@@ -50,9 +43,7 @@ CASES = {
             3
             * integrate.quad(
                 lambda r: (
-                    stats.norm.pdf(r, 60, 7.2)
-                    * (r / 60) ** 6
-                    * (3 * special.spherical_jn(1, q * r) / (q * r)) ** 2
+                    stats.norm.pdf(r, 60, 7.2) * (r / 60) ** 6 * (3 * special.spherical_jn(1, q * r) / (q * r)) ** 2
                 ),
                 31.2,
                 88.8,

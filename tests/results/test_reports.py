@@ -16,9 +16,7 @@ NAMES = ["<script>document.title='hacked'</script>", '=HYPERLINK("x"),\n', "$\\b
 @pytest.fixture(scope="module")
 def result():
     data, start = decays()
-    return gd.fit(
-        decay, [gd.Dataset(d.x, d.y, d.sigma, name) for d, name in zip(data, NAMES, strict=True)], start
-    )
+    return gd.fit(decay, [gd.Dataset(d.x, d.y, d.sigma, name) for d, name in zip(data, NAMES, strict=True)], start)
 
 
 @pytest.mark.parametrize(

@@ -25,13 +25,9 @@ def test_a_straight_line_against_the_textbook():
             result.band(at, level=0.95, prediction=prediction),
             line(at, exact.slope, exact.intercept) + np.outer([-1, 1], half),
         )
-    assert result.profile("a", level=0.95) == pytest.approx(
-        exact.slope + np.array([-t, t]) * exact.stderr, rel=1e-6
-    )
+    assert result.profile("a", level=0.95) == pytest.approx(exact.slope + np.array([-t, t]) * exact.stderr, rel=1e-6)
     assert result.correlation()[0, 1] == pytest.approx(-X.mean() / np.sqrt(np.mean(X**2)))
-    assert (result.aic, result.bic) == pytest.approx(
-        12 * np.log(result.chi2 / 12) + np.array([4, 2 * np.log(12)])
-    )
+    assert (result.aic, result.bic) == pytest.approx(12 * np.log(result.chi2 / 12) + np.array([4, 2 * np.log(12)]))
     known = gd.fit(line, gd.Dataset(X, Y, 0.3), {"a": 1, "b": 0})
     assert known.aic == pytest.approx(known.chi2 + 4)
 
@@ -46,29 +42,21 @@ def test_covariance_jacobian_and_band_of_a_global_fit():
     assert abs(np.linalg.solve(equations.left, equations.right) / flat(result.stderr)).max() < 1e-4
     rows = 0.5 * jacobian[60:120]
     low, high = result.band(result.datasets[1].x, 1)
-    np.testing.assert_allclose(
-        (high - low) / 2, np.sqrt(np.diag(rows @ result.covariance() @ rows.T)), rtol=1e-7
-    )
-    assert result.condition == pytest.approx(
-        np.linalg.cond(jacobian / np.linalg.norm(jacobian, axis=0)), rel=0.05
-    )
+    np.testing.assert_allclose((high - low) / 2, np.sqrt(np.diag(rows @ result.covariance() @ rows.T)), rtol=1e-7)
+    assert result.condition == pytest.approx(np.linalg.cond(jacobian / np.linalg.norm(jacobian, axis=0)), rel=0.05)
     assert np.shape(result.predict(3)) == () and result.predict(np.ones((2, 3)), -1).shape == (2, 3)
 
 
 def test_a_skewed_profile_against_a_direct_search(client):
     y = 3 * np.exp(-X / 4) + np.random.default_rng(1).normal(0, 0.6, 12)
-    result = gd.fit(
-        lambda x, a, tau: a * np.exp(-x / tau), gd.Dataset(X, y, 0.6), {"a": gd.Param(1, max=4), "tau": 3}
-    )
+    result = gd.fit(lambda x, a, tau: a * np.exp(-x / tau), gd.Dataset(X, y, 0.6), {"a": gd.Param(1, max=4), "tau": 3})
 
     def rise(tau):
         return np.linalg.lstsq(np.exp(-X / tau)[:, None] / 0.6, y / 0.6)[1][0] - result.chi2 - 1
 
     tau = result.values["tau"]
     low, high = result.profile("tau")
-    assert (low, high) == pytest.approx(
-        (optimize.brentq(rise, 0.5, tau), optimize.brentq(rise, tau, 99)), rel=1e-4
-    )
+    assert (low, high) == pytest.approx((optimize.brentq(rise, 0.5, tau), optimize.brentq(rise, tau, 99)), rel=1e-4)
     assert high - tau > 1.2 * (tau - low)
     assert result.profile("tau", client=client) == (low, high)
     assert result.profile("a", level=0.999999)[1] == 4
@@ -77,9 +65,7 @@ def test_a_skewed_profile_against_a_direct_search(client):
 
 def test_the_profile_of_a_local_parameter():
     result = gd.fit(decay, *decays())
-    assert np.diff(result.profile("amplitude", 1)) / 2 == pytest.approx(
-        result.stderr["amplitude"][1], rel=1e-3
-    )
+    assert np.diff(result.profile("amplitude", 1)) / 2 == pytest.approx(result.stderr["amplitude"][1], rel=1e-3)
     with pytest.raises(gd.InputError, match="index="):
         result.profile("amplitude")
 
@@ -105,11 +91,7 @@ def test_68_percent_intervals_cover_68_percent(case):
             generator.poisson(clean)
             if case == "poisson"
             else clean
-            + (
-                generator.standard_t(3, clean.shape)
-                if case == "huber"
-                else generator.normal(0, 1, clean.shape)
-            )
+            + (generator.standard_t(3, clean.shape) if case == "huber" else generator.normal(0, 1, clean.shape))
         )
         data = [gd.Dataset(t, y, 1.0 if case in ("sigma", "huber") else None) for y in noisy]
         result = gd.fit(

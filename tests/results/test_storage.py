@@ -21,11 +21,7 @@ def sample_model(x, amplitude, rate, knots, tau):
     )
     root = gd.find_root(lambda r: r**3 + r - x, 0, 5)
     square = gd.integrate2d(lambda s, t: np.sinc(s * t * x), (0, 1), (0, 1))
-    return (
-        amplitude * blurred
-        + (0.1 * root if x > 2 else square)
-        + gd.odeint(lambda t, y: -rate * y, [1.0], x)[0]
-    )
+    return amplitude * blurred + (0.1 * root if x > 2 else square) + gd.odeint(lambda t, y: -rate * y, [1.0], x)[0]
 
 
 def sample_fit():
@@ -77,9 +73,7 @@ def test_a_loaded_result_is_whole_and_predicts_without_the_code(tmp_path):
 
 def test_complex_data_with_two_variables(tmp_path):
     result = gd.fit(
-        lambda x, a: a / (x[0] + 1j * x[1]),
-        gd.Dataset([X, X**2], 2 / (X + 1j * X**2) + 0.01, 0.1 + 0.2j),
-        {"a": 1},
+        lambda x, a: a / (x[0] + 1j * x[1]), gd.Dataset([X, X**2], 2 / (X + 1j * X**2) + 0.01, 0.1 + 0.2j), {"a": 1}
     )
     result.save(tmp_path / "a")
     assert_is_whole(loaded := gd.load(tmp_path / "a"), result)

@@ -12,14 +12,7 @@ VARIANTS = [
     *({"damping": damping} for damping in ("nielsen", "fixed", "umrigar")),
     *({"scaling": scaling} for scaling in ("levenberg", "marquardt")),
     *({"linear_solver": solver} for solver in ("cholesky", "modified_cholesky", "qr", "svd")),
-    {
-        "method": "geodesic",
-        "damping": "fixed",
-        "factor_up": 3,
-        "factor_down": 5,
-        "uphill": 2,
-        "linear_solver": "qr",
-    },
+    {"method": "geodesic", "damping": "fixed", "factor_up": 3, "factor_down": 5, "uphill": 2, "linear_solver": "qr"},
     {"scale_floor": {"tau": 1e6}},
     {"schur": False},
     {"derivatives": "forward", "method": "geodesic"},
@@ -112,14 +105,9 @@ def test_derivatives_that_the_user_wrote(supplied, method):
 @pytest.mark.parametrize("points", [20, 50_000])
 def test_least_squares_with_weights(points):
     t = np.linspace(0, 3, points)
-    y, weights = (
-        5 * np.exp(-1.5 * t) + 1 + np.random.default_rng(0).normal(0, 0.1, points),
-        1 / (0.1 + 0.02 * t) ** 2,
-    )
+    y, weights = (5 * np.exp(-1.5 * t) + 1 + np.random.default_rng(0).normal(0, 0.1, points), 1 / (0.1 + 0.02 * t) ** 2)
     result = gd.least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, [1, 1, 0], weights=weights)
-    same = gd.fit(
-        lambda t, a, k, b: a * np.exp(-k * t) + b, gd.Dataset(t, y, weights**-0.5), {"a": 1, "k": 1, "b": 0}
-    )
+    same = gd.fit(lambda t, a, k, b: a * np.exp(-k * t) + b, gd.Dataset(t, y, weights**-0.5), {"a": 1, "k": 1, "b": 0})
     assert result.engine == "compiled" and "x[1] = 1." in str(result)
     np.testing.assert_allclose(result.x, flat(same.values), rtol=1e-6)
     np.testing.assert_allclose(result.covariance(), same.covariance(), rtol=1e-5)
@@ -150,8 +138,7 @@ def test_acceleration_is_exact_through_moving_bounds():
     x = np.linspace(0.1, 2, 20)
     data, start = gd.Dataset(x, np.sin(1.1 * 0.9 * x) / 1.1), {"a": 1.0, "b": 1.0}
     by_integral, closed = (
-        gd.Fitter(f, data, start, method="geodesic").step()
-        for f in (model, lambda x, a, b: np.sin(a * b * x) / a)
+        gd.Fitter(f, data, start, method="geodesic").step() for f in (model, lambda x, a, b: np.sin(a * b * x) / a)
     )
     assert 0 < by_integral.acceleration_ratio < 0.75
     np.testing.assert_allclose(flat(by_integral.delta2), flat(closed.delta2), rtol=1e-8)
@@ -190,8 +177,7 @@ def test_the_limit_on_consecutive_increases():
 
 def test_a_floor_on_the_scale_shortens_that_parameters_steps():
     free, floored = (
-        gd.Fitter(decay, *decays(), damping="fixed", scale_floor=floor).step()
-        for floor in (None, {"tau": 1e12})
+        gd.Fitter(decay, *decays(), damping="fixed", scale_floor=floor).step() for floor in (None, {"tau": 1e12})
     )
     assert abs(floored.delta1["tau"]) < 1e-3 * abs(free.delta1["tau"])
 
@@ -224,10 +210,7 @@ def test_a_loose_integral_still_converges():
     tight = gd.fit(blurred_decay, data, start)
 
     def loose(x, amplitude, tau, background):
-        return (
-            amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-3)
-            + background
-        )
+        return amplitude * gd.integrate(lambda t: np.exp(-t / tau - 2 * (x - t) ** 2), 0, x + 8, rtol=1e-3) + background
 
     result = gd.fit(loose, data, start)
     assert result.converged

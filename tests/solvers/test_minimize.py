@@ -57,9 +57,7 @@ def test_units_do_not_matter(method):
 def test_phases_fixed_values_and_arrays():
     seen = []
     start = {"a": gd.Param(0, phase=2), "b": 0, "c": gd.Param([1, 2], fixed=[True, False])}
-    result = gd.minimize(
-        lambda a, b, c: regression(a, b) + c @ c, start, callback=lambda x, value: seen.append(x[0])
-    )
+    result = gd.minimize(lambda a, b, c: regression(a, b) + c @ c, start, callback=lambda x, value: seen.append(x[0]))
     assert seen[0] == 0 and result.values["a"] == pytest.approx(1.9091, abs=5e-5)
     np.testing.assert_allclose([result.values["c"], result.stderr["c"]], [[1, 0], [0, 0.5**0.5]], atol=1e-8)
 
@@ -86,9 +84,9 @@ def test_logistic_regression_with_a_design_matrix():
 
 @every_method
 def test_verdicts(method):
-    assert abs(
-        gd.minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], method=method).x[1]
-    ) == pytest.approx(1)  # off the saddle
+    assert abs(gd.minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], method=method).x[1]) == pytest.approx(
+        1
+    )  # off the saddle
     assert gd.minimize(lambda x: x[0] ** 4, [1], method=method).converged
     for function, start in (
         (lambda x: np.exp(-x[0]), 0),

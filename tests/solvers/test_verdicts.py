@@ -56,12 +56,7 @@ FAILURES = {
         {"a": 1, "tau": 1e-4, "b": 0},
         "plateau",
     ),
-    "step without a slope": (
-        lambda x, a, edge: a * (x > edge),
-        2.0 * (X > 6) + NOISE,
-        {"a": 1, "edge": 3},
-        "plateau",
-    ),
+    "step without a slope": (lambda x, a, edge: a * (x > edge), 2.0 * (X > 6) + NOISE, {"a": 1, "edge": 3}, "plateau"),
     "no decay in the data": (
         lambda x, a, tau: a * np.exp(-x / abs(tau)),
         1 + 0.01 * X + NOISE,
@@ -81,12 +76,7 @@ FAILURES = {
         {"a": 5, "tau": 5, "b": 0},
         "runaway",
     ),
-    "minimum beyond a wall": (
-        lambda x, a: np.where(a < 1.5, a * x, np.nan),
-        2 * X + NOISE,
-        {"a": 1},
-        "blocked",
-    ),
+    "minimum beyond a wall": (lambda x, a: np.where(a < 1.5, a * x, np.nan), 2 * X + NOISE, {"a": 1}, "blocked"),
     "jump in the parameter": (lambda x, a: (a + 5 * (a > 1.5)) * x, 2 * X + NOISE, {"a": 1}, "stalled"),
 }
 
@@ -96,9 +86,7 @@ FAILURES = {
 def test_a_failure_is_called_one(case, method):
     model, y, start, status = FAILURES[case]
     with pytest.warns(gd.FitWarning):
-        result = gd.fit(
-            model, gd.Dataset(X, y), start, method=method, max_iter=2000 if method == "lm" else 300
-        )
+        result = gd.fit(model, gd.Dataset(X, y), start, method=method, max_iter=2000 if method == "lm" else 300)
     assert not result.converged and str(result).startswith("NOT CONVERGED")
     assert result.status == status or method != "lm"
     assert any(advice in result.message for advice in ("Try", "try", "Start", "Allow"))
@@ -122,16 +110,8 @@ STARTS = {
     "tiny": (line, 2 * X + 1 + NOISE, {"a": 1e-30, "b": 1e-30}),
     "on both bounds": (line, 2 * X + 1 + NOISE, {"a": gd.Param(0, min=0), "b": gd.Param(5, max=5)}),
     "a square at zero": (lambda x, a, b: a * a * x + b, 2 * X + 1 + NOISE, {"a": 0, "b": 0}),
-    "a product of zeros": (
-        lambda x, a, k: a * np.sin(k * x),
-        -0.5 * np.sin(0.2 * X) + NOISE,
-        {"a": 0, "k": 0},
-    ),
-    "an infinite slope": (
-        lambda x, a, b: np.sqrt(a) * x + b,
-        2 * X + 1 + NOISE,
-        {"a": gd.Param(0, min=0), "b": 0},
-    ),
+    "a product of zeros": (lambda x, a, k: a * np.sin(k * x), -0.5 * np.sin(0.2 * X) + NOISE, {"a": 0, "k": 0}),
+    "an infinite slope": (lambda x, a, b: np.sqrt(a) * x + b, 2 * X + 1 + NOISE, {"a": gd.Param(0, min=0), "b": 0}),
     "a frequency at zero": (lambda x, k: np.cos(k * x), np.cos(0.1 * X) + NOISE, {"k": 0}),
 }
 
@@ -148,10 +128,7 @@ def test_a_start_at_zero_or_on_a_bound_moves(case):
 @pytest.mark.parametrize("seed", range(6))
 def test_bounds_against_scipy(seed, method):
     generator = np.random.default_rng(seed)
-    matrix, y = (
-        generator.normal(size=(30, 8)) + 2 * generator.normal(size=(30, 1)),
-        5 * generator.normal(size=30),
-    )
+    matrix, y = (generator.normal(size=(30, 8)) + 2 * generator.normal(size=(30, 1)), 5 * generator.normal(size=30))
     lower, upper = -generator.random(8), generator.random(8)
     seen = []
     result = gd.least_squares(
@@ -173,15 +150,9 @@ def test_a_parameter_on_a_bound_is_named():
     assert result.values["a"] == pytest.approx(X @ (2 * X - 1 + NOISE) / (X @ X))
     assert "on a bound" in str(result)
     root = gd.fit(
-        lambda x, a, b: a * x + np.sqrt(b),
-        gd.Dataset(X, 2 * X - 1 + NOISE),
-        {"a": 1, "b": gd.Param(1, min=0)},
+        lambda x, a, b: a * x + np.sqrt(b), gd.Dataset(X, 2 * X - 1 + NOISE), {"a": 1, "b": gd.Param(1, min=0)}
     )
-    assert (root.converged, root.at_bounds, root.values["a"]) == (
-        True,
-        ["b"],
-        pytest.approx(result.values["a"]),
-    )
+    assert (root.converged, root.at_bounds, root.values["a"]) == (True, ["b"], pytest.approx(result.values["a"]))
 
 
 UNDETERMINED = {
@@ -260,10 +231,7 @@ def test_whatever_is_called_converged_is_a_minimum(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = gd.fit(
-            model,
-            gd.Dataset(X, y),
-            dict(zip(model.__code__.co_varnames[1:], start, strict=True)),
-            max_iter=300,
+            model, gd.Dataset(X, y), dict(zip(model.__code__.co_varnames[1:], start, strict=True)), max_iter=300
         )
         if result.converged:
             assert 2 * optimize.least_squares(

@@ -1,0 +1,145 @@
+"""Scaling, balancing and overhead on two Dask worker processes, and a projection to many.
+
+python -m benchmarks.cluster
+"""
+
+import contextlib
+import os
+import pickle
+import signal
+import threading
+import time
+
+import numpy as np
+from distributed import Client
+
+import gadfit_dist as gd
+from benchmarks import workloads
+from benchmarks.timing import fastest
+
+
+@contextlib.contextmanager
+def cluster(workers):
+    """Each worker has a core to itself, but for the driver."""
+    with Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+        for name, core in zip(sorted(client.nthreads()), sorted(os.sched_getaffinity(0)), strict=False):
+            client.run(_pin, core, workers=[name])
+        yield client
+
+
+def _pin(core):
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
+
+
+def passes(client, fit, iterations, **options):
+    """For each pass the time that the driver waited and the workers' own times; and the executor."""
+    with gd.Fitter(*fit, client=client, **options) as fitter:
+        executor, waits = fitter._session.executor, [np.nan]
+        run = executor.run
+
+        def timed(request):
+            start = time.perf_counter()
+            answer = run(request)
+            waits.append(time.perf_counter() - start)
+            return answer
+
+        executor.run = timed
+        for _ in range(iterations):
+            fitter.step()
+    return np.array(waits), [np.array(list(times.values())) for times in executor.passes], executor
+
+
+def ripple(x, rate, amplitude):
+    """The cost of a point grows as x."""
+    return amplitude * gd.integrate(lambda t: np.exp(-rate * t) * np.cos(x * t) ** 2, 0, 1, rtol=1e-8)
+
+
+def uneven(points):
+    x = np.geomspace(100, 10_000, points)
+    y = 3 * (1 - np.exp(-2)) / 4 + np.random.default_rng(0).normal(0, 0.01, points)
+    return ripple, gd.Dataset(x, y, 0.01), {"rate": 30.0, "amplitude": gd.Param(3.0, fixed=True)}
+
+
+@contextlib.contextmanager
+def half_speed(pid):
+    """The process is stopped for 10 ms in every 20."""
+    is_over = threading.Event()
+
+    def throttle():
+        while not is_over.wait(0.01):
+            os.kill(pid, signal.SIGSTOP)
+            time.sleep(0.01)
+            os.kill(pid, signal.SIGCONT)
+
+    thread = threading.Thread(target=throttle)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
+
+
+def scaling(fit):
+    times = []
+    for workers in (1, 2):
+        with cluster(workers) as client:
+            times.append(np.median(passes(client, fit, 4)[0][2:]))
+    print(f"a pass takes {times[0]:.2f} s on one worker and {times[1]:.2f} s on two: {times[0] / times[1]:.2f}x")
+
+
+def balancing(client, fit):
+    pid = next(iter(client.run(os.getpid).values()))
+    for label, condition in (("equal workers", contextlib.nullcontext), ("one at half speed", lambda: half_speed(pid))):
+        for balance in (True, False):
+            with condition():
+                times = passes(client, fit, 4, balance=balance)[1]
+            excess = ", ".join(f"{each.max() / each.mean() - 1:.0%}" for each in times)
+            print(f"{label}, balance={balance}: the slowest is over the mean, pass by pass, by {excess}")
+
+
+def overhead(client):
+    for points in (20_000, 100_000, 600_000):
+        waits, times, executor = passes(client, workloads.convolution(20_000 / points)[0], 5)
+        extra = np.median((waits - [each.max() for each in times])[1:])
+        print(f"{len(executor.balancer.costs)} chunks: Dask adds {extra * 1e3:.0f} ms to a pass")
+
+
+def projection(client, fit):
+    """The driver's and the scheduler's cost of a task, from the slope of a round's time with its number of tasks."""
+    executor = passes(client, fit, 4)[2]
+    traffic = executor.traffic
+    size = (traffic["requests"] + traffic["answers"]) / traffic["tasks"]
+    message = pickle.dumps(bytes(int(size)))
+
+    def busy(tasks):
+        start = time.process_time()
+        for _ in range(5):
+            client.gather(client.map(bytes, [message] * tasks, pure=False))
+        return (time.process_time() - start) / 5
+
+    per_task = (busy(200) - busy(20)) / 180
+    print(f"measured: {per_task * 1e3:.2f} ms of the driver's process and {size / 1e3:.1f} kB for each task")
+    for workers in (100, 1000):
+        teams = -(-workers // executor.options.team_size)
+        print(
+            f"projection for {workers} workers: {workers * per_task * 1e3:.0f} ms and {workers * size / 1e6:.1f} MB a "
+            f"pass if each answers the driver; {teams * per_task * 1e3:.0f} ms and {teams} answers through teams"
+        )
+
+
+def main():
+    fit = uneven(60_000)
+    x = fit[1].x
+    cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:3000], x[-3000:]))
+    print(f"the cost of a point varies {dear / cheap:.0f}-fold")
+    scaling(fit)
+    with cluster(2) as client:
+        balancing(client, fit)
+        overhead(client)
+        projection(client, workloads.convolution()[0])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Stiff kinetics, compiled gradients, the file reader and start-up.
+
+python -m benchmarks.features
+"""
+
+import compileall
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import integrate, optimize
+
+import gadfit_dist as gd
+from benchmarks.timing import fastest, one_core
+
+RTOL, ATOL = 1e-8, 1e-12
+
+
+def rates(y, k1, k2, k3):
+    return [-k1 * y[0] + k3 * y[1] * y[2], k1 * y[0] - k3 * y[1] * y[2] - k2 * y[1] ** 2, k2 * y[1] ** 2]
+
+
+def rate_slopes(y, k1, k2, k3):
+    return [[-k1, k3 * y[2], k3 * y[1]], [k1, -k3 * y[2] - 2 * k2 * y[1], -k3 * y[1]], [0, 2 * k2 * y[1], 0]]
+
+
+def kinetics(x, k1, k2, k3, first):
+    t, species = x
+    y = gd.odeint(lambda _, y: rates(y, k1, k2, k3), [first, 0, 0], t, rtol=RTOL, atol=ATOL)
+    return np.where(species == 0, y[0], 1e4 * y[1])
+
+
+def robertson():
+    t, generator = np.geomspace(1e-4, 1e3, 20), np.random.default_rng(0)
+
+    def curve(k, first):
+        """LSODA with the exact Jacobian is the fastest of solve_ivp's methods here."""
+        options = {"jac": lambda _, y: rate_slopes(y, *k), "rtol": RTOL, "atol": ATOL}
+        y = integrate.solve_ivp(lambda _, y: rates(y, *k), (0, t[-1]), [first, 0, 0], "LSODA", t, **options).y
+        return np.append(y[0], 1e4 * y[1])
+
+    measured = [curve((0.04, 3e7, 1e4), first) + generator.normal(0, 1e-3, 40) for first in (1, 0.5, 2)]
+    data = [gd.Dataset([np.tile(t, 2), np.repeat([0, 1], 20)], y, 1e-3) for y in measured]
+    start = {"k1": 0.06, "k2": 2e7, "k3": 2e4, "first": gd.Local([1, 0.5, 1.5], fixed=[True, True, False])}
+    chi2 = {}
+
+    def residuals(p):
+        return (
+            np.concatenate([curve(p[:3], first) - y for first, y in zip((1, 0.5, p[3]), measured, strict=True)]) / 1e-3
+        )
+
+    def theirs():
+        found = optimize.least_squares(residuals, [0.06, 2e7, 2e4, 1.5], x_scale="jac", diff_step=1e-5, ftol=1e-6)
+        chi2["theirs"] = 2 * found.cost
+
+    def ours():
+        chi2["ours"] = gd.fit(kinetics, data, start).chi2
+
+    first, repeated, peer = fastest(ours, 1), fastest(ours), fastest(theirs, 3)
+    np.testing.assert_allclose(chi2["ours"], chi2["theirs"], rtol=1e-3)
+    print(f"Robertson: {first:.3f} s at first, {repeated:.3f} s repeated; least_squares with solve_ivp {peer:.2f} s")
+    print(f"  {peer / first:.1f} and {peer / repeated:.1f} times faster")
+
+
+def gradients():
+    def energy(p):
+        return np.sum(100 * (p[1:] - p[:-1] ** 2) ** 2 + np.exp(-p[:-1]) * np.sin(p[1:]))
+
+    for size in (10, 100, 1000):
+        p = np.random.default_rng(0).random(size)
+        compiled = gd.compile(energy), gd.compile(gd.grad(energy))
+        value, gradient = (fastest(lambda f=f, p=p: [f(p) for _ in range(1000)]) for f in compiled)
+        print(
+            f"{size} parameters: value {value * 1e3:.1f} us, gradient {gradient * 1e3:.1f} us, {gradient / value:.2f}x"
+        )
+
+
+def reader():
+    with tempfile.TemporaryDirectory() as folder:
+        path, times = Path(folder, "table.csv"), []
+        np.savetxt(path, np.random.default_rng(0).random((10**6, 3)), "%.8g", ",")
+        rows = path.read_bytes()
+        for millions in (1, 10):
+            path.write_bytes(b"x,y,error\n" + rows * millions)
+            times.append(fastest(partial(gd.read, path, sigma=2), 2))
+    print(f"read: a million rows of three columns in {times[0]:.2f} s; ten million in {times[1] / times[0]:.1f}x that")
+
+
+def start_up():
+    def seconds(*arguments):
+        return fastest(partial(subprocess.run, [sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL))
+
+    base = "import numpy, scipy.special"
+    plain, ours = seconds("-c", base), seconds("-c", f"{base}, gadfit_dist; gadfit_dist.fit, gadfit_dist.integrate")
+    print(f"import, with gd.fit loaded: {ours - plain:.2f} s beyond NumPy and scipy.special ({plain:.2f} s)")
+    print(f"gadfit-dist --help: {seconds('-m', 'gadfit_dist', '--help'):.2f} s")
+
+
+if __name__ == "__main__":
+    compileall.compile_dir("gadfit_dist", quiet=1)
+    with one_core():
+        for benchmark in (robertson, gradients, reader, start_up):
+            benchmark()

@@ -1,0 +1,129 @@
+"""Fit every workload with every tool, on one core and on two. Writes a table and a plot to output/.
+
+python -m benchmarks.run [WORKLOAD ...]
+"""
+
+import compileall
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import limits
+from benchmarks.measure import Bench
+
+OURS, PEERS = "gadfit-dist", ("scipy", "lmfit", "jax", "ceres", "gsl")
+OUTPUT = Path("output")
+# By how much each peer's problem is smaller. Its time is multiplied by the same, which flatters a dense solver.
+SHRINK = {
+    "convolution": {"lmfit": 200, "jax": 20, "ceres": 10, "gsl": 10},
+    "nested": {"scipy": 4, "lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
+    "latex": {"scipy": 8, "lmfit": 40, "jax": 40, "ceres": 16, "gsl": 16},
+    "many": {"lmfit": 200, "gsl": 200},
+    "large": {"lmfit": 20, "ceres": 5, "gsl": 10},
+    "small": {},
+    "lorentz": {},
+    "lifetimes": {},
+}
+ONLY_THE_BASELINE = ("lorentz", "lifetimes")  # further integrands, to show whether the gains are general
+_SAME_CHI2 = 1e-6
+
+
+def compare(bench, workload):
+    """A row for each tool, with times scaled to the full size, and the number of its fits that miss our chi2."""
+    ours, rows = {}, []
+    for tool in (OURS, *(PEERS[:1] if workload in ONLY_THE_BASELINE else PEERS)):
+        shrink = SHRINK[workload].get(tool, 1)
+        one, two = (bench.measure(tool, workload, shrink, cores) for cores in (1, 2))
+        if shrink not in ours:
+            ours[shrink] = one if tool == OURS else bench.measure(OURS, workload, shrink, once=True)
+        row = {"workload": workload, "tool": tool, "shrink": shrink}
+        if failure := one.get("failure") or two.get("failure") or ours[shrink].get("failure"):
+            row["failure"] = failure
+        else:
+            agrees = np.isclose(one["chi2"], ours[shrink]["chi2"], rtol=_SAME_CHI2, atol=1e-20)
+            repeated = sum(one["repeated"])
+            compiling = max(sum(one["first"]) - repeated, 0) if shrink > 1 else sum(one["first"]) - repeated
+            row |= {
+                "first": repeated * shrink + compiling,
+                "repeated": repeated * shrink,
+                "two_cores": sum(two["repeated"]) * shrink,
+                "memory": one["memory"],
+                "peak": one["peak"],
+                "misses": int((~agrees).sum()),
+                "each": one,
+            }
+        rows.append(row)
+        print(line(row, rows[0]), flush=True)
+    return rows
+
+
+HEADING = (
+    "| workload | tool | size | first fit, s | repeated, s | on two cores, s | memory, MB | first / ours "
+    "| repeated / ours | chi2 |\n" + "|---" * 10 + "|"
+)
+
+
+def line(row, ours):
+    cells = [row["workload"], row["tool"], "full" if row["shrink"] == 1 else f"1/{row['shrink']}"]
+    if "failure" in row or "failure" in ours:
+        cells += [*[""] * 6, row.get("failure", "")]
+    else:
+        cells += [f"{float(f'{row[key]:.3g}'):g}" for key in ("first", "repeated", "two_cores")]
+        cells += [f"{row['memory']:.0f}", *(f"{float(f'{row[k] / ours[k]:.3g}'):g}" for k in ("first", "repeated"))]
+        cells.append(f"differs in {row['misses']}" if row["misses"] else "same")
+    return "| " + " | ".join(cells) + " |"
+
+
+def plot(tables, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for tool, marker in zip(PEERS, "osD^v", strict=True):
+        found = [
+            (row["repeated"] / rows[0]["repeated"], place, row["shrink"] > 1)
+            for place, rows in enumerate(tables.values())
+            for row in rows
+            if row["tool"] == tool and "failure" not in row
+        ]
+        if found:
+            ratios, places, is_scaled = np.transpose(found)
+            (marks,) = axes.plot(ratios, places, marker, label=tool, markersize=8)
+            axes.plot(ratios[is_scaled > 0], places[is_scaled > 0], marker, color=marks.get_color(), mfc="w", ms=8)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlabel="time of a repeated fit on one core, over ours (open: scaled from a smaller size)")
+    axes.set_yticks(range(len(tables)), list(tables))
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main(workloads):
+    compileall.compile_dir("gadfit_dist", quiet=1)  # as an installed package is
+    OUTPUT.mkdir(exist_ok=True)
+    bench = Bench()
+    print(HEADING)
+    tables = {workload: compare(bench, workload) for workload in workloads}
+    (OUTPUT / "performance.json").write_text(json.dumps(tables, indent=1))
+    plot(tables, OUTPUT / "performance.png")
+    if "many" in tables:
+        larger, many = bench.measure(OURS, "many", 0.1), tables["many"][0]
+        print(f"\nmany: the whole process peaks at {many['peak']:.0f} MB", end="; ")
+        print(f"100,000 curves take {larger['repeated'][0] / many['repeated']:.1f} times as long as 10,000")
+    if "small" in tables:
+        ours, theirs = (row["each"] for row in tables["small"][:2])
+        print(
+            f"small: the median problem takes {np.median(np.divide(ours['repeated'], theirs['repeated'])):.1f}", end=" "
+        )
+        print(f"times as long as curve_fit; the first fit of a process takes {ours['first'][0]:.2f} s", end=", ")
+        print(f"and the first of a further model {np.median(ours['first'][1:]):.3f} s")
+    limits.main()
+    rows = [row for rows in tables.values() for row in rows]
+    return any("failure" in row or (row["misses"] and row["workload"] != "small") for row in rows)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:] or list(SHRINK)))
