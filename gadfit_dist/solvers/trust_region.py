@@ -223,7 +223,9 @@ class TrustRegion:
         state, model = self.state, self.model
         if not model.system.is_matrix_free:
             state.last_gain = model.gain
-        if not (model.system.is_matrix_free or state.was_determined):
+        if model.system.is_matrix_free:  # which cannot tell, so that a later loss of rank is taken for a warning sign
+            state.was_determined = True
+        elif not state.was_determined:
             state.was_determined = model.newton.smallest_pivot > 1e2 * self.objective.slope_accuracy and bool(
                 model.system.norms.all()
             )

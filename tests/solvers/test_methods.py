@@ -67,7 +67,8 @@ def penalty(x):
 def test_gsl_penalty_with_2000_parameters(method, monkeypatch):
     """With Levenberg's scaling, as in GSL's example."""
     if method == "cg":
-        monkeypatch.setattr(dense.Border, "__new__", lambda *_: pytest.fail("J^T J was formed"))
+        for system in (dense.GramSystem, dense.RootSystem):
+            monkeypatch.setattr(system, "__init__", lambda *_: pytest.fail("J^T J was formed"))
     result = gd.least_squares(penalty, np.arange(1.0, 2001), method=method, scaling="levenberg")
     assert (result.converged, result.engine) == (True, "compiled")
     assert result.chi2 == pytest.approx(1.9555e-2, abs=5e-7)
