@@ -56,7 +56,7 @@ def ripple(x, rate, amplitude):
 
 
 def uneven(points):
-    x = np.geomspace(100, 10_000, points)
+    x = np.geomspace(50, 20_000, points)
     y = 3 * (1 - np.exp(-2)) / 4 + np.random.default_rng(0).normal(0, 0.01, points)
     return ripple, gd.Dataset(x, y, 0.01), {"rate": 30.0, "amplitude": gd.Param(3.0, fixed=True)}
 
@@ -85,8 +85,11 @@ def scaling(fit):
     times = []
     for workers in (1, 2):
         with cluster(workers) as client:
-            times.append(np.median(passes(client, fit, 4)[0][2:]))
+            waits, own, _ = passes(client, fit, 4)
+            times.append(waits[1:].min())
+    ceiling = times[0] / min(each.mean() for each in own[1:])
     print(f"a pass takes {times[0]:.2f} s on one worker and {times[1]:.2f} s on two: {times[0] / times[1]:.2f}x")
+    print(f"  with no overhead and no imbalance, these cores would give {ceiling:.2f}x")
 
 
 def balancing(client, fit):
@@ -100,8 +103,8 @@ def balancing(client, fit):
 
 
 def overhead(client):
-    for points in (20_000, 100_000, 600_000):
-        waits, times, executor = passes(client, workloads.convolution(20_000 / points)[0], 5)
+    for points in (4_000, 20_000, 200_000):
+        waits, times, executor = passes(client, workloads.convolution(20_000 / points)[0], 5, balance=False)
         extra = np.median((waits - [each.max() for each in times])[1:])
         print(f"{len(executor.balancer.costs)} chunks: Dask adds {extra * 1e3:.0f} ms to a pass")
 
@@ -130,9 +133,9 @@ def projection(client, fit):
 
 
 def main():
-    fit = uneven(60_000)
+    fit = uneven(24_000)
     x = fit[1].x
-    cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:3000], x[-3000:]))
+    cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:1000], x[-1000:]))
     print(f"the cost of a point varies {dear / cheap:.0f}-fold")
     scaling(fit)
     with cluster(2) as client:

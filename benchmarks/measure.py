@@ -14,7 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-_LONGEST_REPEATED = 2.5  # seconds; a tool that compiles nothing is not run again if it took longer
+_LONGEST_REPEATED = 2.0  # seconds; a tool that compiles nothing is not run again if it took longer
 _COMPILING = ("gadfit-dist", "jax")
 
 
@@ -68,7 +68,7 @@ class Bench:
     def __init__(self):
         self._folder = tempfile.TemporaryDirectory()
 
-    def measure(self, tool, workload, shrink=1, cores=1, limit=150, once=False):
+    def measure(self, tool, workload, shrink=1, cores=1, limit=30, once=False):
         import cloudpickle
 
         from benchmarks.workloads import WORKLOADS

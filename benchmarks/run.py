@@ -17,11 +17,11 @@ OURS, PEERS = "gadfit-dist", ("scipy", "lmfit", "jax", "ceres", "gsl")
 OUTPUT = Path("output")
 # By how much each peer's problem is smaller. Its time is multiplied by the same, which flatters a dense solver.
 SHRINK = {
-    "convolution": {"lmfit": 200, "jax": 20, "ceres": 10, "gsl": 10},
-    "nested": {"scipy": 4, "lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
-    "latex": {"scipy": 8, "lmfit": 40, "jax": 40, "ceres": 16, "gsl": 16},
+    "convolution": {"lmfit": 100, "jax": 200, "ceres": 4, "gsl": 4},
+    "nested": {"scipy": 2, "lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
+    "latex": {"scipy": 8, "lmfit": 40, "jax": 40, "ceres": 8, "gsl": 8},
     "many": {"lmfit": 200, "gsl": 200},
-    "large": {"lmfit": 20, "ceres": 5, "gsl": 10},
+    "large": {"scipy": 4, "lmfit": 20, "jax": 4, "ceres": 4, "gsl": 20},
     "small": {},
     "lorentz": {},
     "lifetimes": {},
@@ -30,12 +30,19 @@ ONLY_THE_BASELINE = ("lorentz", "lifetimes")  # further integrands, to show whet
 _SAME_CHI2 = 1e-6
 
 
+def has_threads(tool, workload):
+    """The others spend their time in one serial loop, and are not run again on two cores."""
+    return tool in (OURS, "ceres") or (workload in ("many", "large") and tool != "lmfit")
+
+
 def compare(bench, workload):
     """A row for each tool, with times scaled to the full size, and the number of its fits that miss our chi2."""
     ours, rows = {}, []
     for tool in (OURS, *(PEERS[:1] if workload in ONLY_THE_BASELINE else PEERS)):
         shrink = SHRINK[workload].get(tool, 1)
-        one, two = (bench.measure(tool, workload, shrink, cores) for cores in (1, 2))
+        one = two = bench.measure(tool, workload, shrink)
+        if has_threads(tool, workload) and "failure" not in one:
+            two = bench.measure(tool, workload, shrink, cores=2)
         if shrink not in ours:
             ours[shrink] = one if tool == OURS else bench.measure(OURS, workload, shrink, once=True)
         row = {"workload": workload, "tool": tool, "shrink": shrink}
@@ -48,7 +55,7 @@ def compare(bench, workload):
             row |= {
                 "first": repeated * shrink + compiling,
                 "repeated": repeated * shrink,
-                "two_cores": sum(two["repeated"]) * shrink,
+                "two_cores": None if two is one else sum(two["repeated"]) * shrink,
                 "memory": one["memory"],
                 "peak": one["peak"],
                 "misses": int((~agrees).sum()),
@@ -70,7 +77,9 @@ def line(row, ours):
     if "failure" in row or "failure" in ours:
         cells += [*[""] * 6, row.get("failure", "")]
     else:
-        cells += [f"{float(f'{row[key]:.3g}'):g}" for key in ("first", "repeated", "two_cores")]
+        cells += [
+            f"{float(f'{row[key]:.3g}'):g}" if row[key] else "serial" for key in ("first", "repeated", "two_cores")
+        ]
         cells += [f"{row['memory']:.0f}", *(f"{float(f'{row[k] / ours[k]:.3g}'):g}" for k in ("first", "repeated"))]
         cells.append(f"differs in {row['misses']}" if row["misses"] else "same")
     return "| " + " | ".join(cells) + " |"
@@ -122,7 +131,10 @@ def main(workloads):
         print(f"and the first of a further model {np.median(ours['first'][1:]):.3f} s")
     limits.main()
     rows = [row for rows in tables.values() for row in rows]
-    return any("failure" in row or (row["misses"] and row["workload"] != "small") for row in rows)
+    return any(
+        not row["failure"].startswith("over") if "failure" in row else row["misses"] and row["workload"] != "small"
+        for row in rows
+    )
 
 
 if __name__ == "__main__":

@@ -52,7 +52,8 @@ def _runner(solver, workload, fit):
     if workload == "small":
         from tests.reference import NIST_MODELS
 
-        workload = str([NIST_MODELS[name] for name in _NIST.split()].index(fit.models))
+        lines = [NIST_MODELS[name].__code__.co_firstlineno for name in _NIST.split()]
+        workload = str(lines.index(fit.models.__code__.co_firstlineno))
     columns = [
         (d.x_rows[0], d.x_rows[-1], d.y, np.broadcast_to(1 / (1.0 if d.sigma is None else d.sigma), len(d)))
         for d in fit.data

@@ -16,6 +16,8 @@ from ..arrays import Floats, Indices
 _TOLERATED_IMBALANCE = 0.03
 _SMALLEST_GAIN = 2e-3  # seconds; moving data for less is not worth a message
 _RUNS_PER_WORKER = 16
+_JITTER = 1.25  # a larger change of speed is believed at once
+_MEMORY = 3  # passes over which a speed is averaged
 
 
 class Balancer:
@@ -24,6 +26,7 @@ class Balancer:
         self.costs, self._sizes, self._team_size = np.array(costs, dtype=float), sizes, team_size
         self.owners: list[str | None] = [None] * len(costs)
         self.speeds: dict[str, float] = {}
+        self._passes: dict[str, int] = {}
         self.is_measured = False
 
     def shares(self) -> dict[str, list[int]]:
@@ -69,9 +72,14 @@ class Balancer:
         # Only ratios of speeds can be known. What changes for all workers alike is a change of the costs.
         unit = sum(self.speeds.get(worker, 1.0) for worker in speeds) / sum(speeds.values())
         for worker, (chunks, seconds, elapsed) in timings.items():
-            self.speeds[worker] = speeds[worker] * unit
-            seconds = np.maximum(seconds, 1e-9)
-            self.costs[chunks] = seconds / seconds.sum() * max(elapsed, 1e-9) * self.speeds[worker]
+            now, seconds = speeds[worker] * unit, np.maximum(seconds, 1e-9)
+            self.costs[chunks] = seconds / seconds.sum() * max(elapsed, 1e-9) * now
+            # On a shared machine speeds jitter from pass to pass, and chasing that would double it.
+            count = self._passes[worker] = self._passes.get(worker, 0) + 1
+            if count == 1 or not 1 / _JITTER < now / self.speeds[worker] < _JITTER:
+                self.speeds[worker], self._passes[worker] = now, 1
+            else:
+                self.speeds[worker] += (now - self.speeds[worker]) / min(count, _MEMORY)
         self.is_measured = True
 
     def rebalance(self, threads: Mapping[str, int]) -> None:
