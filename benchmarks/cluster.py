@@ -58,7 +58,7 @@ def ripple(x, rate, amplitude):
 def uneven(points):
     x = np.geomspace(50, 20_000, points)
     y = 3 * (1 - np.exp(-2)) / 4 + np.random.default_rng(0).normal(0, 0.01, points)
-    return ripple, gd.Dataset(x, y, 0.01), {"rate": 30.0, "amplitude": gd.Param(3.0, fixed=True)}
+    return ripple, gd.Dataset(x, y, 0.01), {"rate": 3.0, "amplitude": gd.Param(3.0, fixed=True)}
 
 
 @contextlib.contextmanager
@@ -86,8 +86,8 @@ def scaling(fit):
     for workers in (1, 2):
         with cluster(workers) as client:
             waits, own, _ = passes(client, fit, 4)
-            times.append(waits[1:].min())
-    ceiling = times[0] / min(each.mean() for each in own[1:])
+            times.append(waits[1:].mean())
+    ceiling = times[0] / np.mean(own[1:])
     print(f"a pass takes {times[0]:.2f} s on one worker and {times[1]:.2f} s on two: {times[0] / times[1]:.2f}x")
     print(f"  with no overhead and no imbalance, these cores would give {ceiling:.2f}x")
 
@@ -133,7 +133,7 @@ def projection(client, fit):
 
 
 def main():
-    fit = uneven(24_000)
+    fit = uneven(30_000)
     x = fit[1].x
     cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:1000], x[-1000:]))
     print(f"the cost of a point varies {dear / cheap:.0f}-fold")

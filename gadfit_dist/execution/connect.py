@@ -72,6 +72,7 @@ def _over_mpi(job: Job) -> Any:
         worker_options={"dashboard_address": _WORKER_PAGES},
     )
     client = Client()
+    atexit.register(client.close)  # before dask-mpi stops the scheduler, to which it would try to reconnect
     client.wait_for_workers(comm.size - 2, timeout=300)
     return client
 
