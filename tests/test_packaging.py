@@ -14,7 +14,8 @@ FIT = """
 import sys, numpy as np, gadfit_dist as gd
 from pathlib import Path
 x = np.linspace(0.1, 3, 20)
-result = gd.fit(lambda x, k: gd.integrate(lambda t: np.exp(-k * t), 0, x), gd.Dataset(x, -np.expm1(-2 * x) / 2), {"k": 1})
+data = gd.Dataset(x, -np.expm1(-2 * x) / 2)
+result = gd.fit(lambda x, k: gd.integrate(lambda t: np.exp(-k * t), 0, x), data, {"k": 1})
 assert result.engine == "compiled" and abs(result.values["k"] - 2) < 1e-8
 package = Path(gd.__file__).parent
 assert package.is_relative_to(sys.prefix) and (package / "py.typed").exists()

@@ -16,6 +16,7 @@ from .kronrod import Rule, kronrod_rule
 
 ROUNDING_FLOOR = 50  # no tolerance is tighter than this many epsilons of the integral of |f|
 _BLIND_SPLITS = 64  # how long an integrand that has only been zero is searched
+_LOST_FLANK = 0.03
 
 
 class Estimate(NamedTuple):
@@ -49,18 +50,22 @@ def _first_panels(lower: Any, upper: Any, points: Sequence[Any], ndim: int) -> A
 def _measure(integrands: Callable[[Any], Any], panels: Any, rule: Rule) -> Any:
     """For each panel and integrand: the integral, its error, and a bound on the integral of |f|."""
     u0, u1, origin, span, is_tail = panels.swapaxes(0, 1)
-    nodes = rule.nodes.reshape(-1, *[1] * u0.ndim)
-    u = (u0 + u1) / 2 + (u1 - u0) / 2 * nodes
+    u = (u0 + u1) / 2 + (u1 - u0) / 2 * rule.nodes.reshape(-1, *[1] * u0.ndim)
+    u = np.concatenate([u, np.where(u0 == 0, u[0], u0)[None], u1[None]])
     power = np.where(is_tail == 0, u * u, 1 / (u * u))
     t = origin + span * power
     values = integrands(t.reshape(-1, *t.shape[2:]))
     values = values.reshape(len(values), *t.shape[:2], *values.shape[2:])
     scaled = np.moveaxis(np.where(span == 0, 0, values * (abs(span) * power / u * (u1 - u0))), 1, -1)
+    scaled, at_edges = scaled[..., :-2], abs(scaled[..., -2:])
+    # Far more at an edge than at the node beside it: the flank of a narrow peak may hide in the gap.
+    is_hiding = (abs(scaled[..., [0, -1]]) < _LOST_FLANK * at_edges) & (at_edges < np.inf)
+    hidden = np.where(is_hiding, at_edges, 0).sum(axis=-1) * (1 - rule.nodes[-1])
     integral, difference = scaled @ rule.weights, abs(scaled @ rule.differences)
     variation = abs(scaled - integral[..., None] / 2) @ rule.weights
     # The Kronrod rule is far better than the Gauss rule that it is compared with: QUADPACK's scaling.
     error = variation * np.minimum(1, (200 * difference / np.where(variation == 0, 1, variation)) ** 1.5)
-    return np.moveaxis(np.array([integral, error, abs(integral) + variation]), 2, 0)
+    return np.moveaxis(np.array([integral, error + hidden, abs(integral) + variation]), 2, 0)
 
 
 def _is_too_narrow(panel: Any, epsilon: Any) -> Any:
@@ -68,6 +73,14 @@ def _is_too_narrow(panel: Any, epsilon: Any) -> Any:
     u0, u1, origin, span, is_tail = panel
     first_gap = abs(span) * (u1 - u0) * np.where(u0 == 0, 4e-6 * u1, 1e-2 * u0)
     return (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
+
+
+def _lagging(panels: Any, has_mirror: Any) -> Any:
+    """The panels at zero or at infinity that are coarser than their mirror image, which has found a finer scale."""
+    u0, u1, origin, span, is_tail = panels.swapaxes(0, 1)
+    at_end = has_mirror & (u0 == 0) & (origin == 0) & (span != 0)
+    finest = [np.where(at_end & (is_tail == kind), u1, 1).min(axis=0) for kind in (0, 1)]
+    return at_end & (u1 > 2 * np.where(is_tail == 0, *finest))
 
 
 def integrate_arrays(
@@ -90,7 +103,7 @@ def integrate_arrays(
     panels = np.array(np.broadcast_to(first, (*first.shape[:2], *shape)))
     sums = _measure(integrands, panels, rule)
     limit = settings.max_panels + len(panels)
-    open_ = np.ones(shape, dtype=bool)
+    open_, has_mirror = np.ones(shape, dtype=bool), (abs(lower) == np.inf) & (lower == -upper) & (not points)
     while True:
         total, error, size = sums[:, :, :controlled].sum(axis=0)
         tolerance = settings.rtol * DERIVATIVE_SLACK * size
@@ -101,7 +114,11 @@ def integrate_arrays(
             limit = min(limit, 4 * len(panels) + _BLIND_SPLITS)  # a derivative that is all noise never converges
         errors = np.take_along_axis(sums[:, 1], unmet.argmax(axis=0)[None, None], axis=1)[:, 0]
         widths = (panels[:, 1] - panels[:, 0]) * np.where(panels[:, 0] == 0, 1 / panels[:, 1] ** 0.9, 1)
-        worst = np.where(is_blind, widths * (panels[:, 3] != 0), errors).argmax(axis=0)[None, None]
+        urgency = np.where(is_blind, widths * (panels[:, 3] != 0), errors)
+        if np.any(has_mirror):
+            lagging = _lagging(panels, has_mirror)
+            urgency, is_blind = np.where(lagging, np.inf, urgency), is_blind | lagging.any(axis=0)
+        worst = urgency.argmax(axis=0)[None, None]
         parent = np.take_along_axis(panels, worst, axis=0)[0]
         open_ &= is_blind | ~(unmet.any(axis=0) & _is_too_narrow(parent, epsilon))
         wanted = open_ & (unmet.any(axis=0) | is_blind)

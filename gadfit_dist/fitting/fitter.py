@@ -30,6 +30,7 @@ from .stages import Finished, Progress, plan_stages, start_points, vector_by_nam
 
 _RESCALINGS = 4
 _MAD_TO_DEVIATION = 1.4826
+_SMALLEST_SIGNAL = 1e-250
 
 
 class Fitter:
@@ -91,6 +92,7 @@ class Fitter:
             self._progress = Progress(threshold=100 * self._noise(self._starts[0]) if rescales else loss_scale or 1.0)
             self._solver = self._solver_for(self._starts[0])
             self._progress.first_cost = self._solver.state.history[0].chi2
+            self._check_magnitude()
             if saved:
                 self._resume(*saved)
             self._announce(None)
@@ -98,6 +100,11 @@ class Fitter:
             self.close()
             raise
         self._setup_seconds = time.perf_counter() - self._started - self._session.pass_seconds
+
+    def _check_magnitude(self) -> None:
+        if self._solver.model.point.signal < _SMALLEST_SIGNAL and self._problem.loss != "poisson":
+            if any(dataset.y.any() for dataset in self._problem.datasets if not dataset.is_lazy):
+                raise InputError("y / sigma is so small that its square underflows. Give sigma, or use other units.")
 
     def _scale_floor(self, floor: Any) -> Floats | None:
         if floor is None:

@@ -20,11 +20,11 @@ from ..ad.quadrature import ROUNDING_FLOOR
 from .ir import FLAG, INTEGER, POINTER, Module, Value, Variable
 from .machine import CALL_NUMBER, STRIDE, Routine, Target, compiled_once
 
-PANEL_HEAD = 12  # words that say where a panel is; then, for each integrand, the four below
+PANEL_HEAD = 16  # words that say where a panel is; then, for each integrand, the four below
 VALUE, ERROR, SIZE = 0, 1, 2  # the integral, its error, and a bound on the integral of |f|
 MOST_PIECES = 4
 MOST_WARM_PANELS = 128
-BLIND_PANELS = 64  # how far an integrand that has only been zero is searched
+BLIND_PANELS = 64  # how far an integrand that has only been zero is searched, evenly
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,8 @@ class Job:
 class AdaptiveWriter(ABC):
     """Subclasses say how panels are first laid out, evaluated and split."""
 
+    scale_searches = 0  # further rounds for an integrand that an even search has found to be zero
+
     def __init__(self, size: int, target: Target) -> None:
         self.lanes, self.rule = target.lanes, kronrod_rule(size)
         self.padded = -(-size // self.lanes) * self.lanes
@@ -112,7 +114,7 @@ class AdaptiveWriter(ABC):
         self.inputs, self.scales, self.outputs = rows, rows + 2 * STRIDE, rows + 3 * STRIDE
         self.panel_words = PANEL_HEAD + 4 * self.integrands
         self.count, self.queued = f.variable(0, INTEGER), f.variable(0, INTEGER)
-        self.direction = f.variable(1.0)
+        self.direction, self._searches = f.variable(1.0), f.variable(0, INTEGER)
 
     @classmethod
     @compiled_once
@@ -125,7 +127,8 @@ class AdaptiveWriter(ABC):
     def lay_out(self) -> None: ...
 
     @abstractmethod
-    def evaluate_queue(self) -> None: ...
+    def evaluate_queue(self) -> None:
+        """Fill in the sums of the queued panels."""
 
     @abstractmethod
     def split(self, panel: Value, sums: Value, tolerance: Value) -> None:
@@ -196,7 +199,10 @@ class AdaptiveWriter(ABC):
         self.inverse_tolerances[integrand] = 1 / tolerance.max(1e-300)
         # A node may have hit a removable singularity (sin t / t) or nothing at all; the pieces' nodes lie elsewhere.
         is_retried = is_first_round & ~error.is_finite()
-        is_blind = drives & size.equals(0) & (self.count.get() < BLIND_PANELS)
+        is_blind = drives & size.equals(0)
+        self.is_searching_scales = is_blind & (self.count.get() >= BLIND_PANELS)
+        self._searches.add(self.is_searching_scales.to_integer())
+        is_blind = is_blind & (self._searches.get() <= self.scale_searches)
         is_unmet = error > tolerance
         with f.when((integrand < self.controlled) & (is_unmet | is_retried | is_blind)):
             with f.when(~drives & is_unmet):  # a derivative that is all noise never converges

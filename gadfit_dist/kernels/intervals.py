@@ -3,6 +3,8 @@
 Ordinary panels have t = u (see `panels`). An infinite tail has power -1.
 A panel at an end of the range that keeps needing splits is given power 2 or 4 about that end, which weakens or
 removes a singularity there: 4 if the end is zero, and 2 elsewhere, where doubles are too sparse for more.
+If an even search has found only zeros, the panels at u = 0 are cut by ratio, since the integrand may live on a very
+different scale: energies in joules, frequencies in hertz.
 """
 
 from __future__ import annotations
@@ -13,15 +15,17 @@ import math
 from .adaptive import ERROR, MOST_PIECES, AdaptiveWriter
 from .ir import INTEGER, POINTER, Value, four_sums
 from .machine import STRIDE, TILE
-from .panels import AGE, AT_HIGH_END, AT_LOW_END, HIGH, LOW, NEXT, ORIGIN, PEAK, PEAK_AT, POWER, SPAN, STATE
+from .panels import AGE, AT_BREAK, AT_HIGH_END, AT_LOW_END, HIGH, LOW, NEXT, ORIGIN, PEAK, PEAK_AT, POWER, SPAN, STATE
+from .peaks import note_edges, watch_edges, watch_peak
 from .warm_start import can_start_warm, start_warm
 
 _FAR_FROM_TOLERANCE = 1e5  # one halving gains about this much, so a panel further off is split in four
-_LOST_PEAK = 1e-3
-_INDEX_BITS = 63  # the low bits of |f| carry its node's number through a maximum
+_SCALE_RATIO = 256  # the nodes of a panel from 1 to this are at most a factor of two or three apart
 
 
 class IntervalWriter(AdaptiveWriter):
+    scale_searches = 5
+
     def start(self, panel: Value, *head: Value | float, state: Value | int) -> None:
         for field, value in enumerate(head):
             panel[field] = value
@@ -44,6 +48,7 @@ class IntervalWriter(AdaptiveWriter):
                 place.add(-1)
             edges[place.get()] = self.bounds[i]
             count.add(1)
+        self._has_breaks = count.get() > 1
         with f.when(count.get().equals(1) & low.equals(-math.inf) & high.equals(math.inf)):
             edges[1] = 0.0
             count.add(1)
@@ -64,10 +69,13 @@ class IntervalWriter(AdaptiveWriter):
             origin = has_low.select(low, high)
             span = abs(origin).max(1) * has_low.select(1.0, -1.0)
             ends = has_low.select(AT_LOW_END, 0) | has_high.select(AT_HIGH_END, 0)
+            ends = ends | (has_high & self._has_breaks).select(AT_BREAK, 0)
+            with f.when(~has_low):
+                self.start(self.new_panel(), 0.0, 1.0, origin, span, -1.0, state=0)
             low, high = has_low.select(low, origin + span), has_high.select(high, origin + span)
             self.start(self.new_panel(), low, high, 0.0, 1.0, 1.0, state=ends)
-            with f.when(~(has_low & has_high)):
-                self.start(self.new_panel(), 0.0, 1.0, origin, span, -1.0, state=0)
+            with f.when(~has_high):
+                self.start(self.new_panel(), -1.0, 0.0, origin, span, -1.0, state=0)
 
     def _place_nodes(self, panel: Value, offset: Value) -> None:
         f, nodes = self.f, self.rule.nodes.tolist()
@@ -76,7 +84,8 @@ class IntervalWriter(AdaptiveWriter):
         for index, vector in enumerate(self.vectors(nodes, nodes[-1])):
             self.inputs[offset + index * self.lanes] = f.fma(vector, half, middle)
         with f.when(power.differs(1)), f.range(offset, offset + self.padded, self.lanes, nonempty=True) as i:
-            u, inverse = (self.inputs + i).load(self.lanes), 1 / (self.inputs + i).load(self.lanes)
+            u = abs((self.inputs + i).load(self.lanes))
+            inverse = 1 / u
             raised = panel[SPAN] * (power < 0).select(inverse, u * u * (power > 2).select(u * u, 1.0))
             self.inputs[i] = panel[ORIGIN] + raised
             self.scales[i] = abs(raised * power) * inverse
@@ -85,7 +94,8 @@ class IntervalWriter(AdaptiveWriter):
         f, lanes, centre = self.f, self.lanes, offset + len(self.rule.nodes) // 2
         weights, differences = (self.vectors(row.tolist(), 0.0) for row in (self.rule.weights, self.rule.differences))
         half, is_mapped = 0.5 * (panel[HIGH] - panel[LOW]), panel[POWER].differs(1)
-        least_error = self._watch_peak(panel, offset, 2 * half * is_mapped.select(self.scales[centre], 1.0))
+        least_error = watch_peak(self, panel, offset, 2 * half * is_mapped.select(self.scales[centre], 1.0))
+        least_error = least_error + note_edges(self, panel, offset)
         with f.when(is_mapped), f.range(0, self.integrands, nonempty=True) as integrand:
             for start in range(0, self.padded, lanes):
                 place = self.outputs + integrand * STRIDE + offset + start
@@ -117,26 +127,6 @@ class IntervalWriter(AdaptiveWriter):
             ) * half
             self.sums(panel, integrand)[0] = pair.shuffle([0, 3, 2, 2], abs(pair))
 
-    def _watch_peak(self, panel: Value, offset: Value, width: Value) -> Value:
-        """A narrow peak that a node of an ancestor hit must not be lost. Returns the error if it has been."""
-        f, lanes, nodes = self.f, self.lanes, self.rule.nodes.tolist()
-        marked = [
-            (
-                ((self.outputs + offset + start).load(lanes).bits() & (2**63 - 1 - _INDEX_BITS))
-                | f.vector([min(start + lane, len(nodes) - 1) for lane in range(lanes)], INTEGER)
-            )
-            for start in range(0, self.padded, lanes)
-        ]
-        # The lowest normal exponent is set as well, since some processors are slow on subnormal numbers.
-        largest = functools.reduce(Value.max, [(bits + 2**52).as_double() for bits in marked]).fold(Value.max).bits()
-        node = (largest & _INDEX_BITS).min(len(nodes) - 1)
-        peak = abs(self.outputs[offset + node])
-        is_lost = peak < _LOST_PEAK * panel[PEAK]
-        position = 0.5 * (panel[HIGH] + panel[LOW]) + 0.5 * (panel[HIGH] - panel[LOW]) * f.table(nodes)[node]
-        panel[PEAK_AT] = is_lost.select(panel[PEAK_AT], position)
-        panel[PEAK] = is_lost.select(panel[PEAK], peak.is_finite().select(peak, 0.0))
-        return is_lost.select(panel[PEAK] * width, 0.0)
-
     def evaluate_queue(self) -> None:
         f, per_tile = self.f, TILE // self.padded
         with f.range(0, self.queued.get(), per_tile) as first:
@@ -146,30 +136,41 @@ class IntervalWriter(AdaptiveWriter):
             self.call_integrand(batch * self.padded)
             with f.range(0, batch, nonempty=True) as i:
                 self._sum_panel(self.queued_panel(first + i), i * self.padded)
+        watch_edges(self)
 
     @staticmethod
     def _is_too_narrow(low: Value, high: Value, origin: Value, span: Value, power: Value) -> Value:
         """Whether the nodes of its pieces would run into each other, into the end, or out of the doubles."""
         is_crowded = high - low < 2e-13 * abs(low).max(abs(high))
-        is_at_origin = power.equals(2) & (abs(span) * high * high < 4e-10 * abs(origin))
+        is_at_origin = power.equals(2) & (abs(span) * (high * high).max(low * low) < 4e-10 * abs(origin))
         return is_crowded | is_at_origin | (high - low < power.equals(1).select(1e-290, 1e-65))
 
     def split(self, panel: Value, sums: Value, tolerance: Value) -> None:
         f = self.f
         low, high, origin, span, power = (panel[field] for field in (LOW, HIGH, ORIGIN, SPAN, POWER))
         state, peak, peak_at = panel[STATE].bits(), panel[PEAK], panel[PEAK_AT]
-        with f.when(~self._is_too_narrow(low, high, origin, span, power)):
+        by_ratio, is_at_zero = self.is_searching_scales, low.equals(0) | high.equals(0)
+        with f.when(~self._is_too_narrow(low, high, origin, span, power) & (is_at_zero | ~by_ratio)):
             in_two = sums[ERROR] < _FAR_FROM_TOLERANCE * tolerance
             pieces, step = in_two.select(2, MOST_PIECES), (high - low) * in_two.select(0.5, 1 / MOST_PIECES)
+            plain, stretched = (
+                f.table([0, *(_SCALE_RATIO ** (-k / root) for k in reversed(range(MOST_PIECES)))]) for root in (1, 4)
+            )
+            ratios = (power > 2).select(stretched, plain)
+
+            def cut(i: Value) -> Value:
+                return by_ratio.select(high * ratios[i] + low * ratios[MOST_PIECES - i], low + i.to_double() * step)
+
             age = (state & -AGE) + in_two.select(AGE, 2 * AGE)
             following = (panel + NEXT).load(element=POINTER)
             with f.range(0, pieces, nonempty=True) as i:
                 is_first, is_last = i.equals(0), i.equals(pieces - 1)
-                start, end = (low + i.to_double() * step, is_last.select(high, low + (i + 1).to_double() * step))
+                start, end = cut(i), is_last.select(high, cut(i + 1))
                 piece = is_first.select(panel, self.panel(self.count.get()))
                 self.count.add((~is_first).to_integer())
                 ends = state & (is_first.select(AT_LOW_END, 0) | is_last.select(AT_HIGH_END, 0))
-                self.start(piece, start, end, origin, span, power, state=age | ends)
+                at_break = state & is_last.select(AT_BREAK, 0)
+                self.start(piece, start, end, origin, span, power, state=age | ends | at_break)
                 piece[NEXT] = is_last.select(following, self.panel(self.count.get()))
                 piece[PEAK], piece[PEAK_AT] = (((start <= peak_at) & (peak_at <= end)).select(peak, 0.0), peak_at)
                 with f.when(ends.differs(0) & (state >= 2 * AGE)):
@@ -179,7 +180,8 @@ class IntervalWriter(AdaptiveWriter):
         root = self.f.intrinsic("sqrt", abs((panel[PEAK_AT] - origin) / span))
         is_zero = origin.equals(0)
         with self.f.when(abs(span) > 1e-9 * abs(origin)):
-            fields: tuple[Value | float, ...] = 0.0, 1.0, origin, span, is_zero.select(4.0, 2.0), 0.0
+            low = (span > 0).select(0.0, -1.0)
+            fields = low, low + 1, origin, span, is_zero.select(4.0, 2.0), panel[STATE].bits() & AT_BREAK
             for field, value in enumerate(fields):
                 panel[field] = value
-            panel[PEAK_AT] = is_zero.select(self.f.intrinsic("sqrt", root), root)
+            panel[PEAK_AT] = self.f.intrinsic("copysign", is_zero.select(self.f.intrinsic("sqrt", root), root), span)

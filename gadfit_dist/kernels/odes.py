@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
@@ -48,6 +49,8 @@ def march(
     states[is_start] = first
     is_due = np.isfinite(distinct) & ~is_start & np.isfinite([start, *first, *tolerances]).all()
     sides = np.flatnonzero(is_due & (distinct > start)), np.flatnonzero(is_due & (distinct < start))[::-1]
+    # SUNDIALS warns of tiny steps on the process's standard output, though a rejected trial step is no news.
+    os.environ.setdefault("SUNLOGGER_WARNING_FILENAME", os.devnull)
     cvode = optional_module("sksundae.cvode", "ode").CVODE
     with _solving, contextlib.redirect_stdout(io.StringIO()):
         for side in filter(len, sides):

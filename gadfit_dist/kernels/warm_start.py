@@ -54,7 +54,7 @@ def _merged(writer: IntervalWriter) -> Value:
         is_negligible = share.get() < _NEGLIGIBLE
         own = spare + count.get() * _HEAD
         own[0], own[POWER] = head.load(4), head[POWER]
-        with f.when(is_negligible & (head[POWER] > 1) & head[LOW].equals(0) & head[HIGH].equals(1)):
+        with f.when(is_negligible & (head[POWER] > 1) & (head[HIGH] - head[LOW]).equals(1)):
             far = head[ORIGIN] + head[SPAN]  # the end that it was stretched for no longer matters
             own[0], own[POWER] = (
                 f.pack([far.min(head[ORIGIN]), far.max(head[ORIGIN]), f.constant(0), f.constant(1)]),

@@ -208,7 +208,12 @@ class ScalarSearch:
         return Verdict("converged", "Converged: the gradient vanishes and no direction leads further down.")
 
     def _runaway(self, step: Floats) -> Verdict:
-        name = self._label(int(np.argmax(abs(step) / np.where(self._start == 0, 1, abs(self._start)))))
+        suspects = np.argsort(-abs(step) / np.where(self._start == 0, 1, abs(self._start)))[:5]
+        # Some are only dragged along, and would raise the function if they went on alone.
+        alone = (self._value(self.x + 100 * step * (np.arange(len(step)) == i)) for i in suspects)
+        name = self._label(
+            int(next((i for i, value in zip(suspects, alone, strict=True) if not value > self.fun), suspects[0]))
+        )
         return Verdict(
             "runaway",
             f"No minimum was found: the function keeps falling as {name} runs off. Give bounds, or other start values.",

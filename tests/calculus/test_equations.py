@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import mpmath as mp
 import numpy as np
@@ -159,3 +161,13 @@ def test_coefficients_that_depend_on_x():
 def test_a_wrong_number_of_rates():
     with pytest.raises(gd.InputError, match="2 initial values, but its right-hand side returns 1"):
         gd.odeint(lambda t, y: [y[0]], [1, 2], [1])
+
+
+def test_a_failed_solve_prints_nothing():
+    program = (
+        "import contextlib, gadfit_dist as gd\n"
+        "with contextlib.suppress(gd.OdeError):\n"
+        "    print(gd.odeint(lambda t, y: [y[0] ** 2], [1.0], [2.0]))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout + done.stderr == ""

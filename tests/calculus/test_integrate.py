@@ -19,6 +19,7 @@ KNOWN = {
     "infinite, reversed": (lambda t: np.exp(-t * t), inf, -inf, -np.sqrt(pi)),
     "slow tail": (lambda t: t**-1.5, 1, inf, 2),
     "nanoseconds": (lambda t: np.exp(-t / 1e-9), 0, inf, 1e-9),
+    "joules": (lambda t: np.exp(-t / 4e-21), 0, inf, 4e-21),
     "gigayears": (lambda t: np.exp(-t / 1e9), 0, inf, 1e9),
     "root at zero": (lambda t: t**-0.5, 0, 4, 4),
     "strong at zero": (lambda t: t**-0.9, 0, 1, 10),
@@ -95,6 +96,23 @@ def test_integrals_that_are_zero_end(wrap):
     assert abs(gd.integrate(wrap(lambda t: t * np.exp(-t * t)), -inf, inf)) < 1e-15
     assert gd.integrate(wrap(lambda t: 0 * t), 0, inf) == 0
     assert gd.integrate(wrap(lambda t: 1 / t), 0, 0) == 0
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "first", "last", "width", "wrap"),
+    [
+        *((0, 1, 0.2, 0.8, width, None) for width in (1e-3, 1e-4, 1e-5)),
+        *((-inf, inf, -10 * width, 10 * width, width, None) for width in (1e-20, 1e-9, 1e-4, 1e3, 1e6, 1e15)),
+        *((0, inf, 10 * width, 100 * width, width, None) for width in (1e-20, 1e-9, 1e3, 1e6, 1e15)),
+        (-inf, 0, -1e8, -1e7, 1e6, None),
+        (0, 1, 0.2, 0.8, 1e-3, opaque),
+        *((-inf, inf, -10 * width, 10 * width, width, opaque) for width in (1e-9, 1e15)),
+    ],
+)
+def test_no_flank_of_a_moving_peak_hides_at_the_edge_of_a_panel(lower, upper, first, last, width, wrap):
+    centers = np.linspace(first, last, 300 if wrap else 5000)
+    found = gd.integrate((wrap or (lambda f: f))(lambda t: np.exp(-(((t - centers) / width) ** 2) / 2)), lower, upper)
+    np.testing.assert_allclose(found, width * np.sqrt(2 * pi), rtol=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, opaque])

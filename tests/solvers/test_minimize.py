@@ -114,3 +114,8 @@ def test_bad_input():
         gd.minimize(lambda x: np.log(x[0]), [-1])
     with pytest.raises(gd.InputError, match="two ways"):
         gd.minimize(rosenbrock, [1, 2], bounds=([0, 0], [3, 3]))
+
+
+def test_the_parameter_that_runs_off_is_the_one_named():
+    with pytest.warns(gd.FitWarning, match=r"x\[0\] runs off"):
+        assert not gd.minimize(lambda p: p[0] ** 3 + p[1] ** 2, [-1.0, 1.0]).converged

@@ -237,3 +237,10 @@ def test_whatever_is_called_converged_is_a_minimum(seed):
             assert 2 * optimize.least_squares(
                 lambda p: model(X, *p) - y, flat(result.values), x_scale="jac"
             ).cost > result.chi2 * (1 - 1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-160, 1e-200])
+def test_data_whose_squares_underflow_is_refused(unit):
+    x = np.arange(1.0, 9.0)
+    with pytest.raises(gd.InputError, match="underflows"):
+        gd.fit(lambda x, slope: slope * x, gd.Dataset(x, 2 * unit * x), {"slope": unit})
