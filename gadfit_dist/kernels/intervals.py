@@ -81,14 +81,28 @@ class IntervalWriter(AdaptiveWriter):
         f, nodes = self.f, self.rule.nodes.tolist()
         half = 0.5 * (panel[HIGH] - panel[LOW])
         middle, power = panel[LOW] + half, panel[POWER]
-        for index, vector in enumerate(self.vectors(nodes, nodes[-1])):
-            self.inputs[offset + index * self.lanes] = f.fma(vector, half, middle)
-        with f.when(power.differs(1)), f.range(offset, offset + self.padded, self.lanes, nonempty=True) as i:
-            u = abs((self.inputs + i).load(self.lanes))
-            inverse = 1 / u
-            raised = panel[SPAN] * (power < 0).select(inverse, u * u * (power > 2).select(u * u, 1.0))
-            self.inputs[i] = panel[ORIGIN] + raised
-            self.scales[i] = abs(raised * power) * inverse
+        table, inputs, scales = (
+            f.table(nodes + nodes[-1:] * (self.padded - len(nodes))),
+            self.inputs + offset,
+            self.scales + offset,
+        )
+        with f.block() as leave_if:
+            with f.when(power.equals(1)):
+                for index, vector in enumerate(self.vectors(nodes, nodes[-1])):
+                    inputs[index * self.lanes] = f.fma(vector, half, middle)
+            leave_if(power.equals(1))
+            origin, span, slope = (v.splat(self.lanes) for v in (panel[ORIGIN], panel[SPAN], abs(panel[SPAN] * power)))
+            half, middle = (v.splat(self.lanes) * (middle < 0).select(-1.0, 1.0) for v in (half, middle))
+            for is_tail in (True, False):
+                with f.when((power < 0) ^ (not is_tail)), f.range(0, self.padded, self.lanes, nonempty=True) as i:
+                    u = f.fma((table + i).load(self.lanes), half, middle)  # its absolute value
+                    if is_tail:
+                        raised = 1 / u
+                        lowered = raised * raised
+                    else:
+                        lowered = u * (power.splat(self.lanes) > 2).select(u * u, 1.0)
+                        raised = lowered * u
+                    inputs[i], scales[i] = f.fma(span, raised, origin), slope * lowered
 
     def _sum_panel(self, panel: Value, offset: Value) -> None:
         f, lanes, centre = self.f, self.lanes, offset + len(self.rule.nodes) // 2

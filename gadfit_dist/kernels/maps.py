@@ -22,6 +22,7 @@ from .ir import INTEGER, POINTER, Function, Module, Value
 from .machine import CALL_NUMBER, GROUP, STRIDE, Target
 
 MAP_PARAMETERS = (POINTER, POINTER, POINTER, INTEGER, POINTER, POINTER)
+_LONGEST_DOUBLED_LOOP = 100
 
 
 @dataclass
@@ -197,7 +198,8 @@ class MapWriter:
         return {node: stage[node] for node in work}, last_use, final
 
     def _loop(self, nodes: Sequence[Node], kept: Sequence[Node], outputs: Sequence[Node]) -> None:
-        lanes = self.unit.target.lanes
+        # Two vectors at a time keep a short chain from waiting on itself; a long one would run out of registers.
+        lanes = self.unit.target.lanes * (2 if len(nodes) <= _LONGEST_DOUBLED_LOOP else 1)
         values: dict[Node, Value] = {}
         destinations = defaultdict(list)
         for node in kept:
