@@ -68,7 +68,7 @@ class Bench:
     def __init__(self):
         self._folder = tempfile.TemporaryDirectory()
 
-    def measure(self, tool, workload, shrink=1, cores=1, limit=30, once=False):
+    def measure(self, tool, workload, shrink=1, cores=1, limit=240, once=False, cached=False):
         import cloudpickle
 
         from benchmarks.workloads import WORKLOADS
@@ -84,6 +84,7 @@ class Bench:
                 text=True,
                 timeout=limit,
                 check=False,
+                env={**os.environ, "GADFIT_DIST_CACHE": str(Path(self._folder.name, "cache")) if cached else ""},
                 preexec_fn=lambda: os.sched_setaffinity(0, allowed),
             )
         except subprocess.TimeoutExpired:

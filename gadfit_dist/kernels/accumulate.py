@@ -32,7 +32,7 @@ def gram_routine(target: Target) -> Routine:
         for a, line in enumerate(sums):
             entries = matrix + (i + a) * stride + j
             entries[0] = entries.load(4) + four_sums([total.get() for total in line])
-    return Routine(f, target)
+    return Routine(f, target, is_generic=True)
 
 
 @compiled_once
@@ -61,4 +61,4 @@ def root_routine(target: Target) -> Routine:
                 top[j] = f.fma(amount, head, top[j])
                 with f.range(0, count, lanes, nonempty=True) as k:
                     other[k] = f.fma(amount, (column + k).load(lanes), (other + k).load(lanes))
-    return Routine(f, target)
+    return Routine(f, target, is_generic=True)

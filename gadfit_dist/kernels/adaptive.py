@@ -121,7 +121,7 @@ class AdaptiveWriter(ABC):
     def routine(cls, size: int, target: Target) -> Routine:
         writer = cls(size, target)
         writer._write()
-        return Routine(writer.f, target)
+        return Routine(writer.f, target, is_generic=True)
 
     @abstractmethod
     def lay_out(self) -> None: ...

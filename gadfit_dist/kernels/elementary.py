@@ -73,7 +73,7 @@ def exp_routine(target: Target) -> Routine:
         r = f.fma(k, -_LN2[1], f.fma(k, -_LN2[0], x))
         half = shifted.bits() >> 1
         result[i] = _polynomial(r, _EXP) * (half << 52).as_double() * ((shifted.bits() - half) << 52).as_double()
-    return Routine(f, target)
+    return Routine(f, target, is_generic=True)
 
 
 @compiled_once

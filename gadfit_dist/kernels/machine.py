@@ -9,10 +9,12 @@ import platform
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
+from .. import __version__
 from ..errors import InputError
+from .code_cache import kept
 from .ir import Function
 
 SIMD_VARIABLE = "GADFIT_DIST_SIMD"
@@ -85,14 +87,20 @@ def libmvec() -> ctypes.CDLL | None:
 
 
 @cache
-def _target_machine(target: Target, level: int) -> Any:
+def _processor(target: Target) -> tuple[str, str, str]:
+    """The triple, the processor's name and its features."""
     llvm = _llvm()
     host = llvm.get_host_cpu_name() if target.features and target.name == available_targets()[0] else ""
     # The processor's name tunes the scheduling. Its features are listed, since a virtual machine may hide some.
     features = llvm.get_host_cpu_features().flatten() if host else ",".join(f"+{f}" for f in target.features)
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=host, features=features, opt=level, reloc="pic", codemodel="small"
-    )
+    return llvm.get_process_triple(), host, features
+
+
+@cache
+def _target_machine(target: Target, level: int) -> Any:
+    triple, host, features = _processor(target)
+    maker = _llvm().Target.from_triple(triple)
+    return maker.create_target_machine(cpu=host, features=features, opt=level, reloc="pic", codemodel="small")
 
 
 def object_code(source: str, target: Target) -> bytes:
@@ -118,9 +126,13 @@ _library_numbers = itertools.count()
 class Routine:
     """A function in machine code, which lives as long as this object. Calling it releases the GIL."""
 
-    def __init__(self, function: Function, target: Target) -> None:
+    def __init__(self, function: Function, target: Target, is_generic: bool = False) -> None:
+        """A generic one holds nothing of a model and no address, so that it serves later processes too."""
+        source = str(function.module)
         with compiler_lock:
-            builder = _llvm().JITLibraryBuilder().add_object_img(object_code(str(function.module), target))
+            make = partial(object_code, source, target)
+            recipe = f"{__version__} {_llvm().llvm_version_info} {_processor(target)}\n{source}"
+            builder = _llvm().JITLibraryBuilder().add_object_img(kept(recipe, make) if is_generic else make())
             builder = builder.add_current_process().export_symbol(function.name)
             self._library = builder.link(_linker(), f"library{next(_library_numbers)}")
         self.address: int = self._library[function.name]

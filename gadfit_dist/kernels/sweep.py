@@ -108,4 +108,4 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
             with f.range(0, own) as i, f.range(i, columns) as j:
                 record[i * columns + j] = s["result"][i * stride + j]
                 s["result"][i * stride + j] = 0.0
-    return Routine(f, target)
+    return Routine(f, target, is_generic=True)
