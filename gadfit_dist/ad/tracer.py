@@ -339,7 +339,16 @@ def holds_tracer(values: Any) -> bool:
 
 
 def call_ufunc(ufunc: np.ufunc, *values: Any) -> Any:
+    nodes, axis = [], None
     for value in values:
-        if type(value) is not Tracer and is_complex(value):
+        if type(value) is Tracer:
+            if type(value.nodes) is Node:
+                nodes.append(value.nodes)
+                axis = axis or value.axis
+        elif type(value) in (float, int):
+            nodes.append(constant(value))
+        elif is_complex(value):
             return ARRAY_FUNCTIONS["complex"](ufunc, *values)
+    if len(nodes) == len(values):  # no arrays: the bulk of every trace
+        return Tracer(formula(ufunc)(*nodes), axis)
     return elementwise(formula(ufunc), *values)

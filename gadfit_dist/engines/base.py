@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Engine(ABC):
         """The second derivative of the model along a direction among the values."""
 
 
+@lru_cache(maxsize=64)
 def input_nodes(signature: Signature) -> tuple[list[Node], list[Node]]:
     """The placeholders of the rows of x, and of the uniforms."""
     return [placeholder("x", i) for i in range(signature.rows)], [

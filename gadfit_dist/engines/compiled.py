@@ -19,7 +19,7 @@ from ..ad.tape import Tape
 from ..ad.tracer import Tracer, as_tracer
 from ..arrays import Floats
 from ..calculus.setbacks import accuracy_of, has_hidden_jumps
-from ..kernels.kernel import Cancel, Folded, Segments
+from ..kernels.kernel import Cancel, Segments
 from ..kernels.machine import current_target
 from ..kernels.staged import Staged, has_stage
 from ..problem.losses import LOSSES
@@ -137,13 +137,12 @@ class CompiledEngine(Engine):
             return [unused, *self._uniforms, threshold], [*self._x, y, sigma], outputs
         return [sigma, *self._uniforms, threshold], [*self._x, y], outputs
 
-    def fold(self, segments: Segments, values: Floats, loss: str, form: str, own: int, cancel: Cancel) -> Folded:
-        """Model, derivatives, loss and normal equations in one kernel.
+    def fused(self, loss: str, has_sigma_row: bool) -> Staged:
+        """Model, derivatives and loss in one kernel, whose outputs fold to the normal equations.
 
         The uniforms are sigma, the model's, and the loss's threshold. The inputs are x, y and perhaps sigma.
         """
-        kernel = self._kernel("fused", loss, len(segments.inputs) > len(self._x) + 1)
-        return kernel.fold(segments, values, form, len(self.active) + 1, own, cancel)
+        return self._kernel("fused", loss, has_sigma_row)
 
 
 @lru_cache(maxsize=256)

@@ -116,7 +116,8 @@ class GramSystem(Border):
             eliminated = rows.T @ rows
             matrix, gradient = matrix - eliminated[:-1, :-1], gradient - eliminated[:-1, -1]
         if damping is not None:
-            matrix, norms = matrix + np.diag(damping * damping), np.hypot(norms, damping)
+            matrix, norms = matrix.copy(), np.hypot(norms, damping)
+            matrix.ravel()[:: size + 1] += damping * damping
         if held is not None:
             kept = np.flatnonzero(~held)
             matrix, norms = matrix[np.ix_(kept, kept)], norms[kept]
@@ -165,14 +166,14 @@ class RootSystem(Border):
     def __init__(self, augmented: Floats, method: str = "qr", tolerance: float = 1e-11) -> None:
         self._augmented, self._method, self._tolerance = augmented, method, tolerance
         self._root = augmented[:, :-1]
-        self.gradient, self.norms = (augmented[:, -1] @ self._root, np.sqrt((self._root * self._root).sum(axis=0)))
+        self.gradient, self.norms = augmented[:, -1].dot(self._root), np.sqrt(np.add.reduce(self._root * self._root))
 
     def times(self, vector: Floats) -> Floats:
         return (self._root @ vector) @ self._root
 
     def square(self, vector: Floats) -> float:
-        image = self._root @ vector
-        return float(image @ image)
+        image = self._root.dot(vector)
+        return float(image.dot(image))
 
     def matrix(self) -> Floats:
         return self._root.T @ self._root
@@ -183,9 +184,10 @@ class RootSystem(Border):
         size, stack = len(norms), [self._augmented] + ([] if rows is None else [rows])
         if damping is not None:
             # Where the damping dwarfs a column, Householder's method is accurate only with the large rows first.
-            stack.insert(0, np.eye(size, size + 1) * damping[:, None])
+            stack.insert(0, np.zeros((size, size + 1)))
+            stack[0].ravel()[:: size + 2] = damping
             norms = np.hypot(norms, damping)
-        triangle, columns = np.concatenate(stack), np.arange(size)
+        triangle, columns = np.concatenate(stack) if len(stack) > 1 else stack[0], np.arange(size)
         if held is not None:
             columns = np.flatnonzero(~held)
             triangle, norms = triangle[:, np.append(columns, size)], norms[columns]
@@ -196,7 +198,7 @@ class RootSystem(Border):
         if self._method == "svd" and not reveal:
             return SingularValueFactor(triangle, norms, columns, size, self._tolerance)
         root, right, dropped = triangle[:-1, :-1], triangle[:-1, -1], None
-        pivot = float(abs(root.diagonal() / norms).min())
+        pivot = float(np.minimum.reduce(abs(root.diagonal() / norms)))
         if reveal or not pivot > 1e3 * self._tolerance:
             packed, order, reflections, *_ = lapack().dgeqp3(root / norms)
             right = lapack().dormqr("L", "T", packed, reflections, right[:, None], lwork=64)[0][:, 0]

@@ -15,6 +15,7 @@ from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..kernels.kernel import Cancel, Segments, fold_rows
 from ..kernels.odes import take_failure
+from ..kernels.staged import Staged
 from ..linalg.dense import triangle_of
 from ..problem.dataset import Dataset, check_finite, check_positive
 from ..problem.losses import LOSSES, Weighed
@@ -240,12 +241,17 @@ class Chunk:
         weighed = self._weigh(rows.value, values)
         return self._sparse(rows, weighed.scale if weighted else 1.0), rows, weighed
 
+    @cached_property
+    def _fused(self) -> Staged:
+        assert isinstance(self.program.engine, CompiledEngine)
+        return self.program.engine.fused(self.program.loss, self.program.has_sigma_row)
+
     def _normal_equations(self, request: Request, cancel: Cancel) -> Answer:
         program, engine, own = self.program, self.program.engine, len(self.program.own_active)
         if engine.is_sparse or request.kind == "spread":
             return self._sparse_normal_equations(request, cancel)
         if isinstance(engine, CompiledEngine) and not program.is_correlated:
-            folded = engine.fold(self._segments, request.values, program.loss, request.kind, own, cancel)
+            folded = self._fused.fold(self._segments, request.values, request.kind, len(engine.active) + 1, own, cancel)
             sums = folded.sums
         else:
             rows = engine.rows(self._model_segments, request.values, cancel)

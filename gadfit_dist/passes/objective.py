@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -91,7 +92,7 @@ class FitObjective(Objective):
             cost, signal, missed = (
                 np.concatenate([table[:, [COST, SIGNAL, -2]].T for table in sums], axis=1).sum(axis=1).tolist()
             )
-        if missed > 0 or not np.isfinite(cost):
+        if missed > 0 or not math.isfinite(cost):
             cost = np.nan
             if any(term.choice.can_raise for term in self.problem.terms):
                 self._let_model_raise(self._first_fault(values), values)

@@ -6,13 +6,17 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..ad.tracer import is_complex as is_complex_value
 from ..calculus.setbacks import function_name
 from ..errors import InputError, ModelError, did_you_mean
+
+_signatures: WeakKeyDictionary[Any, tuple[Any, list[inspect.Parameter]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,21 @@ class Call:
         return self.function(*leading, *[values[name] for name in self.positional], **keywords)
 
 
+def _arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Reading a signature costs a small fit as much as a pass, so that of a plain function is kept."""
+    if type(function) is not FunctionType or vars(function):
+        return list(inspect.signature(function).parameters.values())
+    version = function.__code__, len(function.__defaults__ or ()), tuple(function.__kwdefaults__ or ())
+    if _signatures.get(function, (None,))[0] != version:
+        _signatures[function] = version, list(inspect.signature(function).parameters.values())
+    return _signatures[function][1]
+
+
 def match_arguments(function: Any, declared: Collection[str], what: str, takes_x: bool = True) -> Call:
     """Match a function's arguments to the declared parameters. Those with defaults may be left undeclared."""
     if not callable(function):
         raise InputError(f"{what} must be a function, not {function!r}.")
-    arguments = list(inspect.signature(function).parameters.values())
+    arguments = _arguments_of(function)
     if takes_x and (not arguments or arguments[0].kind in (arguments[0].KEYWORD_ONLY, arguments[0].VAR_KEYWORD)):
         raise InputError(f"{what} must take x as its first argument.")
     if takes_x and arguments[0].kind != arguments[0].VAR_POSITIONAL:

@@ -35,6 +35,7 @@ class State:
     scale: Floats  # D
     velocity: Floats  # the last step, without its acceleration
     acceleration: Floats
+    last_newton: Floats  # the Gauss-Newton step from the last point; zero if the step taken was held back
     form: str
     radius: float = math.nan
     damping: float = 0.0
@@ -43,6 +44,7 @@ class State:
     lowest_cost: float = math.inf
     last_cost: float = math.inf
     last_gain: float = math.inf
+    rate: float = 0.0  # the most of the distance that plain steps would have left, where they were extrapolated
     was_determined: bool = False  # the Jacobian has had full rank at some point
     escapes: int = 0
     iteration: int = 0

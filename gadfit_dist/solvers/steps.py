@@ -35,7 +35,7 @@ def damped_to_radius(model: LocalModel, radius: float, guess: float) -> Step:
     if model.length(model.newton.step) <= 1.1 * radius:
         return damped(model, 0.0)
     steepest = model.gradient / model.scale
-    low, high = 0.0, math.sqrt(steepest @ steepest) / radius
+    low, high = 0.0, math.sqrt(steepest.dot(steepest)) / radius
     damping = guess if 0 < guess < high else 0.0 if model.newton.smallest_pivot > 1e-6 else 1e-3 * high
     for _ in range(30):
         step = damped(model, damping)
@@ -44,7 +44,7 @@ def damped_to_radius(model: LocalModel, radius: float, guess: float) -> Step:
             break
         low, high = (damping, high) if not length <= radius else (low, damping)
         pulled = model.scale * (model.scale * step.velocity / length)
-        slope = float(pulled @ step.factor.solve(pulled))
+        slope = float(pulled.dot(step.factor.solve(pulled)))
         damping += (length / radius - 1) / slope if slope > 0 else math.inf
         if not low < damping < high:
             damping = max(1e-3 * high, math.sqrt(low) * math.sqrt(high))

@@ -34,10 +34,12 @@ def at_minimum(model: LocalModel, state: State, objective: Objective) -> str | N
         return "what is left to gain is below the rounding of the residuals"
     if gain <= _CLOSE**2 * unit:
         # If each step leaves this fraction of the distance, all those to come add up to step / (1 - rate).
-        rate = min(0.9, math.sqrt(gain / state.last_gain)) if 0 < state.last_gain < math.inf else 0.0
+        rate = min(0.9, max(state.rate, math.sqrt(gain / state.last_gain))) if 0 < state.last_gain < math.inf else 0.0
         distance = math.sqrt(gain / unit) / (1 - rate)
-        has_digits = abs(model.newton.step) <= _DIGITS * (1 - rate) * abs(model.point.x)
-        if distance <= _CLOSE_WITHOUT_DIGITS or (distance <= _CLOSE and has_digits[objective.is_shared].all()):
+        lacks_digits = abs(model.newton.step) > _DIGITS * (1 - rate) * abs(model.point.x)
+        if distance <= _CLOSE_WITHOUT_DIGITS or (
+            distance <= _CLOSE and not np.count_nonzero(lacks_digits & objective.is_shared)
+        ):
             return f"the minimum is within {_CLOSE:g} standard errors"
     elif model.point.cost <= EPSILON**4 * state.history[0].chi2:
         # An exact solution at x = 0, where rounding shrinks along with the residuals and is never reached.

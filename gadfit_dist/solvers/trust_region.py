@@ -7,12 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import ModelError
+from ..linalg.system import Factor
 from . import stopping
 from .bounds import Box
 from .damping import RULES, Outcome
 from .diagnosis import Diagnosis
+from .extrapolation import extrapolate
 from .local_model import LocalModel
 from .objective import Objective, Point
 from .settings import Settings
@@ -23,6 +25,10 @@ _POOR_PIVOT = 1e-4  # J^T J has then lost half of its digits
 _LARGEST_EARLY_SHARPENING = 500  # parameters; beyond that, QR is so much dearer that it waits for the end
 _COLLAPSE = 1e-5
 _MOST_ESCAPES = 8
+
+
+def _same(first: Flags | None, second: Flags | None) -> bool:
+    return first is second or np.array_equal(np.asarray(first), np.asarray(second))
 
 
 class TrustRegion:
@@ -37,14 +43,14 @@ class TrustRegion:
         self.objective, self.settings, self._floor = objective, settings, scale_floor
         self.box = box or Box(objective.lower, objective.upper)
         self.verdict: Verdict | None = None
+        self._no_change = zeros = np.zeros(len(objective.lower))
         self._has_requested_tests = stopping.has_requested_tests(settings)
         with np.errstate(all="ignore"):
             if isinstance(start, State):
                 self.state, objective.form = start, start.form
                 self.model = self._model_at(objective.at(start.x))
             else:
-                zeros = np.zeros(len(start))
-                self.state = State(start, start, zeros, zeros, zeros, objective.form)
+                self.state = State(start, start, zeros, zeros, zeros, zeros, objective.form)
                 self._begin(self._usable_start(start))
 
     def continue_counts(self, earlier: State) -> None:
@@ -76,6 +82,7 @@ class TrustRegion:
     def _begin(self, point: Point) -> None:
         state = self.state
         self._move_to(self._model_at(point))
+        state.last_newton = self._no_change
         state.radius = (
             max(self.model.length(point.x), math.sqrt(point.cost))
             if self.settings.damping == "trust_region"
@@ -109,7 +116,8 @@ class TrustRegion:
 
     def _move_to(self, model: LocalModel) -> None:
         state, point = self.state, model.point
-        self.model, state.x, state.scale = model, point.x, self._scale_for(point.system.norms)
+        self.model, state.x = model, point.x
+        state.scale = model.scale if model.held is None else self._scale_for(point.system.norms)
         state.lowest_cost = min(state.lowest_cost, point.cost)
         state.jacobians += 1
         if np.count_nonzero(state.origin) < len(state.origin):
@@ -132,13 +140,11 @@ class TrustRegion:
             return WITHIN_RADIUS[self.settings.method](model, self.state.radius, self.state.damping)
         return damped(model, self.state.damping)
 
-    def _accelerate(self, step: Step, x: Floats) -> tuple[Floats, Floats, float]:
+    def _accelerate(self, velocity: Floats, factor: Factor, x: Floats) -> tuple[Floats, Floats, float]:
         """Bend the step along the geodesic: (J^T J + damping D^2) a = -J^T r_vv, and x + v + a / 2."""
-        if self.settings.method != "geodesic" or step.factor is None:
-            return x, 0 * x, math.nan
         self.state.curvatures += 1
-        acceleration = step.factor.solve(-self.objective.curvature(self.model.point, step.velocity))
-        ratio = self.model.length(acceleration) / self.model.length(step.velocity)
+        acceleration = factor.solve(-self.objective.curvature(self.model.point, velocity))
+        ratio = self.model.length(acceleration) / self.model.length(velocity)
         return (
             (self.box.clip(x + acceleration / 2), acceleration, ratio) if math.isfinite(ratio) else (x, 0 * x, math.nan)
         )
@@ -179,20 +185,44 @@ class TrustRegion:
             return (following, 1.0) if following.gain < 0.98 * model.gain else (None, 0.0)
         return following, ratio
 
+    def _shortcut(self) -> bool:
+        """Whether an extrapolated step was found and accepted."""
+        model, state = self.model, self.state
+        if model.system.is_matrix_free or not (found := extrapolate(model, state)):
+            return False
+        (velocity, rate), x = found, state.x + found[0]
+        if not self.box.is_open and (self.box.clip(x) != x).any():
+            return False
+        following, ratio = self._judge(self._evaluate(x), -float(model.gradient.dot(velocity)), math.nan)
+        if following is None:
+            return False
+        state.rate, cosine = max(state.rate, rate), self._cosine(velocity, model.length(velocity))
+        self._record(following, Step(velocity, is_full=True), self._no_change, (ratio, cosine, math.nan))
+        return True
+
+    def _cosine(self, velocity: Floats, length: float) -> float:
+        """Between this step and the last."""
+        scale = self.model.scale
+        last = scale * self.state.velocity
+        lengths = length * math.sqrt(last.dot(last))
+        return float(last.dot(scale * velocity)) / lengths if lengths else math.nan
+
     def _search(self) -> Floats | bool:
         """Try ever more careful steps. True once one is accepted; else False, or a point that could not be used."""
         model, state, settings = self.model, self.state, self.settings
         unusable: Floats | bool = False
-        last_length = model.length(state.velocity)
-        heading = model.scale * (model.scale * state.velocity)
         for increases in range(300 if settings.max_increases is None else settings.max_increases + 1):
             step, x = self.box.feasible_step(model, self._propose)
-            predicted, length = model.reduction(step.velocity), model.length(step.velocity)
+            is_exact = step.is_full and step.factor is not None and step.factor.smallest_pivot > _POOR_PIVOT
+            is_newton = is_exact and step.factor is model.newton
+            predicted, length = model.gain if is_newton else model.reduction(step.velocity), model.length(step.velocity)
             if not length > 0 or not np.count_nonzero(x != state.x):
                 break
             state.damping = step.damping
-            cosine = float(heading.dot(step.velocity)) / length / last_length if last_length else math.nan
-            x, acceleration, bend = self._accelerate(step, x) if predicted > 0 else (x, 0 * x, math.nan)
+            cosine = self._cosine(step.velocity, length)
+            acceleration, bend = self._no_change, math.nan
+            if predicted > 0 and settings.method == "geodesic" and step.factor is not None:
+                x, acceleration, bend = self._accelerate(step.velocity, step.factor, x)
             following, ratio = None, 0.0
             if predicted > 0 and not bend > settings.acceleration_limit:
                 trial = self._trial_at(x)
@@ -223,6 +253,8 @@ class TrustRegion:
         state, model = self.state, self.model
         if not model.system.is_matrix_free:
             state.last_gain = model.gain
+            is_plain = step.is_full and self.settings.damping == "trust_region" and _same(model.held, following.held)
+            state.last_newton, state.rate = (model.newton.step, state.rate) if is_plain else (self._no_change, 0.0)
         if model.system.is_matrix_free:  # which cannot tell, so that a later loss of rank is taken for a warning sign
             state.was_determined = True
         elif not state.was_determined:
@@ -275,7 +307,7 @@ class TrustRegion:
                         f"No convergence within max_iter={self.settings.max_iter} iterations. Allow more, start "
                         "nearer to the minimum, or try method='geodesic' if the parameters are strongly correlated.",
                     )
-                elif (outcome := self._search()) is True:
+                elif (outcome := self._shortcut() or self._search()) is True:
                     return True
                 elif self.verdict is not None:
                     break
