@@ -4,6 +4,8 @@ python -m benchmarks.features
 """
 
 import compileall
+import importlib
+import os
 import subprocess
 import sys
 import tempfile
@@ -34,6 +36,7 @@ def kinetics(x, k1, k2, k3, first):
 
 
 def robertson():
+    importlib.import_module("sksundae.cvode")  # as the peer's solver is imported before its clock starts
     t, generator = np.geomspace(1e-4, 1e3, 20), np.random.default_rng(0)
 
     def curve(k, first):
@@ -101,6 +104,7 @@ def start_up():
 
 if __name__ == "__main__":
     compileall.compile_dir("gadfit_dist", quiet=1)
+    os.environ["GADFIT_DIST_CACHE"] = ""
     with one_core():
         for benchmark in (robertson, gradients, reader, start_up):
             benchmark()

@@ -12,16 +12,17 @@ import numpy as np
 
 from benchmarks import limits
 from benchmarks.measure import Bench
+from benchmarks.workloads import INTEGRALS
 
 OURS, PEERS = "gadfit-dist", ("scipy", "lmfit", "jax", "ceres", "gsl")
 OUTPUT = Path("output")
 # By how much each peer's problem is smaller. Its time is multiplied by the same, which flatters a dense solver.
 SHRINK = {
-    "convolution": {"lmfit": 100, "jax": 200, "ceres": 4, "gsl": 4},
-    "nested": {"scipy": 2, "lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
-    "latex": {"scipy": 8, "lmfit": 40, "jax": 40, "ceres": 8, "gsl": 8},
+    "convolution": {"lmfit": 100, "jax": 200},
+    "nested": {"lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
+    "latex": {"lmfit": 40, "jax": 40, "ceres": 8, "gsl": 8},
     "many": {"lmfit": 200, "gsl": 200},
-    "large": {"scipy": 4, "lmfit": 20, "jax": 4, "ceres": 4, "gsl": 20},
+    "large": {"lmfit": 10, "gsl": 10},
     "small": {},
     "lorentz": {},
     "lifetimes": {},
@@ -118,6 +119,10 @@ def main(workloads):
     tables = {workload: compare(bench, workload) for workload in workloads}
     (OUTPUT / "performance.json").write_text(json.dumps(tables, indent=1))
     plot(tables, OUTPUT / "performance.png")
+    for workload in [name for name in tables if name in INTEGRALS]:
+        first = [bench.measure(OURS, workload, once=True, cached=True) for _ in range(2)][1]["first"][0]
+        print(f"{workload}: a first fit with the generic code on disk takes {first:.3g} s", end=", ")
+        print(f"{tables[workload][1]['first'] / first:.0f} times less than scipy")
     if "many" in tables:
         larger, many = bench.measure(OURS, "many", 0.1), tables["many"][0]
         print(f"\nmany: the whole process peaks at {many['peak']:.0f} MB", end="; ")

@@ -28,6 +28,7 @@ from .reduction import Span, merge_all
 from .worker import Order, Reply
 
 _POLL_SECONDS = 0.2
+_BATCH_SECONDS = 1e-3  # Dask's own 10 ms would hold back all tasks of a pass but the first
 _OVERDUE_FACTOR = 4
 _MOST_LOSSES = 8  # of one chunk in one pass
 
@@ -77,6 +78,10 @@ class DaskExecutor:
         self._jobs: dict[concurrent.futures.Future[Any], _Job] = {}
         self._numbers, self._last_look, self._direct_passes = itertools.count(), -np.inf, 0
         self._has_dashboard = dashboard.install(client)
+        self._stream = client.scheduler_comm
+        self._interval = getattr(self._stream, "interval", 0)
+        if self._interval > _BATCH_SECONDS:
+            self._stream.interval = _BATCH_SECONDS
 
     def key(self, what: str) -> str:
         return f"gadfit-{what}-{self.fit}{next(self._numbers):06d}"
@@ -281,6 +286,8 @@ class DaskExecutor:
         for future in self._jobs:
             future.cancel()
         self._jobs.clear()
+        if self._interval > _BATCH_SECONDS:
+            self._stream.interval = self._interval
 
         async def clear(name: str) -> None:
             await self.client.run(worker.release, self.fit, name, workers=[name], on_error="ignore")

@@ -206,7 +206,7 @@ class TextTable(Table):
 
     def _quickly(self, lines: Sequence[str], columns: Sequence[int], label: int | None) -> tuple[list[Any], Any]:
         """NumPy's parser, for lines in the plain form. It raises ValueError for all others."""
-        dialect, text = self._dialect, "\n".join(lines)
+        dialect, text = self._dialect, (original := "\n".join(lines))
         if dialect.decimal == ",":
             if "." in text or dialect.delimiter == "," or label is not None:
                 raise ValueError
@@ -231,7 +231,8 @@ class TextTable(Table):
             warnings.simplefilter("ignore")  # of blank lines
             delimiter = None if dialect.delimiter == WHITESPACE else dialect.delimiter
             dtype = np.dtype([(f"f{i}", kind) for i, kind in enumerate(kinds)])
-            rows = np.loadtxt(text.split("\n"), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+            lines = lines if text is original else text.split("\n")
+            rows = np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
         if any((rows[f"f{i}"] != "").any() for i in range(self._cell_count, len(kinds))):
             raise ValueError
         return [rows[f"f{i}"].copy() for i in columns], None if label is None else [

@@ -81,11 +81,8 @@ class IntervalWriter(AdaptiveWriter):
         f, nodes = self.f, self.rule.nodes.tolist()
         half = 0.5 * (panel[HIGH] - panel[LOW])
         middle, power = panel[LOW] + half, panel[POWER]
-        table, inputs, scales = (
-            f.table(nodes + nodes[-1:] * (self.padded - len(nodes))),
-            self.inputs + offset,
-            self.scales + offset,
-        )
+        inputs, scales = self.inputs + offset, self.scales + offset
+        table = f.table(nodes + nodes[-1:] * (self.padded - len(nodes)))
         with f.block() as leave_if:
             with f.when(power.equals(1)):
                 for index, vector in enumerate(self.vectors(nodes, nodes[-1])):

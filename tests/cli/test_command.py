@@ -86,7 +86,7 @@ def test_range_bounds_fixing_and_derived(fitted):
 
 
 def test_long_and_wide_tables_with_gaps(fitted, expected):
-    long = pd.concat([pd.read_csv(name, float_precision="round_trip").assign(run=name) for name in FILES])
+    long = pd.concat([pd.read_csv(name).assign(run=name) for name in FILES])
     long.to_csv("long.csv", index=False)
     long.pivot(index="t", columns="run", values="signal").to_csv("wide.csv")
     for arguments in (["long.csv", "--label", "run"], ["wide.csv", "--wide"]):
