@@ -20,7 +20,7 @@ OUTPUT = Path("output")
 SHRINK = {
     "convolution": {"lmfit": 100, "jax": 200},
     "nested": {"lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
-    "latex": {"lmfit": 40, "jax": 40, "ceres": 8, "gsl": 8},
+    "latex": {"lmfit": 20, "jax": 20, "ceres": 8, "gsl": 8},
     "many": {"lmfit": 200, "gsl": 200},
     "large": {"lmfit": 10, "gsl": 10},
     "small": {},
