@@ -82,6 +82,11 @@ class Value:
         text = f"load {'volatile ' * volatile}{vector_of(element, lanes)}, {self}, align 8"
         return self.function.emit(text, element, lanes)
 
+    def prefetch(self) -> None:
+        """Start to bring this address into the cache. Any address will do: it never faults."""
+        self.function.module.globals["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+        self.function.statement(f"call void @llvm.prefetch.p0({self}, i32 0, i32 3, i32 1)")
+
     def __getitem__(self, offset: Operand) -> Value:
         return (self + offset).load()
 

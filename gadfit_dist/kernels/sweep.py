@@ -38,6 +38,7 @@ class Sweep(NamedTuple):
     own: int
 
 
+_CACHE_LINE = 8  # words
 _ADDRESSES = {
     "map",
     "fold",
@@ -102,6 +103,8 @@ def sweep_routine(target: Target, folds: bool) -> Routine:
                 source, row = (s["inputs"] + i).load(element=POINTER) + start, s["input_tile"] + i * STRIDE
                 row[count.round_up(GROUP) - GROUP] = source[count - 1].splat(GROUP)  # harmless values past the end
                 _copy(f, source, row, count, lanes)
+                for ahead in range(TILE, 2 * TILE, _CACHE_LINE):  # arrives while this tile is computed
+                    (source + ahead).prefetch()
             f.call(s["map"], s["uniforms"], s["input_tile"], s["output_tile"], count, s["memory"], s["cancel"])
             fold(record, count) if folds else write_out(start, count)
         if folds:
