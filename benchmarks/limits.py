@@ -1,8 +1,9 @@
-"""How far a pass is from the time of its transcendental calls alone.
+"""How far a pass is from the time of its transcendental calls alone, and a fit on two threads from half the time.
 
 python -m benchmarks.limits
 """
 
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -57,7 +58,15 @@ def nodes_per_pass(fit):
     return count[0]
 
 
+def gain_of_two_threads(fit):
+    """In turns, so that a change in the machine's speed hits both alike."""
+    times = [[fastest(partial(gd.fit, *fit, threads=threads), 1) for threads in (1, 2)] for _ in range(15)]
+    return np.median(np.divide(*np.transpose(times)))
+
+
 def main():
+    gains = [f"{name} {gain_of_two_threads(*WORKLOADS[name]()):.2f}x" for name in CALLS_PER_NODE]
+    print("\ntwo threads against one: " + ", ".join(gains))
     with one_core():
         cost = {name: seconds_per_call(function) for name, function in FUNCTIONS.items()}
         print("\nper value: " + ", ".join(f"{name} {seconds * 1e9:.2f} ns" for name, seconds in cost.items()))
