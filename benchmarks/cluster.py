@@ -82,14 +82,16 @@ def half_speed(pid):
 
 
 def scaling(fit):
+    """In turns, so that a change in the machine's speed hits both alike."""
     times = []
-    for workers in (1, 2):
-        with cluster(workers) as client:
-            waits, own, _ = passes(client, fit, 4)
-            times.append(waits[1:].mean())
-    ceiling = times[0] / np.mean(own[1:])
-    print(f"a pass takes {times[0]:.2f} s on one worker and {times[1]:.2f} s on two: {times[0] / times[1]:.2f}x")
-    print(f"  with no overhead and no imbalance, these cores would give {ceiling:.2f}x")
+    with cluster(1) as single, cluster(2) as double:
+        for _ in range(5):
+            alone, (waits, own, _) = passes(single, fit, 4)[0], passes(double, fit, 4)
+            times.append([alone[1:].mean(), waits[1:].mean(), np.mean(own[1:])])
+    one, two, busy = np.transpose(times)
+    print(f"a pass takes {np.median(one):.2f} s on one worker and {np.median(two):.2f} s on two", end=": ")
+    print(f"{np.median(one / two):.2f}x (from {min(one / two):.2f} to {max(one / two):.2f} in five fits)")
+    print(f"  with no overhead and no imbalance, these cores would give {np.median(one / busy):.2f}x")
 
 
 def balancing(client, fit):
@@ -97,9 +99,11 @@ def balancing(client, fit):
     for label, condition in (("equal workers", contextlib.nullcontext), ("one at half speed", lambda: half_speed(pid))):
         for balance in (True, False):
             with condition():
-                times = passes(client, fit, 4, balance=balance)[1]
-            excess = ", ".join(f"{each.max() / each.mean() - 1:.0%}" for each in times)
-            print(f"{label}, balance={balance}: the slowest is over the mean, pass by pass, by {excess}")
+                times = np.array([passes(client, fit, 4, balance=balance)[1] for _ in range(5)])
+            excess = times.max(axis=2) / times.mean(axis=2) - 1
+            medians = ", ".join(f"{each:.0%}" for each in np.median(excess, axis=0))
+            print(f"{label}, balance={balance}: the slowest is over the mean, pass by pass, by {medians}", end="")
+            print(f" (medians of five fits), and by {excess[:, 1:].max():.0%} at worst after the first")
 
 
 def overhead(client):
@@ -133,7 +137,7 @@ def projection(client, fit):
 
 
 def main():
-    fit = uneven(30_000)
+    fit = uneven(60_000)
     x = fit[1].x
     cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:1000], x[-1000:]))
     print(f"the cost of a point varies {dear / cheap:.0f}-fold")

@@ -57,7 +57,9 @@ class Balancer:
             workers = team.tolist()
             speeds, loads = (np.array([self._speed(worker, threads) for worker in workers]), np.zeros(len(workers)))
             run = 1 << max(0, int(len(share) / (_RUNS_PER_WORKER * len(workers))).bit_length() - 1)
-            for start in range(0, len(share), run):
+            # Every other round goes backwards, or a cost that grows along the data would pass for a slow worker.
+            rounds = np.split(starts := np.arange(0, len(share), run), range(len(workers), len(starts), len(workers)))
+            for start in np.concatenate([each[:: (-1) ** number] for number, each in enumerate(rounds)]):
                 cost = self.costs[share[start : start + run]].sum()
                 taker = int(np.argmin((loads + cost) / speeds))
                 loads[taker] += cost

@@ -36,6 +36,15 @@ def test_balanced_from_the_second_pass_with_little_moved(speeds, spread):
     assert balancer.owners == settled
 
 
+@pytest.mark.parametrize("workers", [2, 3, 4])
+def test_a_cost_that_grows_along_the_data_does_not_pass_for_a_slow_worker(workers):
+    speeds, chunks = {f"w{i}": 1 for i in range(workers)}, 128 * workers
+    balancer = Balancer(np.ones(chunks), np.ones(chunks), 32)
+    balancer.deal(range(chunks), speeds)
+    run_pass(balancer, np.linspace(1, 100, chunks), speeds)
+    assert balancer.speeds == pytest.approx(speeds)
+
+
 class Bracketed(NamedTuple):
     text: str
 
