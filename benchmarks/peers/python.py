@@ -250,9 +250,7 @@ def jax(workload, fit):
     if workload == "large":
         return _jax_dense(lambda x, p: peaks(x, *p, module=jax.numpy), fit)
     if workload == "small":
-        from tests import reference
-
-        reference.np = jax.numpy  # the models look their functions up there
+        fit.models.__globals__["np"] = jax.numpy
         x, y = fit.data[0].x, fit.data[0].y
         residuals = jax.jit(lambda p: fit.models(x, *p) - y)
         jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.start(local=False)

@@ -59,6 +59,8 @@ def make_chunks(
                 [cuts, np.where(stays_whole, starts[within], wanted), ends[lengths[within[stays_whole]] > size]]
             )
         ).tolist()
+    # Short datasets have to be copied. One large array gets huge pages, and fills far faster than many small ones.
+    joined = columns_of(datasets, program.has_sigma_row) if not is_lazy and lengths.max() <= size else None
     chunks = []
     for low, high in itertools.pairwise(cuts):
         first, stop = int(starts.searchsorted(low, side="right")) - 1, int(starts.searchsorted(high))
@@ -68,6 +70,8 @@ def make_chunks(
         data: Any
         if is_lazy:
             data = [Piece(d, int(a), int(a + n)) for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)]
+        elif joined:
+            data = [column[low:high] for column in joined]
         else:
             data = _columns(list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row)
         whiteners = list(map(_whitener, members, numbers[first:stop])) if program.is_correlated else []
