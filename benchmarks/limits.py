@@ -1,9 +1,8 @@
-"""How far a pass is from the time of its transcendental calls alone, and a fit on two threads from half the time.
+"""How far a pass is from the time of its transcendental calls alone.
 
 python -m benchmarks.limits
 """
 
-from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -58,15 +57,7 @@ def nodes_per_pass(fit):
     return count[0]
 
 
-def gain_of_two_threads(fit):
-    """In turns, so that a change in the machine's speed hits both alike."""
-    times = [[fastest(partial(gd.fit, *fit, threads=threads), 1) for threads in (1, 2)] for _ in range(15)]
-    return np.median(np.divide(*np.transpose(times)))
-
-
 def main():
-    gains = [f"{name} {gain_of_two_threads(*WORKLOADS[name]()):.2f}x" for name in CALLS_PER_NODE]
-    print("\ntwo threads against one: " + ", ".join(gains))
     with one_core():
         cost = {name: seconds_per_call(function) for name, function in FUNCTIONS.items()}
         print("\nper value: " + ", ".join(f"{name} {seconds * 1e9:.2f} ns" for name, seconds in cost.items()))
@@ -75,7 +66,7 @@ def main():
             (fit,) = WORKLOADS[workload]()
             points = sum(map(len, fit.data))
             nodes = nodes_per_pass(fit) if workload in INTEGRALS else points
-            seconds, limit = fastest(one_pass(fit)), nodes * sum(cost[name] for name in calls)
+            seconds, limit = fastest(one_pass(fit), 25), nodes * sum(cost[name] for name in calls)
             print(
                 f"| {workload} | {nodes / points:,.0f} | {seconds * 1e3:.1f} | {limit * 1e3:.1f} | "
                 f"{seconds / limit:.1f} |"

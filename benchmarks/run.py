@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import limits
+from benchmarks import limits, paired
 from benchmarks.measure import Bench
 from benchmarks.workloads import INTEGRALS
 
@@ -124,16 +124,11 @@ def main(workloads):
         print(f"{workload}: a first fit with the generic code on disk takes {first:.3g} s", end=", ")
         print(f"{tables[workload][1]['first'] / first:.0f} times less than scipy")
     if "many" in tables:
-        larger, many = bench.measure(OURS, "many", 0.1), tables["many"][0]
-        print(f"\nmany: the whole process peaks at {many['peak']:.0f} MB", end="; ")
-        print(f"100,000 curves take {larger['repeated'][0] / many['repeated']:.1f} times as long as 10,000")
+        print(f"many: the whole process peaks at {tables['many'][0]['peak']:.0f} MB")
     if "small" in tables:
-        ours, theirs = (row["each"] for row in tables["small"][:2])
-        print(
-            f"small: the median problem takes {np.median(np.divide(ours['repeated'], theirs['repeated'])):.1f}", end=" "
-        )
-        print(f"times as long as curve_fit; the first fit of a process takes {ours['first'][0]:.2f} s", end=", ")
-        print(f"and the first of a further model {np.median(ours['first'][1:]):.3f} s")
+        first, *further = tables["small"][0]["each"]["first"]
+        print(f"small: the first fit of a process takes {first:.2f} s, of a further model {np.median(further):.3f} s")
+    paired.main()
     limits.main()
     rows = [row for rows in tables.values() for row in rows]
     return any(
