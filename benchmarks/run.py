@@ -16,7 +16,7 @@ from benchmarks.workloads import INTEGRALS
 
 OURS, PEERS = "gadfit-dist", ("scipy", "lmfit", "jax", "ceres", "gsl")
 OUTPUT = Path("output")
-# By how much each peer's problem is smaller. Its time is multiplied by the same, which flatters a dense solver.
+# By how much each peer's problem is smaller. Its time is multiplied by the same, which is only an estimate.
 SHRINK = {
     "convolution": {"lmfit": 100, "jax": 200},
     "nested": {"lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
