@@ -1,8 +1,9 @@
 """Ratios near a target, whose two sides are timed in turns: a change in the machine's speed then hits both alike.
 
-python -m benchmarks.paired
+python -m benchmarks.paired [WORKLOAD ...]
 """
 
+import sys
 import warnings
 from functools import partial
 
@@ -19,14 +20,10 @@ def in_turns(*functions, rounds=15):
     return np.transpose([[fastest(function, 2) for function in functions] for _ in range(rounds)])
 
 
-def two_threads():
-    gains = []
-    for name, make in workloads.WORKLOADS.items():
-        if name != "small":
-            (fit,) = make()
-            one, two = in_turns(*(partial(gd.fit, *fit, threads=threads) for threads in (1, 2)))
-            gains.append(f"{name} {np.median(one / two):.2f}x")
-    print("two threads against one: " + ", ".join(gains))
+def two_threads(name):
+    (fit,) = workloads.WORKLOADS[name]()
+    one, two = in_turns(*(partial(gd.fit, *fit, threads=threads) for threads in (1, 2)))
+    print(f"{name}: two threads are {np.median(one / two):.2f} times as fast as one")
 
 
 def more_curves():
@@ -44,12 +41,16 @@ def small_fits():
     )
 
 
-def main():
-    two_threads()
+def main(names):
+    for name in names:
+        if name != "small":
+            two_threads(name)
     with one_core():
-        more_curves()
-        small_fits()
+        if "many" in names:
+            more_curves()
+        if "small" in names:
+            small_fits()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or workloads.WORKLOADS)

@@ -128,7 +128,7 @@ def main(workloads):
     if "small" in tables:
         first, *further = tables["small"][0]["each"]["first"]
         print(f"small: the first fit of a process takes {first:.2f} s, of a further model {np.median(further):.3f} s")
-    paired.main()
+    paired.main(workloads)
     limits.main()
     rows = [row for rows in tables.values() for row in rows]
     return any(
