@@ -42,7 +42,9 @@ def announce(result: FitResult, as_json: bool) -> int:
     """Print the result, and return the exit code that it stands for."""
     fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {"datasets": [d.name for d in result.datasets]}
     text = json.dumps(_as_json(fields), allow_nan=False) if as_json else str(result)
-    print(text.encode(encoding := sys.stdout.encoding or "utf-8", "backslashreplace").decode(encoding))
+    encoding = sys.stdout.encoding or "utf-8"
+    # One write, or mpirun may put another rank's output before the line's end.
+    sys.stdout.write((text + "\n").encode(encoding, "backslashreplace").decode(encoding))
     return CONVERGED if result.converged else NOT_CONVERGED
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import getpass
 import json
+import logging
 import os
 import shutil
 import signal
@@ -24,6 +25,7 @@ from .threads import allowed_cores
 _DASHBOARD = "127.0.0.1:8787"  # or any free port if that is taken
 _WORKER_PAGES = "127.0.0.1:0"
 _MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_LOGGING_SETTINGS = ("logging", "logging-file-config", "distributed.logging", "distributed.logging-file-config")
 _ROLES = ("scheduler", "worker", "client")
 
 
@@ -55,6 +57,8 @@ def _over_mpi(job: Job) -> Any:
         raise ClusterError(
             f"MPI has {comm.size} rank(s), but needs one for the scheduler, one for the script and one per worker."
         )
+    if not any(dask.config.get(key, None) for key in _LOGGING_SETTINGS):
+        logging.getLogger("distributed").setLevel(logging.WARNING)  # all ranks share one log with the fit's report
     if job.tls:
         optional_module("cryptography", "jobs")
         certificate, key = comm.bcast(_new_credentials() if comm.rank == 0 else None)

@@ -152,6 +152,14 @@ def test_not_converged_has_its_own_exit_code(run):
     assert (code, printed["converged"], printed["stderr"]["b"]) == (1, False, [None] * 3)
 
 
+def test_the_json_line_is_written_whole(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys.stdout, "write", (writes := []).append)
+        run("fit", *FILES, *MODEL, "--json")
+    (line,) = writes
+    assert line.endswith("}\n") and json.loads(line)["converged"]
+
+
 def test_the_output_folder_and_show(folder, run, expected):
     arguments = ["fit", *FILES, *MODEL, "--output", "out", "--grid", "log", "--points", "7"]
     _, report, _ = run(*arguments, "--separate")

@@ -189,10 +189,9 @@ def test_a_fit_file_with_scalapack_in_one_allocation(slurm, tmp_path):
     )
     (tmp_path / "fit.toml").write_text(text + '[options]\nlinear_solver = "scalapack"\n')
     job = submit("fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm).stdout.split()[-1]
-    assert final_state(slurm, job) == "COMPLETED", (tmp_path / f"fit-{job}.log").read_text()
-    (printed,) = [
-        json.loads(line) for line in (tmp_path / f"fit-{job}.log").read_text().splitlines() if line.startswith("{")
-    ]
+    state, log = final_state(slurm, job), (tmp_path / f"fit-{job}.log").read_text()
+    assert state == "COMPLETED" and "distributed.worker - INFO" not in log, log
+    (printed,) = [json.loads(line) for line in log.splitlines() if line.startswith("{")]
     expected = gd.fit(
         lambda x, a, tau, b: a * np.exp(-x / tau) + b,
         [gd.Dataset(d.x, d.y) for d in data],
