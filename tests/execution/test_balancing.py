@@ -36,6 +36,16 @@ def test_balanced_from_the_second_pass_with_little_moved(speeds, spread):
     assert balancer.owners == settled
 
 
+@pytest.mark.parametrize(("seconds", "share"), [(1e-2, 20), (1e-5, 0)])
+def test_a_newcomer_gets_its_share_unless_the_pass_is_too_short_to_gain(seconds, share):
+    costs, speeds = np.full(60, seconds), {"first": 1, "second": 1}
+    balancer = Balancer(costs, np.ones(60), 32)
+    balancer.deal(range(60), speeds)
+    run_pass(balancer, costs, speeds)
+    balancer.rebalance({**speeds, "newcomer": 1})
+    assert balancer.owners.count("newcomer") == share
+
+
 @pytest.mark.parametrize("workers", [2, 3, 4])
 def test_a_cost_that_grows_along_the_data_does_not_pass_for_a_slow_worker(workers):
     speeds, chunks = {f"w{i}": 1 for i in range(workers)}, 128 * workers

@@ -22,28 +22,27 @@ def problem():
 
 
 def test_workers_die_hang_retire_and_join(problem):
-    (arguments, expected), frozen = problem, []
+    arguments, expected = problem
     with local_client(3) as client:
+        pids = client.run(os.getpid)
+        killed, retired, frozen = pids
 
         def disturb(state):
-            pids = client.run(os.getpid) if not frozen else {}
             if state.iteration == 1:
-                os.kill(next(iter(pids.values())), signal.SIGKILL)
+                os.kill(pids[killed], signal.SIGKILL)
             elif state.iteration == 2:
-                client.wait_for_workers(3)  # its nanny has started another, which joins
+                wait_until(lambda: set(client.nthreads()) - set(pids))  # its nanny starts another, which joins
             elif state.iteration == 3:
-                client.retire_workers(list(pids)[:1], close_workers=True)
+                client.retire_workers([retired], close_workers=True)
             elif state.iteration == 4:
-                frozen.append(next(iter(pids.values())))
-                os.kill(frozen[0], signal.SIGSTOP)
+                os.kill(pids[frozen], signal.SIGSTOP)  # which leaves all the work to the newcomer
             elif state.iteration == 6:
-                os.kill(frozen[0], signal.SIGCONT)
+                os.kill(pids[frozen], signal.SIGCONT)
 
         try:
             result = gd.fit(*arguments, **SLOWLY, client=client, callback=disturb, patience=0.5)
         finally:
-            for pid in frozen:
-                os.kill(pid, signal.SIGCONT)
+            os.kill(pids[frozen], signal.SIGCONT)
         assert result.iterations > 6 and len(result.workers) == 4
         assert_same_bits(result, expected)
         wait_until(lambda: not any(client.run(lambda: len(worker.holdings)).values()))
