@@ -7,7 +7,7 @@ the next, and those the new costs.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,6 +18,13 @@ _SMALLEST_GAIN = 2e-3  # seconds; moving data for less is not worth a message
 _RUNS_PER_WORKER = 16
 _JITTER = 1.25  # a larger change of speed is believed at once
 _MEMORY = 3  # passes over which a speed is averaged
+
+
+def _back_and_forth(cards: range, hands: int) -> Iterator[int]:
+    """Every other round goes backwards, or a cost that grows along the data would pass for a slow worker."""
+    for number, first in enumerate(range(0, len(cards), hands)):
+        dealt = cards[first : first + hands]
+        yield from reversed(dealt) if number % 2 else dealt
 
 
 class Balancer:
@@ -57,9 +64,7 @@ class Balancer:
             workers = team.tolist()
             speeds, loads = (np.array([self._speed(worker, threads) for worker in workers]), np.zeros(len(workers)))
             run = 1 << max(0, int(len(share) / (_RUNS_PER_WORKER * len(workers))).bit_length() - 1)
-            # Every other round goes backwards, or a cost that grows along the data would pass for a slow worker.
-            rounds = np.split(starts := np.arange(0, len(share), run), range(len(workers), len(starts), len(workers)))
-            for start in np.concatenate([each[:: (-1) ** number] for number, each in enumerate(rounds)]):
+            for start in _back_and_forth(range(0, len(share), run), len(workers)):
                 cost = self.costs[share[start : start + run]].sum()
                 taker = int(np.argmin((loads + cost) / speeds))
                 loads[taker] += cost
