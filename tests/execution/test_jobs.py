@@ -98,6 +98,17 @@ def test_flags_override_the_site_file(tmp_path):
     assert "Did you mean 'walltime'" in submit("fit.py", "--site", "site.toml", cwd=tmp_path).stderr
 
 
+def test_an_mpi_job_without_tls_and_with_dasks_own_logging(tmp_path):
+    require_mpi()
+    (tmp_path / "fit.py").write_text("import gadfit_dist as gd; print(gd.connect().scheduler.address)")
+    script = submit("fit.py", *SMALL, "--mpi", "--no-tls", "--dry-run", cwd=tmp_path).stdout
+    environment = {**os.environ, **MPI_ENVIRONMENT, "DASK_LOGGING__DISTRIBUTED": "info"}
+    done = subprocess.run(
+        ["bash"], input=script, text=True, capture_output=True, env=environment, timeout=240, check=True
+    )
+    assert done.stdout.startswith("tcp://127.0.0.1:") and "distributed.worker - INFO" in done.stderr
+
+
 def test_connect_outside_any_job():
     with gd.connect() as client:
         assert client.dashboard_link.startswith("http://127.0.0.1:")
