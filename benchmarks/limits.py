@@ -1,8 +1,9 @@
 """How far a pass is from the time of its transcendental calls alone.
 
-python -m benchmarks.limits
+python -m benchmarks.limits [WORKLOAD ...]
 """
 
+import sys
 from unittest import mock
 
 import numpy as np
@@ -57,16 +58,18 @@ def nodes_per_pass(fit):
     return count[0]
 
 
-def main():
+def main(names):
+    if not (workloads := [name for name in names if name in CALLS_PER_NODE]):
+        return
     with one_core():
         cost = {name: seconds_per_call(function) for name, function in FUNCTIONS.items()}
         print("\nper value: " + ", ".join(f"{name} {seconds * 1e9:.2f} ns" for name, seconds in cost.items()))
         print("\n| workload | nodes per point | pass, ms | limit, ms | pass / limit |\n" + "|---" * 5 + "|")
-        for workload, calls in CALLS_PER_NODE.items():
+        for workload in workloads:
             (fit,) = WORKLOADS[workload]()
             points = sum(map(len, fit.data))
             nodes = nodes_per_pass(fit) if workload in INTEGRALS else points
-            seconds, limit = fastest(one_pass(fit), 25), nodes * sum(cost[name] for name in calls)
+            seconds, limit = fastest(one_pass(fit), 25), nodes * sum(cost[name] for name in CALLS_PER_NODE[workload])
             print(
                 f"| {workload} | {nodes / points:,.0f} | {seconds * 1e3:.1f} | {limit * 1e3:.1f} | "
                 f"{seconds / limit:.1f} |"
@@ -74,4 +77,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or CALLS_PER_NODE)

@@ -129,12 +129,9 @@ def main(workloads):
         first, *further = tables["small"][0]["each"]["first"]
         print(f"small: the first fit of a process takes {first:.2f} s, of a further model {np.median(further):.3f} s")
     paired.main(workloads)
-    limits.main()
+    limits.main(workloads)
     rows = [row for rows in tables.values() for row in rows]
-    return any(
-        not row["failure"].startswith("over") if "failure" in row else row["misses"] and row["workload"] != "small"
-        for row in rows
-    )
+    return any(not row["failure"].startswith("over") if "failure" in row else row["misses"] for row in rows)
 
 
 if __name__ == "__main__":

@@ -250,7 +250,7 @@ def jax(workload, fit):
     if workload == "large":
         return _jax_dense(lambda x, p: peaks(x, *p, module=jax.numpy), fit)
     if workload == "small":
-        fit.models.__globals__["np"] = jax.numpy
+        fit.models.__globals__["np"] = jax.numpy  # a pickled model looks up its functions in globals of its own
         x, y = fit.data[0].x, fit.data[0].y
         residuals = jax.jit(lambda p: fit.models(x, *p) - y)
         jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.start(local=False)
