@@ -30,7 +30,8 @@ def triangularise(rows: Floats, columns: int) -> None:
 
 
 def as_border_rows(rows: Floats) -> Floats:
-    return rows.transpose(0, 2, 1).reshape(-1, rows.shape[1])
+    height, columns, blocks = rows.shape  # with no shared parameter there are no columns, so -1 cannot stand in
+    return rows.transpose(0, 2, 1).reshape(height * blocks, columns)
 
 
 def _back_substitute(triangle: Floats, right: Floats) -> Floats:
