@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that the command starts quickly.
 _HOMES = {
-    "ad.custom": "operation",
+    "tracing.custom_operation": "operation",
     "calculus.checking": "check_derivatives",
     "calculus.compiling": "compile",
     "calculus.densities": "logsumexp lognormal_logpdf normal_logpdf",
@@ -33,7 +33,6 @@ _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names
 
 if TYPE_CHECKING:
     from . import models as models
-    from .ad.custom import operation as operation
     from .calculus.checking import check_derivatives as check_derivatives
     from .calculus.compiling import compile as compile
     from .calculus.densities import lognormal_logpdf as lognormal_logpdf
@@ -74,6 +73,7 @@ if TYPE_CHECKING:
     from .problem.parameters import Param as Param
     from .results.result import FitResult as FitResult
     from .results.result import load as load
+    from .tracing.custom_operation import operation as operation
 else:
     __all__ = sorted([*_MODULE_OF, "models"])
 

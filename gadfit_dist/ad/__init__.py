@@ -1,1 +1,1 @@
-"""Tracing, the tape and its derivatives. Nothing here knows of fitting or of machine code."""
+"""The graph, the table of operations, and their derivatives. Nothing here knows of tracing or of machine code."""

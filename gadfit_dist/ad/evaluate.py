@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..integrals.integral import Quadrature, quadrature_of
+from ..integrals.numpy_driver import Estimate, integrate_arrays
 from .graph import Node, bodies, bound_variables, is_member, outer_operands
-from .integrals import Quadrature, quadrature_of
 from .operations import OPERATIONS, TRUTH_VALUED, operation_of
-from .quadrature import Estimate, integrate_arrays
 from .scopes import Schedule, schedule
 
 Values = dict[Node, Any]

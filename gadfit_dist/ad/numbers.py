@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, optional_module
+from ..integrals.integral import Quadrature
+from ..integrals.kronrod import kronrod_rule
+from ..integrals.numpy_driver import Estimate, integrate_arrays
 from .evaluate import DOUBLES, Numbers
-from .integrals import Quadrature
-from .kronrod import kronrod_rule
 from .operations import OPERATIONS, TRUTH_VALUED
-from .quadrature import Estimate, integrate_arrays
 
 _TYPE_BLIND = frozenset({"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED})
 _MPMATH_NAMES = {

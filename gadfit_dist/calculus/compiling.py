@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.branches import Scope, TooManyBranches, Untraceable
 from ..ad.graph import ONE, ZERO, Node, postorder
 from ..ad.modes import forward, reverse
-from ..ad.shortfall import shortfall
-from ..ad.tracer import Tracer
-from ..ad.tracing import is_tracing, trace
 from ..arrays import EPSILON, Floats
+from ..equations.staged import Staged, has_stage, is_compilable
 from ..errors import EngineWarning, InputError, IntegrationError, OdeError, warn
+from ..integrals.shortfall import shortfall
 from ..kernels.kernel import FlatKernel, Segments
-from ..kernels.staged import Staged, has_stage, is_compilable
+from ..tracing.branches import Scope, TooManyBranches, Untraceable
+from ..tracing.recording import is_tracing, trace
+from ..tracing.tracer import Tracer
 from . import derivatives
 from .differences import (
     SLOPE_ACCURACY,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.tracer import as_tracer, holds_tracer
+from ..tracing.tracer import as_tracer, holds_tracer
 
 
 def logsumexp(a: Any, axis: int | None = None) -> Any:

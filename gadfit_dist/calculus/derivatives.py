@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.branches import Alias, Untraceable, new_variables
 from ..ad.evaluate import DOUBLES, SKETCH, evaluate
 from ..ad.graph import ONE, ZERO, Node, apply, substitute
 from ..ad.listing import listing
 from ..ad.modes import forward, reverse
 from ..ad.numbers import numbers_of
-from ..ad.shortfall import shortfall
-from ..ad.tracer import Tracer, as_tracer, elementwise, holds_tracer
-from ..ad.tracing import is_tracing
 from ..errors import InputError, require_choice
+from ..integrals.shortfall import shortfall
+from ..tracing.branches import Alias, Untraceable, new_variables
+from ..tracing.recording import is_tracing
+from ..tracing.tracer import Tracer, as_tracer, elementwise, holds_tracer
 from .numeric import is_sketching
 from .plain import TRACING_ERRORS, accept, follow, interpret, trace_over_arrays
 

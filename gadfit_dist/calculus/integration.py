@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ad import integrals
 from ..ad.evaluate import DOUBLES, SKETCH, Numbers
 from ..ad.graph import Node
-from ..ad.integrals import Quadrature
-from ..ad.kronrod import RULES
 from ..ad.numbers import numbers_of
-from ..ad.shortfall import shortfall
-from ..ad.tracer import Tracer, elementwise, is_complex
-from ..ad.tracing import is_tracing, trace_body
 from ..errors import InputError
+from ..integrals import integral as integrals
+from ..integrals.integral import Quadrature
+from ..integrals.kronrod import RULES
+from ..integrals.shortfall import shortfall
+from ..tracing.recording import is_tracing, trace_body
+from ..tracing.tracer import Tracer, elementwise, is_complex
 from .numeric import call_on_nodes, is_sketching, run_compiled
 from .plain import TRACING_ERRORS, accept, interpret, trace_over_arrays
 

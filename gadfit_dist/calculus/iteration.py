@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..ad import loops
-from ..ad.branches import refuse
 from ..ad.evaluate import run_loop
 from ..ad.graph import Node
-from ..ad.tracer import Tracer, as_tracer
-from ..ad.tracing import is_tracing, trace_body
+from ..equations import loop as loops
 from ..errors import InputError
+from ..tracing.branches import refuse
+from ..tracing.recording import is_tracing, trace_body
+from ..tracing.tracer import Tracer, as_tracer
 
 
 def while_loop(

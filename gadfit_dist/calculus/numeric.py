@@ -12,9 +12,9 @@ import numpy as np
 from ..ad.evaluate import evaluate
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..arrays import Floats
+from ..equations.staged import Staged, is_compilable
 from ..execution.threads import interruptibly
 from ..kernels.kernel import Segments
-from ..kernels.staged import Staged, is_compilable
 
 _state = threading.local()
 

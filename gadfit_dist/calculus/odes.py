@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.branches import refuse
-from ..ad.equations import Ode
 from ..ad.graph import Node
-from ..ad.tracer import Tracer, as_tracer, elementwise
-from ..ad.tracing import is_tracing, trace_body
+from ..equations.ode_solver import march, take_failure
+from ..equations.solutions import Ode
 from ..errors import InputError, OdeError, optional_module, require_choice
-from ..kernels.odes import march, take_failure
+from ..tracing.branches import refuse
+from ..tracing.recording import is_tracing, trace_body
+from ..tracing.tracer import Tracer, as_tracer, elementwise
 from .numeric import run_compiled
 from .plain import TRACING_ERRORS, trace_over_arrays
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.branches import Scope, Untraceable
 from ..ad.evaluate import DOUBLES, SKETCH, extend
 from ..ad.graph import Node, placeholder
 from ..ad.numbers import numbers_of
-from ..ad.shortfall import shortfall
-from ..ad.tracer import Tracer
-from ..ad.tracing import Following, trace
 from ..errors import InputError, IntegrationError
+from ..integrals.shortfall import shortfall
+from ..tracing.branches import Scope, Untraceable
+from ..tracing.recording import Following, trace
+from ..tracing.tracer import Tracer
 from .numeric import is_sketching
 
 ADVICE = (

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..ad import equations
-from ..ad.tracer import Tracer, elementwise
-from ..ad.tracing import is_tracing, trace_body
 from ..arrays import EPSILON
+from ..equations import solutions as equations
+from ..tracing.recording import is_tracing, trace_body
+from ..tracing.tracer import Tracer, elementwise
 from .derivatives import grad, stop_gradient
 from .iteration import while_loop
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.branches import Untraceable
-from ..ad.breaks import hidden_jumps
 from ..ad.graph import Node, bodies, bound_variables, postorder
-from ..ad.integrals import DOMAINS, quadrature_of
 from ..arrays import EPSILON, Floats
+from ..integrals.breaks import hidden_jumps
+from ..integrals.integral import DOMAINS, quadrature_of
+from ..tracing.branches import Untraceable
 
 
 def function_name(function: Any) -> str:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ad.branches import Untraceable
 from ..ad.graph import Node, placeholder
-from ..ad.tracer import Tracer
 from ..arrays import EPSILON, Floats, Indices
 from ..kernels.kernel import Cancel, Segments
 from ..problem.model import Model, Signature
+from ..tracing.branches import Untraceable
+from ..tracing.tracer import Tracer
 
 
 class Rows(NamedTuple):

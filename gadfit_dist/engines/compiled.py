@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..ad.graph import ONE, ZERO, Node, bound_variables, placeholder, postorder
-from ..ad.integrals import DOMAINS
 from ..ad.modes import forward, reverse
 from ..ad.operations import mulz
 from ..ad.scopes import dependencies
-from ..ad.shortfall import DERIVATIVES, VALUE, shortfall
 from ..ad.tape import Tape
-from ..ad.tracer import Tracer, as_tracer
 from ..arrays import Floats
 from ..calculus.setbacks import accuracy_of, has_hidden_jumps
+from ..equations.staged import Staged, has_stage
+from ..integrals.integral import DOMAINS
+from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Segments
 from ..kernels.machine import current_target
-from ..kernels.staged import Staged, has_stage
 from ..problem.losses import LOSSES
 from ..problem.model import Signature
+from ..tracing.tracer import Tracer, as_tracer
 from .base import Engine, Rows, input_nodes
 
 _LARGEST_DENSE_ARRAY = 40

@@ -15,12 +15,12 @@ import numpy as np
 from ..ad.evaluate import DOUBLES, Numbers, Values, evaluate, extend
 from ..ad.graph import NAN, ONE, Node, placeholder
 from ..ad.modes import forward, reverse
-from ..ad.shortfall import DERIVATIVES, VALUE, shortfall
-from ..ad.tracing import Following
 from ..arrays import Floats
 from ..calculus.differences import is_out_of_range
+from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Segments
 from ..problem.model import Model
+from ..tracing.recording import Following
 from .base import Engine, Rows, call_on_tracers, input_nodes, per_segment, single_node
 
 _MOST_KEPT_PATHS = 2000

@@ -9,19 +9,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..ad.branches import Scope, TooManyBranches, Untraceable
 from ..ad.evaluate import DOUBLES, SKETCH, Numbers, evaluate
 from ..ad.graph import Node
 from ..ad.tape import Tape
-from ..ad.tracing import trace
 from ..arrays import Floats
 from ..calculus.differences import is_out_of_range, partial_derivative
 from ..calculus.numeric import sketching
 from ..calculus.setbacks import agree, describe_setback
+from ..equations.staged import is_compilable
 from ..errors import InputError, IntegrationError, OdeError
 from ..kernels.kernel import NEVER, Segments
-from ..kernels.staged import is_compilable
 from ..problem.model import Model
+from ..tracing.branches import Scope, TooManyBranches, Untraceable
+from ..tracing.recording import trace
 from .base import Engine, call_on_tracers, input_nodes, single_node
 from .compiled import CompiledEngine, compiled_engine
 from .finite_difference import FiniteDifferenceEngine, call_on_array, call_on_points, call_plain

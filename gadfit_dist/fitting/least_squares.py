@@ -20,9 +20,9 @@ from ..linalg.rank import condition_number
 from ..linalg.system import System
 from ..problem.dataset import as_numbers
 from ..results.report import listing, with_error
-from ..solvers.errors import Errors, find_errors
 from ..solvers.objective import Objective, Point
 from ..solvers.settings import Settings
+from ..solvers.standard_errors import Errors, find_errors
 from ..solvers.state import Iteration, Verdict
 from ..solvers.trust_region import TrustRegion
 from .progress import FitState, Log

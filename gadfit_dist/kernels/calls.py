@@ -10,17 +10,17 @@ from scipy import special
 
 from ..ad.evaluate import integrands_of
 from ..ad.graph import Node, bodies, bound_variables, make, outer_operands
-from ..ad.integrals import quadrature_of
 from ..ad.operations import OPERATIONS
+from ..integrals.adaptive import Job
+from ..integrals.integral import quadrature_of
+from ..integrals.interval_writer import IntervalWriter
+from ..integrals.square_writer import SquareWriter
 from . import elementary, foreign
-from .adaptive import Job
 from .callbacks import python_loop
 from .inline import as_number
-from .intervals import IntervalWriter
 from .ir import FLAG, INTEGER, Value
 from .machine import STRIDE, TILE
 from .maps import CALLS, MapWriter
-from .squares import SquareWriter
 
 
 def _function(writer: MapWriter, node: Node, count: Value) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from ..arrays import Floats, Indices, sum_by_index
 from ..engines.base import Engine, Rows, SegmentFailure
 from ..engines.compiled import CompiledEngine
+from ..equations.ode_solver import take_failure
+from ..equations.staged import Staged
 from ..errors import InputError
 from ..kernels.kernel import Cancel, Segments, fold_rows
-from ..kernels.odes import take_failure
-from ..kernels.staged import Staged
 from ..linalg.dense import triangle_of
 from ..problem.dataset import Dataset, check_finite, check_positive
 from ..problem.losses import LOSSES, Weighed

@@ -13,7 +13,7 @@ from ..execution.protocol import Executor
 from ..execution.threads import ThreadExecutor
 from ..solvers.settings import Settings
 from .chunk import Answer, Request
-from .objective import FitObjective
+from .fit_objective import FitObjective
 from .problem import Fetch, Problem
 from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
 

@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..ad.tracer import is_complex as is_complex_value
 from ..calculus.setbacks import function_name
 from ..errors import InputError, ModelError, did_you_mean
+from ..tracing.tracer import is_complex as is_complex_value
 
 _signatures: WeakKeyDictionary[Any, tuple[Any, list[inspect.Parameter]]] = WeakKeyDictionary()
 

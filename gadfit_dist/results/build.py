@@ -12,12 +12,12 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..execution.threads import peak_memory
 from ..linalg.rank import condition_number
-from ..passes.objective import FitObjective
+from ..passes.fit_objective import FitObjective
 from ..passes.pointwise import derived_chunks, model_slopes, shaped_derived, values_by_name
 from ..passes.problem import Problem
 from ..passes.session import Session
 from ..problem.losses import CHI2, COST, ROBUST, robust_variance_factor
-from ..solvers.errors import find_errors
+from ..solvers.standard_errors import find_errors
 from ..solvers.state import Verdict
 from ..solvers.trust_region import TrustRegion
 from .curves import Curves

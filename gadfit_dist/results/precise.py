@@ -10,11 +10,11 @@ import numpy as np
 from ..ad.graph import ONE
 from ..ad.modes import reverse
 from ..ad.numbers import Mpmath
-from ..ad.shortfall import shortfall
 from ..arrays import Floats
 from ..engines.base import input_nodes
 from ..engines.interpreted import InterpretedEngine
 from ..errors import InputError, IntegrationError, optional_module, warn
+from ..integrals.shortfall import shortfall
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset
 

@@ -13,7 +13,6 @@ from ..ad import serial
 from ..ad.evaluate import SKETCH, evaluate
 from ..ad.graph import rebuild, rewrite
 from ..ad.tape import Tape
-from ..ad.tracer import Tracer, as_tracer
 from ..archive import FilePath, read_archive, write_archive
 from ..calculus.numeric import is_sketching, run_compiled
 from ..engines.base import input_nodes
@@ -29,6 +28,7 @@ from ..problem.model import Signature
 from ..problem.parameters import Local, Param
 from ..problem.sources import AbsentColumn, NpyColumn, ParquetColumn, Source
 from ..solvers.state import Iteration
+from ..tracing.tracer import Tracer, as_tracer
 from .curves import Curves
 from .summary import Summary
 from .uncertainty import Uncertainty, local_covariance

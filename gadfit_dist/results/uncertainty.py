@@ -14,9 +14,9 @@ from ..errors import InputError
 from ..linalg.covariance import Covariance
 from ..passes.problem import Problem
 from ..passes.session import Session
-from ..solvers.errors import find_errors
 from ..solvers.local_model import LocalModel
 from ..solvers.settings import Settings
+from ..solvers.standard_errors import find_errors
 
 _LARGEST_MATRIX = 30_000  # rows: 7 GB
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import gadfit_dist as gd
-from gadfit_dist.ad.kronrod import RULES, computed_rows, kronrod_rule
+from gadfit_dist.integrals.kronrod import RULES, computed_rows, kronrod_rule
 from tests.expressions import FUNCTIONS, random_expression
 
 

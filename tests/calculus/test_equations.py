@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special
 
 import gadfit_dist as gd
-from gadfit_dist.kernels import odes
+from gadfit_dist.equations import ode_solver as odes
 from tests.support import assert_same_bits
 
 

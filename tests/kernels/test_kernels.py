@@ -7,12 +7,12 @@ import gadfit_dist as gd
 from gadfit_dist.ad.evaluate import evaluate
 from gadfit_dist.ad.graph import ONE, placeholder
 from gadfit_dist.ad.modes import reverse
-from gadfit_dist.ad.tracer import Tracer
-from gadfit_dist.ad.tracing import trace
 from gadfit_dist.kernels import foreign, machine
 from gadfit_dist.kernels.kernel import Segments, fold_rows, kernel_for
 from gadfit_dist.kernels.lowering import lower
 from gadfit_dist.kernels.maps import MapWriter, Unit
+from gadfit_dist.tracing.recording import trace
+from gadfit_dist.tracing.tracer import Tracer
 from tests.expressions import FUNCTIONS, random_expression
 from tests.support import blurred_decay, decays, flat
 

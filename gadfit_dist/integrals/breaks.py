@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from . import operations as op
-from .graph import MINUS_ONE, NAN, ONE, ZERO, Node, apply, substitute, where
-from .scopes import split_scope
+from ..ad import operations as op
+from ..ad.graph import MINUS_ONE, NAN, ONE, ZERO, Node, apply, substitute, where
+from ..ad.scopes import split_scope
 
 _MOST_KNOTS = 1000  # beyond this, a panel per knot costs more than subdividing does
 _STEPS = frozenset({"lt", "le", "sign", "floor", "ceil", "trunc", "rint", "mod", "floordiv", "fmod", "copysign"})

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from . import operations as op
-from .graph import ONE, ZERO, Node, bodies, bound_variables, make, postorder, where
-from .integrals import DERIVATIVE_SLACK, quadrature_of
-from .loops import extended, spare_variables
-from .modes import reverse
-from .scopes import dependencies, split_scope
+from ..ad import operations as op
+from ..ad.graph import ONE, ZERO, Node, bodies, bound_variables, make, postorder, where
+from ..ad.modes import reverse
+from ..ad.scopes import dependencies, split_scope
+from ..equations.loop import extended, spare_variables
+from .integral import DERIVATIVE_SLACK, quadrature_of
 
 VALUE, DERIVATIVES = 0, 1
 

@@ -14,10 +14,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..ad.graph import Node, constant, placeholder, where
+from ..ad.operations import TRUTH_VALUED, lookup
 from .branches import decide, outermost_scope, refuse
 from .composites import formula_for, truth
-from .graph import Node, constant, placeholder, where
-from .operations import TRUTH_VALUED, lookup
 
 _LARGEST_TABLE_PER_POINT = 2000
 ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # NumPy's function -> ours; filled by `array_functions`

@@ -12,11 +12,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .graph import NAN, Node, substitute, variable, where
+from ..ad.graph import NAN, Node, substitute, variable, where
 
 _MOST_PATHS = 256
 _DEEPEST_PATH = 48
-_LIBRARIES = ("gadfit_dist.ad", "gadfit_dist.calculus", "numpy", "scipy")
+_LIBRARIES = ("gadfit_dist.tracing", "gadfit_dist.calculus", "numpy", "scipy")
 
 
 class Untraceable(TypeError):

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..ad.equations import Ode
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..arrays import Floats
-from .kernel import NEVER, Cancel, Folded, Segments, kernel_for
-from .odes import solver_for
+from ..kernels.kernel import NEVER, Cancel, Folded, Segments, kernel_for
+from .ode_solver import solver_for
+from .solutions import Ode
 
 
 def _binders(outputs: Sequence[Node]) -> list[Node]:

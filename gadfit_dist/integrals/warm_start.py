@@ -10,12 +10,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ..kernels.ir import INTEGER, POINTER, Value
 from .adaptive import ERROR, MOST_WARM_PANELS, SIZE
-from .ir import INTEGER, POINTER, Value
 from .panels import AGE, AT_HIGH_END, AT_LOW_END, HIGH, LOW, NEXT, ORIGIN, POWER, SPAN
 
 if TYPE_CHECKING:
-    from .intervals import IntervalWriter
+    from .interval_writer import IntervalWriter
 
 _GROWTH = 0.9  # a panel's error is taken to grow as its width to this power times the number of nodes
 _LARGEST_GROWTH = 30  # in bits; errors much further below the tolerance are rounding, and tell nothing

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ..kernels.ir import Value, four_sums
+from ..kernels.machine import STRIDE, TILE
 from .adaptive import ERROR, AdaptiveWriter
-from .ir import Value, four_sums
-from .machine import STRIDE, TILE
 
 # A rectangle is (low, high) along the first variable, then along the second.
 _FIRST, _SECOND = 0, 2

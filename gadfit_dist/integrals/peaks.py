@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
+from ..kernels.ir import INTEGER, POINTER, Value
 from .adaptive import ERROR
-from .ir import INTEGER, POINTER, Value
 from .panels import AT_BREAK, FIRST, HIGH, LAST, LOW, NEXT, ORIGIN, PEAK, PEAK_AT, POWER, STATE
 
 if TYPE_CHECKING:
-    from .intervals import IntervalWriter
+    from .interval_writer import IntervalWriter
 
 _LOST_PEAK = 1e-3
 _LOST_FLANK = 0.03

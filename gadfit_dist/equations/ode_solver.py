@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.equations import Ode
 from ..ad.evaluate import BINDER_RULES, Numbers, Values
 from ..ad.graph import ONE, ZERO, Node
 from ..ad.modes import reverse
 from ..ad.scopes import captures
 from ..arrays import Floats
 from ..errors import InputError, optional_module
-from .kernel import FlatKernel
+from ..kernels.kernel import FlatKernel
+from .solutions import Ode
 
 _record = threading.local()
 _solving = threading.RLock()  # the binding prints its errors, and silencing that concerns the whole process

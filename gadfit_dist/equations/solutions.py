@@ -12,11 +12,11 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-from . import operations as op
-from .graph import ONE, ZERO, Node, bind, bodies, bound_variables, make, outer_operands, substitute, where
-from .loops import spare_variables
-from .modes import MEMBER_RULES, Partial, forward, reverse
-from .scopes import captures
+from ..ad import operations as op
+from ..ad.graph import ONE, ZERO, Node, bind, bodies, bound_variables, make, outer_operands, substitute, where
+from ..ad.modes import MEMBER_RULES, Partial, forward, reverse
+from ..ad.scopes import captures
+from .loop import spare_variables
 
 
 def root(function: Node, variable: Node, solution: Node) -> Node:

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .graph import ONE, ZERO, Node, apply, constant, rebuild, substitute
-from .operations import OPERATIONS
-from .scopes import split_scope
+from ..ad.graph import ONE, ZERO, Node, apply, constant, rebuild, substitute
+from ..ad.operations import OPERATIONS
+from ..ad.scopes import split_scope
 
 
 def _cancelling_rebuild(node: Node, args: tuple[Node, ...]) -> Node:

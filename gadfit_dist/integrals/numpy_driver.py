@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .integrals import DERIVATIVE_SLACK, Quadrature
+from .integral import DERIVATIVE_SLACK, Quadrature
 from .kronrod import Rule, kronrod_rule
 
 ROUNDING_FLOOR = 50  # no tolerance is tighter than this many epsilons of the integral of |f|

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from . import array_functions, batches, complex_tracer, equations, integrals, loops  # noqa: F401  (they enter their rules in the tables)
+from ..ad.evaluate import DOUBLES, Numbers, Values, extend
+from ..ad.graph import Node
+from ..equations import loop, solutions  # noqa: F401  (they enter their rules in the tables)
+from . import array_functions, complex_tracer  # noqa: F401  (they enter their rules in the tables)
 from .branches import Scope, explore, new_variables, outermost_scope
-from .evaluate import DOUBLES, Numbers, Values, extend
-from .graph import Node
 from .tracer import Tracer, as_tracer
 
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Container, Sequence
 
-from .graph import ONE, ZERO, Node, bind, bodies, bound_variables, make, outer_operands, variable
-from .modes import MEMBER_RULES, Partial, forward
-from .scopes import captures
+from ..ad.graph import ONE, ZERO, Node, bind, bodies, bound_variables, make, outer_operands, variable
+from ..ad.modes import MEMBER_RULES, Partial, forward
+from ..ad.scopes import captures
 
 
 def loop(

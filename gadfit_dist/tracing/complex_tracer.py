@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from . import operations as op
+from ..ad import operations as op
 from .branches import refuse
 from .tracer import ARRAY_FUNCTIONS, Arithmetic, elementwise, is_complex
 

@@ -14,11 +14,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..ad.integrals import DERIVATIVE_SLACK, Quadrature
-from ..ad.kronrod import kronrod_rule
-from ..ad.quadrature import ROUNDING_FLOOR
-from .ir import FLAG, INTEGER, POINTER, Module, Value, Variable
-from .machine import CALL_NUMBER, STRIDE, Routine, Target, compiled_once
+from ..kernels.ir import FLAG, INTEGER, POINTER, Module, Value, Variable
+from ..kernels.machine import CALL_NUMBER, STRIDE, Routine, Target, compiled_once
+from .integral import DERIVATIVE_SLACK, Quadrature
+from .kronrod import kronrod_rule
+from .numpy_driver import ROUNDING_FLOOR
 
 PANEL_HEAD = 16  # words that say where a panel is; then, for each integrand, the four below
 VALUE, ERROR, SIZE = 0, 1, 2  # the integral, its error, and a bound on the integral of |f|

@@ -12,9 +12,9 @@ from __future__ import annotations
 import functools
 import math
 
+from ..kernels.ir import INTEGER, POINTER, Value, four_sums
+from ..kernels.machine import STRIDE, TILE
 from .adaptive import ERROR, MOST_PIECES, AdaptiveWriter
-from .ir import INTEGER, POINTER, Value, four_sums
-from .machine import STRIDE, TILE
 from .panels import AGE, AT_BREAK, AT_HIGH_END, AT_LOW_END, HIGH, LOW, NEXT, ORIGIN, PEAK, PEAK_AT, POWER, SPAN, STATE
 from .peaks import note_edges, watch_edges, watch_peak
 from .warm_start import can_start_warm, start_warm

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from . import operations as op
-from .graph import NAN, ONE, ZERO, Node, apply, where
-from .operations import PI
+from ..ad import operations as op
+from ..ad.graph import NAN, ONE, ZERO, Node, apply, where
+from ..ad.operations import PI
 
 
 def sinc(x: Node) -> Node:

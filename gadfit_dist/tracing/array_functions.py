@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from . import batches, composites
+from ..ad.graph import ZERO, Node, apply, where
+from ..sums import batches
+from . import composites
 from .branches import outermost_scope, refuse
-from .graph import ZERO, Node, apply, where
 from .tracer import ARRAY_FUNCTIONS, Tracer, as_tracer, call_ufunc, couples_points, elementwise, formula, is_complex
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ..ad.graph import Node, make
 from ..errors import InputError
 from .branches import isolated
-from .graph import Node, make
+from .recording import trace
 from .tracer import Tracer, elementwise, holds_tracer
-from .tracing import trace
 
 
 class CustomOperation:

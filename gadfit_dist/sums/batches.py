@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .graph import ONE, Node, bind, bound_variables, make, postorder, rebuild, rewrite, variable
-from .modes import MEMBER_RULES, Partial, reverse
-from .scopes import captures
+from ..ad.graph import ONE, Node, bind, bound_variables, make, postorder, rebuild, rewrite, variable
+from ..ad.modes import MEMBER_RULES, Partial, reverse
+from ..ad.scopes import captures
 
 _LEVEL = -1  # no scope has it
 

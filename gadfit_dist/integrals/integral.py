@@ -14,12 +14,12 @@ import math
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-from . import operations as op
+from ..ad import operations as op
+from ..ad.graph import ONE, ZERO, Node, bind, bodies, bound_variables, constant, make, outer_operands, substitute, where
+from ..ad.modes import MEMBER_RULES, Partial, reverse
+from ..ad.scopes import captures, split_scope
 from .breaks import break_points, hidden_jumps, jumps
-from .graph import ONE, ZERO, Node, bind, bodies, bound_variables, constant, make, outer_operands, substitute, where
 from .kronrod import CLOSED_RULE
-from .modes import MEMBER_RULES, Partial, reverse
-from .scopes import captures, split_scope
 from .singular_ends import measured_from, vanishing_differences
 
 DOMAINS = ("interval", "square")

@@ -1,0 +1,1 @@
+"""Sums over arrays of data, as loops in the graph."""

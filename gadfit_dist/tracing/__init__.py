@@ -1,0 +1,1 @@
+"""From calls of NumPy and SciPy to a graph."""
