@@ -163,7 +163,7 @@ class DaskExecutor:
             message = pickle.dumps((orders, request), protocol=5)
             self.traffic.update(data=len(parcel or b""), requests=len(message), tasks=1)
             expected = max(balancer.costs[list(o.wanted)].sum() / balancer.speeds[o.worker] for o in orders)
-            future = self.start(self._send(orders[0].worker, f"pass-{request[0]}", message, parcel))
+            future = self.start(self._send(orders[0].worker, f"pass-{request.name}", message, parcel))
             self._jobs[future] = _Job(orders, time.monotonic(), expected * balancer.is_measured)
 
     def _reply(self, future: concurrent.futures.Future[Any], job: _Job) -> Reply:

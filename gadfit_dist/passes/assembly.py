@@ -13,7 +13,8 @@ from ..linalg.arrow import ArrowGram, ArrowRoot, as_border_rows, triangularise
 from ..linalg.dense import GramSystem, RootSystem, triangle_of, upper
 from ..linalg.structure import Structure
 from ..linalg.system import Border, System
-from .chunk import Answer, Chunk
+from .answers import Answer, Block, DenseBlock, SparseBlock
+from .chunk import Chunk
 
 
 class _Group(NamedTuple):
@@ -26,15 +27,23 @@ class _Group(NamedTuple):
     blocks: Indices  # (segments,)
 
 
+def _own_rows(answer: Answer[Block], group: _Group) -> list[Floats]:
+    parts = [answer.parts[index] for index in group.chunks]
+    return [part.own_rows for part in parts if isinstance(part, DenseBlock)]
+
+
 class Assembler:
     def __init__(self, chunks: Sequence[Chunk], structure: Structure, column_of: Indices, block_of: Indices) -> None:
-        self._chunks, self._structure, self._column_of, self._block_of = (chunks, structure, column_of, block_of)
+        self._chunks = chunks
+        self._structure = structure
+        self._column_of = column_of
+        self._block_of = block_of
         program = chunks[0].program
         # One model with shared columns only, in order: its block is the system.
         self._is_direct = (
             chunks[-1].program is program
             and not (program.engine.is_sparse or program.own_active)
-            and column_of[chunks[0].common[program.common_active]].tolist() == list(range(structure.size))
+            and column_of[chunks[0].common_slots[program.common_active]].tolist() == list(range(structure.size))
         )
         self.has_sparse = any(chunk.program.engine.is_sparse for chunk in chunks)
 
@@ -48,8 +57,8 @@ class Assembler:
         for number, indices in by_program.items():
             chunks = [self._chunks[index] for index in indices]
             program = chunks[0].program
-            own = np.concatenate([chunk.own for chunk in chunks])[:, 1:][:, program.own_active]
-            common = np.append(self._column_of[chunks[0].common[program.common_active]], self._structure.size)
+            own = np.concatenate([chunk.own_slots for chunk in chunks])[:, program.own_active]
+            common = np.append(self._column_of[chunks[0].common_slots[program.common_active]], self._structure.size)
             blocks = self._block_of[np.concatenate([chunk.datasets for chunk in chunks])]
             groups.append(_Group(number, indices, self._column_of[own], common, blocks))
         return groups
@@ -58,14 +67,16 @@ class Assembler:
     def _chunk_columns(self) -> list[Indices]:
         return [self._column_of[chunk.slots] for chunk in self._chunks]
 
-    def columns_of_chunk(self, index: int) -> Indices:
-        return self._chunk_columns[index]
-
     def vector(self, parts: Sequence[Floats]) -> Floats:
         """The sum of the chunks' vectors over their own columns."""
-        return sum_by_index(np.concatenate(self._chunk_columns) + 1, np.concatenate(parts), self._structure.size + 1)[
-            1:
-        ]
+        places = np.concatenate(self._chunk_columns) + 1  # fixed values, in column -1, go to a first place that is cut
+        return sum_by_index(places, np.concatenate(parts), self._structure.size + 1)[1:]
+
+    def gradient_and_norms(self, answer: Answer[SparseBlock]) -> tuple[Floats, Floats]:
+        """J^T r, and the lengths of the columns of J."""
+        gradient = self.vector([part.gradient for part in answer.parts])
+        squares = self.vector([part.squares for part in answer.parts])
+        return gradient, np.sqrt(squares)
 
     @cached_property
     def _block_words(self) -> int:
@@ -94,25 +105,24 @@ class Assembler:
             places.append(np.triu(self._places(group.common[:, None], group.common)).ravel())
         return np.concatenate(places)
 
-    def _sparse_entries(self, answer: Answer, index: int) -> tuple[Indices, Floats]:
-        gradient, squares, first, second, products = answer.parts[index].content
-        columns = self._chunk_columns[index]
-        a = np.concatenate([columns, columns, columns[first]])
-        b = np.concatenate([np.full(len(columns), self._structure.size), columns, columns[second]])
-        return self._places(a, b), np.concatenate([gradient, squares, products])
+    def _sparse_entries(self, part: SparseBlock, chunk: int) -> tuple[Indices, Floats]:
+        columns = self._chunk_columns[chunk]
+        residual = np.full(len(columns), self._structure.size)
+        a = np.concatenate([columns, columns, columns[part.products.rows]])
+        b = np.concatenate([residual, columns, columns[part.products.columns]])
+        return self._places(a, b), np.concatenate([part.gradient, part.squares, part.products.entries])
 
-    def gram(self, answer: Answer, method: str, tolerance: float) -> System:
+    def gram(self, answer: Answer[Block], method: str, tolerance: float) -> System:
         if self._is_direct:
             return GramSystem(answer.common[self._chunks[0].program.number], method, tolerance)
-        places, entries = [self._gram_places], []
+        places = [self._gram_places]
+        entries = []
         for group in self._groups:
-            entries += [
-                *(answer.parts[index].content.ravel() for index in group.chunks),
-                answer.common[group.number].ravel(),
-            ]
-        for index, chunk in enumerate(self._chunks if self.has_sparse else ()):
-            if chunk.program.engine.is_sparse:
-                where, what = self._sparse_entries(answer, index)
+            entries += [rows.ravel() for rows in _own_rows(answer, group)]
+            entries.append(answer.common[group.number].ravel())
+        for index, part in enumerate(answer.parts):
+            if isinstance(part, SparseBlock):
+                where, what = self._sparse_entries(part, index)
                 places.append(where)
                 entries.append(what)
         side = self._structure.border + 1
@@ -130,31 +140,33 @@ class Assembler:
             structure, words[: self._block_words].reshape(structure.width, -1, structure.blocks), corner, tolerance
         )
 
-    def spread(self, answer: Answer, make_corner: Callable[[Floats, Floats], Border], tolerance: float) -> System:
+    def spread(
+        self, answer: Answer[SparseBlock], make_corner: Callable[[Floats, Floats], Border], tolerance: float
+    ) -> System:
         """A system whose corner stays on the workers, made from its gradient and the lengths of its columns."""
         words = np.zeros(1 + self._block_words)
-        for index in range(len(self._chunks)):
-            places, entries = self._sparse_entries(answer, index)
+        for index, part in enumerate(answer.parts):
+            places, entries = self._sparse_entries(part, index)
             np.add.at(words, np.where(places < len(words), places, 0), entries)
-        gradient, squares = (
-            self.vector([part.content[i] for part in answer.parts])[: self._structure.border] for i in (0, 1)
-        )
-        return self._arrow(words[1:], make_corner(gradient, np.sqrt(squares)), tolerance)
+        gradient, norms = self.gradient_and_norms(answer)
+        border = self._structure.border
+        return self._arrow(words[1:], make_corner(gradient[:border], norms[:border]), tolerance)
 
-    def root(self, answer: Answer, method: str, tolerance: float) -> System:
+    def root(self, answer: Answer[Block], method: str, tolerance: float) -> System:
         if self._is_direct:
             return RootSystem(upper(answer.common[self._chunks[0].program.number]), method, tolerance)
         structure = self._structure
         width, side = structure.width, structure.border + 1
         position = np.append(structure.positions[0], width + side)  # a fixed value's column goes past the end
-        block_rows, corner_rows = np.zeros((width, width + side, structure.blocks)), []
+        block_rows = np.zeros((width, width + side, structure.blocks))
+        corner_rows = []
         for group in self._groups:
             common = np.zeros((len(group.common), width + side + 1))
             common[:, position[group.common]] = upper(answer.common[group.number])
             corner_rows.append(common[:, width:-1])
             if not group.own.size:
                 continue
-            own = np.concatenate([answer.parts[index].content for index in group.chunks])
+            own = np.concatenate(_own_rows(answer, group))
             rows = np.zeros((own.shape[1], width + side + 1, len(own)))
             rows[:, position[self._all_columns(group)], np.arange(len(own))[:, None]] = own.transpose(1, 0, 2)
             waiting = np.arange(len(own))

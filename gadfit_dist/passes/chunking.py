@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import InputError
 from ..problem.dataset import Dataset
-from .chunk import Chunk, Piece, Program, columns_of
+from .chunk import Chunk, Program
+from .chunk_data import Columns, Piece, columns_of
 
 _CHUNK_SECONDS = 1e-3  # long enough to hide the cost of a call from Python, short enough to balance
 _MOST_CHUNKS = 4096
@@ -67,11 +67,11 @@ def make_chunks(
         edges = starts[first : stop + 1].copy()
         edges[0], edges[-1] = low, high
         first_rows, members = edges[:-1] - starts[first:stop], datasets[first:stop]
-        data: Any
+        data: Columns | list[Piece]
         if is_lazy:
             data = [Piece(d, int(a), int(a + n)) for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)]
-        elif joined:
-            data = [column[low:high] for column in joined]
+        elif joined is not None:
+            data = joined.rows(low, high)
         else:
             data = _columns(list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row)
         whiteners = list(map(_whitener, members, numbers[first:stop])) if program.is_correlated else []
@@ -84,7 +84,7 @@ def make_chunks(
     return chunks
 
 
-def _columns(members: list[Dataset], start: int, stop: int, has_sigma_row: bool) -> list[Floats]:
+def _columns(members: list[Dataset], start: int, stop: int, has_sigma_row: bool) -> Columns:
     """From row `start` of the first dataset to row `stop` of the last. A large dataset is not copied."""
     if stop < len(members[-1]):
         members[-1] = members[-1].view(0, stop)

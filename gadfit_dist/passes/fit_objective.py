@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -16,27 +16,40 @@ from ..engines.finite_difference import call_plain
 from ..errors import IntegrationError, ModelError, OdeError
 from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.system import Border, System
-from ..problem.losses import COST, SIGNAL
 from ..solvers.objective import Objective, Point
-from .chunk import Answer, Fault, Request
+from .answers import Answer, Part, Sums, totals_of
+from .chunk import Request
+from .faults import Fault, FirstFault, first_of
 from .problem import Problem
+from .requests import Curvature, Gradient, NormalEquations, OwnEquations, Product
 
 CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, norms) -> a corner on the workers
+
+_LARGEST_DENSE_CORNER = 5000  # shared parameters; a larger matrix is not formed in place of matrix-free products
+_LARGEST_SHARED_ARRAY = 100  # elements; a larger array is a sampled curve, whose elements are not read one by one
+
+
+class RunPass(Protocol):
+    def __call__(self, request: Request[Part]) -> Answer[Part]: ...
 
 
 class FitObjective(Objective):
     def __init__(
         self,
         problem: Problem,
-        run_pass: Callable[[Request], Answer],
+        run_pass: RunPass,
         values: Floats,
         form: str,
         method: str,
         corners: CornerMaker | None = None,
     ) -> None:
         """`values` supplies those that are not free."""
-        self.problem, self._pass, self._values, self._corners = problem, run_pass, values, corners
-        self.form, self._method = form, method
+        self.problem = problem
+        self.form = form
+        self._pass = run_pass
+        self._values = values
+        self._method = method
+        self._corners = corners
         self.lower, self.upper = problem.lower[problem.free_slots], problem.upper[problem.free_slots]
         self.dof = problem.points + problem.prior_points - problem.structure.size
         self.accuracy = max(term.choice.engine.accuracy for term in problem.terms)
@@ -47,7 +60,7 @@ class FitObjective(Objective):
         layout = self.problem.layout
         flags = np.zeros(len(layout.start), dtype=bool)
         for slots in layout.slots.values():
-            flags[slots.span] = slots.count == 1 and slots.size <= 100
+            flags[slots.span] = slots.count == 1 and slots.size <= _LARGEST_SHARED_ARRAY
         return flags[self.problem.free_slots]
 
     def label(self, column: int) -> str:
@@ -58,58 +71,59 @@ class FitObjective(Objective):
         values[self.problem.free_slots] = x
         return values
 
-    def _run(self, kind: str, values: Floats, direction: Floats | None = None) -> Answer:
-        vector = None
-        if direction is not None:
-            vector = np.zeros(len(values))
-            vector[self.problem.free_slots] = direction
-        return self._pass(Request(kind, values, vector))
+    def _over_values(self, direction: Floats) -> Floats:
+        vector = np.zeros(len(self._values))
+        vector[self.problem.free_slots] = direction
+        return vector
 
-    def _vector(self, kind: str, values: Floats, direction: Floats) -> Floats:
-        return self.problem.assembler.vector([part.content for part in self._run(kind, values, direction).parts])
+    def _product(self, values: Floats, direction: Floats) -> Floats:
+        return self.problem.assembler.vector(self._pass(Product(values, self._over_values(direction))).parts)
 
-    def _system(self, answer: Answer, form: str, values: Floats) -> System:
-        assembler, corners = self.problem.assembler, self._corners
-        if form == "gram":
-            return assembler.gram(answer, self._method, self.slope_accuracy)
-        if form == "root":
-            return assembler.root(answer, self._method, self.slope_accuracy)
-        if form == "spread" and corners:
-            return assembler.spread(answer, lambda *vectors: corners(values, *vectors), self.slope_accuracy)
-        gradient, squares = (assembler.vector([part.content[i] for part in answer.parts]) for i in (0, 1))
-        return MatrixFreeSystem(gradient, np.sqrt(squares), lambda vector: self._vector("product", values, vector))
+    def _linearise(self, values: Floats) -> tuple[list[Sums], Callable[[], System]]:
+        """One pass. Its system is put together only if the solver asks for it, which it does not for a failed step."""
+        assembler, accuracy = self.problem.assembler, self.slope_accuracy
+        if self.form in ("gram", "root"):
+            blocks = self._pass(NormalEquations(values, self.form))
+            assemble = assembler.gram if self.form == "gram" else assembler.root
+            return [part.sums for part in blocks.parts], partial(assemble, blocks, self._method, accuracy)
+        if self.form == "spread" and self._corners:
+            own = self._pass(OwnEquations(values))
+            make_corner = partial(self._corners, values)
+            return [part.sums for part in own.parts], partial(assembler.spread, own, make_corner, accuracy)
+        gradients = self._pass(Gradient(values))
+
+        def matrix_free() -> System:
+            return MatrixFreeSystem(*assembler.gradient_and_norms(gradients), partial(self._product, values))
+
+        return [part.sums for part in gradients.parts], matrix_free
 
     def at(self, x: Floats) -> Point:
-        """The point's `details` are each chunk's sums."""
-        values, form = self.values_at(x), self.form
-        answer = self._run(form, values)
-        sums = [part.sums for part in answer.parts]
-        if len(sums) == 1 and len(sums[0]) == 1:
-            cost, signal, *_, missed, _ = sums[0][0].tolist()
-        elif len(self.problem.terms) == 1:
-            cost, signal, *_, missed, _ = np.concatenate([table.T for table in sums], axis=1).sum(axis=1).tolist()
-        else:
-            cost, signal, missed = (
-                np.concatenate([table[:, [COST, SIGNAL, -2]].T for table in sums], axis=1).sum(axis=1).tolist()
-            )
-        if missed > 0 or not math.isfinite(cost):
+        """The point's `details` are each chunk's `Sums`."""
+        values = self.values_at(x)
+        sums, make_system = self._linearise(values)
+        cost, signal, value_shortfall = totals_of(sums)
+        if value_shortfall > 0 or not math.isfinite(cost):
             cost = np.nan
             if any(term.choice.can_raise for term in self.problem.terms):
                 self._let_model_raise(self._first_fault(values), values)
-        return Point(x, cost, signal, lambda: self._system(answer, form, values), sums)
+        return Point(x, cost, signal, make_system, sums)
 
     def curvature(self, point: Point, direction: Floats) -> Floats:
-        return self._vector("curvature", self.values_at(point.x), direction)
+        request = Curvature(self.values_at(point.x), self._over_values(direction))
+        return self.problem.assembler.vector(self._pass(request).parts)
 
     @property
     def sharper_form(self) -> str | None:
-        if self.form == "gradient":
-            return "spread" if self._corners else "gram" if self.problem.structure.border <= 5000 else None
-        return "root" if self.form == "gram" and not self.problem.assembler.has_sparse else None
+        if self.form == "gradient" and self._corners:
+            return "spread"
+        if self.form == "gradient" and self.problem.structure.border <= _LARGEST_DENSE_CORNER:
+            return "gram"
+        if self.form == "gram" and not self.problem.assembler.has_sparse:
+            return "root"
+        return None
 
     def _first_fault(self, values: Floats) -> Fault | None:
-        faults = [part.content for part in self._run("fault", values).parts if part.content]
-        return min(faults, key=lambda fault: (fault.what == "slope", fault.dataset)) if faults else None
+        return first_of(self._pass(FirstFault(values)).parts)
 
     def _let_model_raise(self, fault: Fault | None, values: Floats) -> None:
         """Call the function itself where the engine gave NaN, in case that stands for an exception."""
@@ -118,7 +132,7 @@ class FitObjective(Objective):
         term, row = self.problem.term_of(fault.dataset)
         dataset = self.problem.datasets[fault.dataset]
         is_whole = not (term.choice.engine.splits_datasets or dataset.is_lazy)
-        rows: Any = dataset.as_real().x_rows if is_whole else np.array([fault.x, fault.x]).T
+        rows = dataset.as_real().x_rows if is_whole else list(np.array([fault.x, fault.x]).T)
         try:
             with np.errstate(all="ignore"):
                 call_plain(term.model, rows, values[np.concatenate([term.own[row, 1:], term.common[:-1]])])
@@ -133,7 +147,8 @@ class FitObjective(Objective):
         if fault is None:
             return ModelError("The sum of squares overflows. Start nearer to the data, or use other units.")
         dataset = self.problem.datasets[fault.dataset]
-        place = f"{dataset.label(fault.dataset)}, row {fault.row >> dataset.is_complex} (x = "
+        row = fault.row // 2 if dataset.is_complex else fault.row  # a complex point is fitted as two real ones
+        place = f"{dataset.label(fault.dataset)}, row {row} (x = "
         place += ", ".join(f"{value:.8g}" for value in fault.x[: dataset.variables or 1]) + ")"
         if fault.what == "integral":
             return IntegrationError(

@@ -4,40 +4,69 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices, sum_by_index
 from ..calculus.plain import ADVICE
 from ..errors import IntegrationError
 from ..execution.threads import ThreadExecutor
+from ..kernels.kernel import Cancel
 from ..problem.dataset import Dataset
+from .answers import Answer, Part, Sums
 from .chunk import Chunk, Request
 from .problem import Problem, Term
+from .weighing import linearise
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
-def _contents(chunks: Sequence[Chunk], kind: str, values: Floats) -> list[Any]:
-    return [part.content for part in ThreadExecutor(chunks).run(Request(kind, values)).parts]
+class ModelValues(NamedTuple):
+    value: Floats
+    shortfall: Floats  # positive where an integral missed its tolerance
+
+
+class Values(Request[ModelValues]):
+    def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[ModelValues]:
+        return Answer([ModelValues(*chunk.program.engine.values(chunk.model_segments, self.values, cancel))])
+
+
+@dataclass
+class Slopes(Request["csr_array"]):
+    """The model's derivatives over the chunk's slots. Weighted, they are the rows of the Jacobian."""
+
+    weighted: bool
+
+    def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[csr_array]:
+        return Answer([linearise(chunk, self.values, cancel, self.weighted).jacobian])
+
+
+def ask_here(chunks: Sequence[Chunk], request: Request[Part]) -> list[Part]:
+    """Each chunk's part of the answer, computed on the threads of this process."""
+    answer: Answer[Part] = ThreadExecutor(chunks).run(request)
+    return answer.parts
 
 
 def model_values(chunks: Sequence[Chunk], values: Floats) -> Floats:
     """At the chunks' points, end to end."""
-    contents = _contents(chunks, "values", values)
-    for chunk, (_, missed) in zip(chunks, contents, strict=True):
-        if (missed > 0).any():
-            point = int(np.argmax(missed > 0))
-            label = chunk.label(int(np.searchsorted(chunk.offsets, point, side="right")) - 1)
+    parts = ask_here(chunks, Values(values))
+    for chunk, part in zip(chunks, parts, strict=True):
+        if (part.shortfall > 0).any():
+            point = int(np.argmax(part.shortfall > 0))
+            label = chunk.label(chunk.segment_of(point))
             x = ", ".join(f"{value:.8g}" for value in chunk.x_at(point))
             raise IntegrationError(f"An integral missed its tolerance for {label} at x = {x}. {ADVICE}")
-    return np.concatenate([value for value, _ in contents])
+    return np.concatenate([part.value for part in parts])
 
 
-def model_slopes(chunks: Sequence[Chunk], values: Floats, weighted: bool = False) -> Any:
+def model_slopes(chunks: Sequence[Chunk], values: Floats, weighted: bool = False) -> csr_array:
     """A sparse matrix with a row for each of the chunks' points and a column for each of the values."""
     from scipy.sparse import csr_array, vstack
 
-    matrices = _contents(chunks, "jacobian" if weighted else "slopes", values)
+    matrices = ask_here(chunks, Slopes(values, weighted))
     return vstack(
         [
             csr_array((matrix.data, chunk.slots[matrix.indices], matrix.indptr), (chunk.points, len(values)))
@@ -62,7 +91,9 @@ def derived_chunks(problem: Problem, term: Term, shape: tuple[int, ...]) -> list
 
 
 def shaped_derived(entries: Floats, shape: tuple[int, ...], is_local: bool) -> Any:
-    return entries.reshape(-1, *shape) if is_local else entries.reshape(shape) if shape else float(entries[0])
+    if is_local:
+        return entries.reshape(-1, *shape)
+    return entries.reshape(shape) if shape else float(entries[0])
 
 
 def values_by_name(problem: Problem, values: Floats) -> dict[str, Any]:
@@ -73,7 +104,7 @@ def values_by_name(problem: Problem, values: Floats) -> dict[str, Any]:
     return {name: named[name] for name in problem.names}
 
 
-def data_chunks(problem: Problem) -> tuple[list[Chunk], Any]:
+def data_chunks(problem: Problem) -> tuple[list[Chunk], Indices | slice]:
     """The chunks of the data, and the permutation that puts their points in the order of the datasets."""
     chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
     if len(problem.data_terms) == 1:
@@ -86,3 +117,13 @@ def fitted_values(problem: Problem, values: Floats) -> Floats:
     """The model at every point of the data, a complex one as two."""
     chunks, order = data_chunks(problem)
     return np.asarray(model_values(chunks, values)[order])
+
+
+def sums_by_dataset(problem: Problem, sums: Sequence[Sums]) -> Sums:
+    """From the sums of each chunk, a table with a row for each dataset. The priors are left out."""
+    chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
+    if len(chunks) == len(problem.datasets) == 1:
+        return sums[0]
+    numbers = np.concatenate([chunk.datasets for chunk in chunks])
+    table = np.concatenate([part.table for part in sums[: len(chunks)]])
+    return Sums(np.array([sum_by_index(numbers, column, len(problem.datasets)) for column in table.T]).T)

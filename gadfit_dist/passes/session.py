@@ -12,7 +12,8 @@ from ..execution.cluster import ClusterOptions, DaskExecutor, pack
 from ..execution.protocol import Executor
 from ..execution.threads import ThreadExecutor
 from ..solvers.settings import Settings
-from .chunk import Answer, Request
+from .answers import Answer, Part
+from .chunk import Request
 from .fit_objective import FitObjective
 from .problem import Fetch, Problem
 from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
@@ -62,12 +63,15 @@ class Session:
             self.executor = cluster = DaskExecutor(client, problem.chunks, ClusterOptions(**options), title)
             if ranks:
                 self._corners = SpreadCorners(cluster, ranks, problem, block_size, grid)
-        self.direct_form = "spread" if ranks else "root" if solver in ("qr", "svd") else "gram"
-        self.linear_solver = "scalapack" if ranks else solver
+        self.direct_form = "root" if solver in ("qr", "svd") else "gram"
+        self.linear_solver = solver
+        if ranks:
+            self.direct_form = "spread"
+            self.linear_solver = "scalapack"
 
-    def _run(self, request: Request) -> Answer:
+    def _run(self, request: Request[Part]) -> Answer[Part]:
         start = time.perf_counter()
-        answer: Answer = self.executor.run(request)
+        answer: Answer[Part] = self.executor.run(request)
         self.pass_seconds += time.perf_counter() - start
         self.passes += 1
         return answer

@@ -22,7 +22,9 @@ from ..execution.cluster import DaskExecutor
 from ..execution.worker import Holding
 from ..linalg import scalapack
 from ..linalg.system import Border, Factor
+from .chunk import Chunk
 from .problem import Problem
+from .weighing import linearise
 
 SCALAPACK_CROSSOVER = 4000  # shared parameters; docs/performance.md has the measurement
 _KEPT = 2
@@ -75,8 +77,9 @@ def _rows(holding: Holding, chunks: list[int], matrix: _Matrix) -> Any:
 
     parts = [csr_array((0, matrix.size))]
     for chunk in (holding.tasks[number] for number in chunks):
-        entries = chunk.linearised(matrix.values, holding.cancel)[0].tocoo()  # type: ignore[attr-defined]
-        columns = matrix.column_of[chunk.slots[entries.col]]  # type: ignore[attr-defined]
+        assert isinstance(chunk, Chunk)
+        entries = linearise(chunk, matrix.values, holding.cancel).jacobian.tocoo()
+        columns = matrix.column_of[chunk.slots[entries.col]]
         kept = (columns >= 0) & (columns < matrix.size)
         parts.append(csr_array((entries.data[kept], (entries.row[kept], columns[kept])), (chunk.points, matrix.size)))
     return vstack(parts, format="csr")

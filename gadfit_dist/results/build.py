@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -12,8 +11,9 @@ import numpy as np
 from ..arrays import Flags, Floats
 from ..execution.threads import peak_memory
 from ..linalg.rank import condition_number
+from ..passes.answers import Sums
 from ..passes.fit_objective import FitObjective
-from ..passes.pointwise import derived_chunks, model_slopes, shaped_derived, values_by_name
+from ..passes.pointwise import derived_chunks, model_slopes, shaped_derived, sums_by_dataset, values_by_name
 from ..passes.problem import Problem
 from ..passes.session import Session
 from ..problem.losses import CHI2, COST, ROBUST, robust_variance_factor
@@ -26,15 +26,6 @@ from .result import FitResult
 from .uncertainty import Uncertainty, local_covariance
 
 
-def _sums_by_dataset(problem: Problem, tables: Sequence[Floats]) -> Floats:
-    """(sums, datasets), without the priors."""
-    chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
-    if len(chunks) == len(problem.datasets) == 1:
-        return tables[0].T
-    numbers, table = (np.concatenate([chunk.datasets for chunk in chunks]), np.concatenate(tables[: len(chunks)]))
-    return np.array([np.bincount(numbers, column, len(problem.datasets)) for column in table.T])
-
-
 def _add_derived_errors(result: FitResult, problem: Problem, values: Floats) -> None:
     for name, (term, shape, is_local) in problem.derived_terms.items():
         variances = result._uncertainty.of_rows(model_slopes(derived_chunks(problem, term, shape), values))
@@ -42,14 +33,14 @@ def _add_derived_errors(result: FitResult, problem: Problem, values: Floats) -> 
     result.stderr = {name: result.stderr[name] for name in problem.names}
 
 
-def _remarks(result: FitResult, problem: Problem, sums: Floats, absolute_sigma: bool | None) -> None:
+def _remarks(result: FitResult, problem: Problem, sums: Sums, absolute_sigma: bool | None) -> None:
     if result.undetermined and result.converged:
         result.warnings.append(
             f"The data does not determine {listing(result.undetermined)}: other values fit as well. Fix or remove "
             "some of them, or add a prior."
         )
-    if sums[-1].any():
-        rough = [problem.datasets[index].label(index) for index in np.flatnonzero(sums[-1]).tolist()]
+    if sums.slope_shortfall.any():
+        rough = [problem.datasets[index].label(index) for index in np.flatnonzero(sums.slope_shortfall).tolist()]
         result.warnings.append(
             f"The derivatives of an integral missed their tolerance in {listing(rough)}, so the minimum and the errors "
             "may be off. Name its singular points in points=, or allow a larger rtol."
@@ -82,7 +73,8 @@ def build_result(
     errors = find_errors(
         session.objective(values[-1], direct=True) if model.system.is_matrix_free else objective, model
     )
-    sums, dof = (_sums_by_dataset(problem, model.point.details), problem.points + problem.prior_points - errors.rank)
+    sums = sums_by_dataset(problem, model.point.details)
+    dof = problem.points + problem.prior_points - errors.rank
     is_robust, chi2 = problem.loss in ROBUST, model.point.cost
     is_absolute = absolute_sigma
     if is_absolute is None:
@@ -91,8 +83,8 @@ def build_result(
         )
     variance = 1.0 if is_absolute else chi2 / dof if dof > 0 else math.nan
     if is_robust:
-        chi2 += float(sums[CHI2].sum() - sums[COST].sum())
-        variance = 1.0 if is_absolute else robust_variance_factor(sums.sum(axis=1), problem.points, dof)
+        chi2 += float(sums.of_loss[CHI2].sum() - sums.cost.sum())
+        variance = 1.0 if is_absolute else robust_variance_factor(sums.of_loss.sum(axis=1), problem.points, dof)
 
     def over_slots(columns: Any, dtype: type = float) -> Any:
         vector: Any = np.zeros(len(layout.start), dtype=dtype)
@@ -131,7 +123,7 @@ def build_result(
         loss=problem.loss,
         loss_scale=float(values[-1]),
         absolute_sigma=bool(is_absolute),
-        chi2_per_dataset=sums[CHI2 if is_robust else COST],
+        chi2_per_dataset=sums.of_loss[CHI2 if is_robust else COST],
         undetermined=labels(errors.undetermined),
         at_bounds=[] if solver.box.is_open else labels(solver.box.touches(state.x) | solver.box.pressing(model.point)),
         omitted=problem.omitted,
