@@ -2,211 +2,150 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any, Self, Unpack
 
 import numpy as np
 
-from ..archive import FilePath
 from ..arrays import Floats
-from ..errors import InputError, ModelError, warn
-from ..passes.pointwise import fitted_values
+from ..errors import InputError, warn
+from ..execution.cluster import ClusterOptions
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
+from ..problem.inputs import Data, Models, Parameters
 from ..problem.losses import ROBUST
 from ..results.build import build_result
 from ..results.report import resource_lines
 from ..results.result import FitResult
-from ..solvers.bounds import Box
 from ..solvers.settings import Settings
-from ..solvers.state import State, Verdict
-from ..solvers.trust_region import TrustRegion
 from .checkpoint import Checkpoint, job_checkpoint
+from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
 from .progress import FitState, Log
-from .stages import Finished, Progress, plan_stages, start_points, vector_by_name
+from .staged_solver import Plan, StagedSolver
 
-_RESCALINGS = 4
-_MAD_TO_DEVIATION = 1.4826
-_SMALLEST_SIGNAL = 1e-250
+_CHOICES = tuple(field.name for field in fields(FitChoices))
+# A checkpoint resumes only a fit with the same values of these, and of the solver's settings.
+_IDENTIFYING_CHOICES = ("loss", "loss_scale", "derivatives", "starts", "seed")
+_MOST_ON_DASHBOARD = 40  # shared values
+
+_lists_fit_options = lists_options(
+    FitOptions, FIT_HELP + SOLVER_HELP + PLACEMENT_HELP, FitChoices, Settings, ClusterOptions, Session
+)
 
 
+def _sort_options(options: Mapping[str, Any]) -> tuple[FitChoices, Settings, dict[str, Any]]:
+    """The fit's own options, the solver's, and the cluster's."""
+    rest = dict(options)
+    choices = FitChoices(**{name: rest.pop(name) for name in _CHOICES if name in rest})
+    placement = {name: rest.pop(name) for name in Session.OPTIONS if name in rest}
+    settings = Settings.from_options(rest, (*_CHOICES, *Session.OPTIONS))
+    if choices.loss_scale is not None and not (choices.loss in ROBUST and 0 < choices.loss_scale < math.inf):
+        raise InputError(f"loss_scale must be positive, and goes with one of the losses {', '.join(ROBUST)}.")
+    return choices, settings, placement
+
+
+def _make_problem(model: Models, data: Data, params: Parameters, choices: FitChoices, settings: Settings) -> Problem:
+    return Problem(
+        model,
+        data,
+        params,
+        loss=choices.loss,
+        derivatives=choices.derivatives,
+        nan_policy=choices.nan_policy,
+        dense=not choices.schur,
+        allow_sparse=settings.linear_solver not in ("qr", "svd"),
+        fetch=fetch_through(choices.client),
+    )
+
+
+def _open_checkpoint(problem: Problem, settings: Settings, choices: FitChoices) -> Checkpoint | None:
+    path = choices.checkpoint or job_checkpoint(choices.client is not None)
+    if path is None:
+        return None
+    return Checkpoint(path, problem, settings, {name: getattr(choices, name) for name in _IDENTIFYING_CHOICES})
+
+
+@_lists_fit_options
 class Fitter:
-    """A fit in progress. It takes the arguments of `gd.fit`.
+    """A fit that is taken one iteration at a time. Iterating over it gives the state after each.
 
-    >>> with gd.Fitter(model, data, params) as fitter:  # doctest: +SKIP
-    ...     for state in fitter:
-    ...         print(state.iteration, state.chi2)
+    Parameters
+    ----------
+    model, data, params
+        As for `gd.fit`.
+    **options
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 4, 30)
+    >>> with gd.Fitter(lambda x, k: np.exp(-k * x), gd.Dataset(x, np.exp(-2 * x), 0.01), {"k": 1}) as fitter:
+    ...     path = [state.values["k"] for state in fitter]
     ...     result = fitter.result()
+    >>> round(path[-1], 4), result.converged
+    (2.0, True)
     """
 
-    def __init__(
-        self,
-        model: Callable[..., Any] | Sequence[Callable[..., Any]],
-        data: Any,
-        params: Mapping[str, Any],
-        *,
-        client: Any = None,
-        threads: int | None = None,
-        loss: str = "linear",
-        loss_scale: float | None = None,
-        absolute_sigma: bool | None = None,
-        nan_policy: str = "raise",
-        derivatives: str = "exact",
-        starts: int | Sequence[Mapping[str, Any]] = 1,
-        seed: int = 0,
-        callback: Callable[[FitState], Any] | None = None,
-        checkpoint: FilePath | None = None,
-        verbose: int | Collection[str] = 0,
-        schur: bool = True,
-        **options: Any,
-    ) -> None:
+    def __init__(self, model: Models, data: Data, params: Parameters, **options: Unpack[FitOptions]) -> None:
         self._started = time.perf_counter()
-        placement = {name: options.pop(name) for name in Session.OPTIONS if name in options}
-        self._settings = settings = Settings.from_options(options, (*_OWN_OPTIONS, *Session.OPTIONS))
-        if loss_scale is not None and not (loss in ROBUST and 0 < loss_scale < math.inf):
-            raise InputError(f"loss_scale must be positive, and goes with one of the losses {', '.join(ROBUST)}.")
-        allow_sparse = settings.linear_solver not in ("qr", "svd")
-        self._problem = problem = Problem(
-            model, data, params, loss, derivatives, nan_policy, not schur, allow_sparse, fetch_through(client)
-        )
-        self._absolute_sigma, self._callback = absolute_sigma, callback
-        self._log = Log(verbose, [slots.name for slots in problem.layout.slots.values() if slots.group_of is not None])
-        self._starts = start_points(problem, starts, seed)
-        rescales = loss in ROBUST and loss_scale is None and any(dataset.sigma is None for dataset in problem.datasets)
-        if rescales and any(dataset.is_lazy or dataset.sigma is not None for dataset in problem.datasets):
-            raise InputError(f"loss={loss!r} needs to know the noise of these data: give sigma for all, or loss_scale.")
-        self._phases = problem.layout.phase[problem.free_slots]
-        self._stages = plan_stages(self._phases, len(self._starts), _RESCALINGS * rescales)
-        self._floor = self._scale_floor(settings.scale_floor)
-        identity = {"loss": loss, "loss_scale": loss_scale, "derivatives": derivatives, "starts": starts, "seed": seed}
-        checkpoint = checkpoint or job_checkpoint(client is not None)
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, problem, settings, identity)
-        saved = self._checkpoint.load() if self._checkpoint else None
         self._result: FitResult | None = None
-        self._is_finished = False
-        self._session = Session(problem, settings, client, threads, **placement)
+        choices, settings, placement = _sort_options(options)
+        self._choices = choices
+        self._problem = problem = _make_problem(model, data, params, choices, settings)
+        self._log = Log(choices.verbose, [name for name, slots in problem.layout.slots.items() if slots.is_local])
+        plan = Plan(problem, settings, choices)
+        self._checkpoint = _open_checkpoint(problem, settings, choices)
+        saved = self._checkpoint.load() if self._checkpoint else None
+
+        # All that can be refused without workers has been. From here on there are workers to free.
+        self._session = Session(problem, settings, choices.client, choices.threads, **placement)
         try:
-            self._progress = Progress(threshold=100 * self._noise(self._starts[0]) if rescales else loss_scale or 1.0)
-            self._solver = self._solver_for(self._starts[0])
-            self._progress.first_cost = self._solver.state.history[0].chi2
-            self._check_magnitude()
-            if saved:
-                self._resume(*saved)
-            self._announce(None)
+            self._stages = StagedSolver(self._session, plan)
+            if self._checkpoint and saved and not self._stages.resume(*saved):
+                raise self._checkpoint.refusal("another model")
+            self._update_dashboard()
         except BaseException:
             self.close()
             raise
-        self._setup_seconds = time.perf_counter() - self._started - self._session.pass_seconds
+        self._setup_seconds = self._seconds() - self._session.pass_seconds
 
-    def _check_magnitude(self) -> None:
-        if self._solver.model.point.signal < _SMALLEST_SIGNAL and self._problem.loss != "poisson":
-            if any(dataset.y.any() for dataset in self._problem.datasets if not dataset.is_lazy):
-                raise InputError("y / sigma is so small that its square underflows. Give sigma, or use other units.")
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._started
 
-    def _scale_floor(self, floor: Any) -> Floats | None:
-        if floor is None:
-            return None
-        by_name = floor if isinstance(floor, Mapping) else dict.fromkeys(self._problem.layout.slots, floor)
-        squares = vector_by_name(self._problem, by_name, np.zeros(len(self._problem.start)), "scale_floor")
-        if not (np.isfinite(squares) & (squares >= 0)).all():
-            raise InputError("scale_floor must be finite and not negative.")
-        return np.sqrt(squares)
+    def _by_name(self, columns: Floats, is_position: bool) -> dict[str, Any]:
+        """A position holds the fixed parameters' values too; a step is zero there."""
+        values = self._problem.start.copy() if is_position else np.zeros(len(self._problem.start))
+        values[self._problem.free_slots] = columns
+        return self._problem.layout.by_name(values)
 
-    def _values(self, x: Floats, fill: bool = True) -> Floats:
-        values = self._problem.start.copy() if fill else np.zeros(len(self._problem.start))
-        values[self._problem.free_slots] = x
-        return values
-
-    def _noise(self, x: Floats) -> float:
-        """The residuals' standard deviation, from their median size, which outliers hardly move."""
-        y = np.concatenate([dataset.as_real().y for dataset in self._problem.datasets])
-        sizes = abs(y - fitted_values(self._problem, self._values(x)))
-        noise = max(_MAD_TO_DEVIATION * float(np.median(sizes)), 1e-12 * float(abs(y).max()))
-        return noise if 0 < noise < math.inf else 1.0
-
-    def _solver_for(self, start: Floats | State) -> TrustRegion:
-        stage, objective = (self._stages[self._progress.stage], self._session.objective(self._progress.threshold))
-        box = None
-        if stage.phase < self._stages[-1].phase:
-            is_held, x = self._phases > stage.phase, start.x if isinstance(start, State) else start
-            box = Box(np.where(is_held, x, objective.lower), np.where(is_held, x, objective.upper))
-        return TrustRegion(objective, start, self._settings, box, self._floor)
-
-    def _resume(self, progress: Progress, state: State) -> None:
-        assert self._checkpoint is not None
-        tolerance, first_cost = max(1e-11, 100 * self._solver.objective.accuracy), self._progress.first_cost
-        if math.isclose(progress.first_cost, first_cost, rel_tol=tolerance):
-            self._progress = progress
-            self._solver = self._solver_for(state)
-            model = self._solver.model
-            if abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(tolerance):
-                return
-        raise self._checkpoint.refusal("another model")
-
-    def _next_stage(self) -> None:
-        """Go on from a minimisation that has ended, or finish."""
-        progress, solver = self._progress, self._solver
-        assert solver.verdict is not None
-        start = self._stages[progress.stage].start
-        following = self._stages[progress.stage + 1 :]
-        if following and following[0].start == start:
-            progress.stage += 1
-            if following[0].rescales:
-                progress.threshold = self._noise(solver.state.x)
-            self._solver = self._solver_for(solver.state.x)
-            self._solver.continue_counts(solver.state)
+    def _update_dashboard(self) -> None:
+        if not self._session.is_distributed:
             return
-        progress.consider(Finished(solver.state, solver.verdict, solver.model.point.cost))
-        for index, stage in enumerate(following, start=progress.stage + 1):
-            if stage.start != start:
-                progress.stage, start = index, stage.start
-                try:
-                    self._solver = self._solver_for(self._starts[start])
-                    return
-                except ModelError:  # a drawn start may lie where the model is not defined
-                    progress.outcomes.append([math.nan, "blocked"])
-        self._is_finished = True
-
-    def _announce(self, state: FitState | None) -> None:
-        if self._session.is_distributed:
-            layout, solver = self._problem.layout, self._solver
-            slots = self._problem.free_slots[solver.objective.is_shared][:40]
-            shared = {layout.label(slot): float(solver.state.x[self._problem.column_of[slot]]) for slot in slots}
-            record = solver.state.history[-1]
-            self._session.executor.report(
-                {"iteration": record.iteration, "chi2": record.chi2, "damping": record.damping, "shared": shared}
-            )
-        if state and self._log.is_on:
-            self._log.iteration(state)
+        problem = self._problem
+        solver = self._stages.solver
+        slots = problem.free_slots[solver.objective.is_shared][:_MOST_ON_DASHBOARD]
+        shared = {problem.layout.label(slot): float(solver.state.x[problem.column_of[slot]]) for slot in slots}
+        record = solver.state.history[-1]
+        self._session.executor.report(
+            {"iteration": record.iteration, "chi2": record.chi2, "damping": record.damping, "shared": shared}
+        )
 
     def step(self) -> FitState | None:
         """Take one iteration. None once the fit has ended."""
-        while not self._is_finished:
-            if not self._solver.iterate():
-                self._next_stage()
-                continue
-            now = self._solver.state
-            if self._checkpoint:
-                self._checkpoint.save(self._progress, now)
-            state = FitState(
-                now.history[-1],
-                time.perf_counter() - self._started,
-                (now.x, now.velocity, now.acceleration),
-                lambda x, fill: self._problem.layout.by_name(self._values(x, fill)),
-            )
-            self._announce(state)
-            if self._callback and self._callback(state) is True:
-                self._stop("the callback returned True")
-            return state
-        return None
-
-    def _stop(self, reason: str) -> None:
-        verdict = Verdict("stopped", f"Stopped before convergence, because {reason}.")
-        self._progress.consider(Finished(self._solver.state, verdict, self._solver.model.point.cost))
-        self._is_finished = True
+        if not self._stages.iterate():
+            return None
+        now = self._stages.solver.state
+        if self._checkpoint:
+            self._checkpoint.save(self._stages.progress, now)
+        state = FitState(now.history[-1], self._seconds(), (now.x, now.velocity, now.acceleration), self._by_name)
+        self._update_dashboard()
+        if self._log.is_on:
+            self._log.iteration(state)
+        if self._choices.callback and self._choices.callback(state) is True:
+            self._stages.stop("the callback returned True")
+        return state
 
     def __iter__(self) -> Iterator[FitState]:
         return iter(self.step, None)
@@ -215,17 +154,13 @@ class Fitter:
         """End the fit where it stands, and free the workers."""
         if self._result is None:
             with self:
-                if not self._is_finished:
-                    self._stop("its result was asked for")
-                best = self._progress.best
-                assert best is not None
-                solver = self._solver
-                if best.state is not solver.state:
-                    solver = TrustRegion(self._session.objective(self._progress.threshold), best.state, self._settings)
+                if not self._stages.is_finished:
+                    self._stages.stop("its result was asked for")
+                solver, verdict = self._stages.best()
                 self._result = build_result(
-                    self._session, solver, best.verdict, self._absolute_sigma, self._progress.outcomes
+                    self._session, solver, verdict, self._choices.absolute_sigma, self._stages.progress.outcomes
                 )
-            self._result.timings.update(self._session.timings(time.perf_counter() - self._started, self._setup_seconds))
+            self._result.timings.update(self._session.timings(self._seconds(), self._setup_seconds))
             self._conclude(self._result)
         return self._result
 
@@ -233,11 +168,14 @@ class Fitter:
         if self._log.is_on:
             for line in (result.message, *resource_lines(result, self._log.items)):
                 self._log.line(line)
-        alarms = ([] if result.status in ("converged", "stopped") else [result.message]) + result.warnings
+        alarms = list(result.warnings)
+        if result.status not in ("converged", "stopped"):
+            alarms.insert(0, result.message)
         if alarms:
             warn(" ".join(alarms))
 
     def close(self) -> None:
+        """Free the workers, without a result."""
         self._session.close()
 
     def __enter__(self) -> Self:
@@ -247,45 +185,35 @@ class Fitter:
         self.close()
 
 
-_OWN_OPTIONS = tuple(inspect.signature(Fitter).parameters)
+@_lists_fit_options
+def fit(model: Models, data: Data, params: Parameters, **options: Unpack[FitOptions]) -> FitResult:
+    """Fit a model to one curve or to many at once.
 
+    Parameters
+    ----------
+    model : callable or list of callable
+        `model(x, name, ...)` in plain NumPy, whose arguments after x name parameters. One, or one for each dataset.
+    data : Dataset or sequence of Dataset
+        The curves.
+    params : dict
+        The start value of each name. A number or a `Param` is shared by all datasets, a `Local` differs between
+        them, and a `Derived` follows from others.
+    **options
 
-def fit(
-    model: Callable[..., Any] | Sequence[Callable[..., Any]],
-    data: Any,
-    params: Mapping[str, Any],
-    *,
-    client: Any = None,
-    threads: int | None = None,
-    method: str = "lm",
-    linear_solver: str = "auto",
-    loss: str = "linear",
-    max_iter: int = Settings.max_iter,
-    callback: Callable[[FitState], Any] | None = None,
-    checkpoint: FilePath | None = None,
-    **options: Any,
-) -> FitResult:
-    """Fit `model(x, **parameters)` to one `Dataset` or several, with one model or one for each.
+    Returns
+    -------
+    FitResult
+        Values, standard errors and the verdict. A fit that has not converged also gives a `FitWarning`.
 
-    `params` maps names to start values: a number or `Param` is shared, a `Local` differs between datasets, and a
-    `Derived` follows from others. The fit runs on `threads` threads of this process (by default all its cores), or
-    on the workers of a Dask `client`. `callback(state)` runs after each iteration, and stops the fit by returning
-    True. With `checkpoint`, the same call resumes where it was interrupted. docs/api.md lists the other options.
+    Examples
+    --------
+    >>> x = np.linspace(0, 10, 50)
+    >>> data = [gd.Dataset(x, height * np.exp(-x / 4), sigma=0.1) for height in (10, 30)]
+    >>> result = gd.fit(lambda x, height, tau: height * np.exp(-x / tau), data, {"height": gd.Local(1), "tau": 1})
+    >>> round(result.values["tau"], 4), result.values["height"].round(4)
+    (4.0, array([10., 30.]))
     """
-    with Fitter(
-        model,
-        data,
-        params,
-        client=client,
-        threads=threads,
-        method=method,
-        linear_solver=linear_solver,
-        loss=loss,
-        max_iter=max_iter,
-        callback=callback,
-        checkpoint=checkpoint,
-        **options,
-    ) as fitter:
+    with Fitter(model, data, params, **options) as fitter:
         for _ in fitter:
             pass
         return fitter.result()

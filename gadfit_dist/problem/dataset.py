@@ -150,6 +150,11 @@ class Dataset:
     def is_correlated(self) -> bool:
         return isinstance(self.sigma, np.ndarray) and self.sigma.ndim == 2
 
+    @property
+    def real_points(self) -> int:
+        """A complex point counts as two."""
+        return 2 * len(self.y) if self.is_complex else len(self.y)
+
     def label(self, index: int) -> str:
         return f"dataset {index}" if self.name is None else f"dataset {self.name!r}"
 

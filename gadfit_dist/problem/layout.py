@@ -33,6 +33,10 @@ class Slots:
         return math.prod(self.shape)
 
     @property
+    def is_local(self) -> bool:
+        return self.group_of is not None
+
+    @property
     def span(self) -> slice:
         return slice(self.offset, self.offset + self.count * self.size)
 

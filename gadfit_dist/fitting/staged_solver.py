@@ -1,0 +1,171 @@
+"""Runs a fit's stages one after another, as if they were one minimisation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, ModelError
+from ..passes.pointwise import fitted_values
+from ..passes.problem import Problem
+from ..passes.session import Session
+from ..problem.losses import ROBUST
+from ..solvers.bounds import Box
+from ..solvers.settings import Settings
+from ..solvers.state import State, Verdict
+from ..solvers.trust_region import TrustRegion
+from .options import FitChoices
+from .stages import Finished, Progress, plan_stages, start_points, vector_by_name
+
+_RESCALINGS = 4  # times that a robust loss's threshold is estimated anew, each from a better fit
+_FIRST_THRESHOLD = 100  # times the noise at the start: so wide that the first stage is plain least squares
+_MAD_TO_DEVIATION = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_LEAST_NOISE = 1e-12  # of the largest y: residuals below this are rounding
+_SMALLEST_SIGNAL = 1e-250  # of sum((y / sigma)^2): below it, the squares of small residuals underflow
+_SAME_COST = 1e-11  # relative: the rounding by which two machines may differ on one model's cost
+_ACCURACY_MARGIN = 100  # the same, as a multiple of the accuracy of a model with integrals or ODEs
+
+
+class Plan:
+    """The starts and stages of a fit. Making it checks the options, and needs no workers."""
+
+    def __init__(self, problem: Problem, settings: Settings, choices: FitChoices) -> None:
+        self.starts = start_points(problem, choices.starts, choices.seed)
+        self.loss_scale = choices.loss_scale
+        self.estimates_noise = _must_estimate_noise(problem, choices.loss_scale)
+        self.phases = problem.layout.phase[problem.free_slots]
+        self.stages = plan_stages(self.phases, len(self.starts), _RESCALINGS if self.estimates_noise else 0)
+        self.scale_floor = _scale_floor(problem, settings)
+
+
+def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
+    """A robust loss needs to know what a large residual is."""
+    if problem.loss not in ROBUST or loss_scale is not None:
+        return False
+    if all(dataset.sigma is not None for dataset in problem.datasets):
+        return False
+    if any(dataset.is_lazy or dataset.sigma is not None for dataset in problem.datasets):
+        raise InputError(
+            f"loss={problem.loss!r} needs to know the noise of these data: give sigma for all, or loss_scale."
+        )
+    return True
+
+
+def _scale_floor(problem: Problem, settings: Settings) -> Floats | None:
+    floor = settings.scale_floor
+    if floor is None:
+        return None
+    by_name = floor if isinstance(floor, Mapping) else dict.fromkeys(problem.layout.slots, floor)
+    squares = vector_by_name(problem, by_name, np.zeros(len(problem.start)), "scale_floor")
+    if not (np.isfinite(squares) & (squares >= 0)).all():
+        raise InputError("scale_floor must be finite and not negative.")
+    return np.sqrt(squares)
+
+
+class StagedSolver:
+    """`solver` is the minimisation under way, and `progress` is all that a checkpoint needs besides its state."""
+
+    def __init__(self, session: Session, plan: Plan) -> None:
+        self._session = session
+        self._problem = session.problem
+        self._plan = plan
+        self.is_finished = False
+        self.progress = Progress(threshold=self._first_threshold())
+        self.solver = self._solver_for(plan.starts[0])
+        self.progress.first_cost = self.solver.state.history[0].chi2
+        self._check_magnitude()
+
+    def _first_threshold(self) -> float:
+        if self._plan.estimates_noise:
+            return _FIRST_THRESHOLD * self._noise(self._plan.starts[0])
+        return self._plan.loss_scale or 1.0
+
+    def _check_magnitude(self) -> None:
+        if self.solver.model.point.signal < _SMALLEST_SIGNAL and self._problem.loss != "poisson":
+            if any(dataset.y.any() for dataset in self._problem.datasets if not dataset.is_lazy):
+                raise InputError("y / sigma is so small that its square underflows. Give sigma, or use other units.")
+
+    def _noise(self, x: Floats) -> float:
+        """The residuals' standard deviation, from their median size, which outliers hardly move."""
+        y = np.concatenate([dataset.as_real().y for dataset in self._problem.datasets])
+        sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x)))
+        noise = max(_MAD_TO_DEVIATION * float(np.median(sizes)), _LEAST_NOISE * float(abs(y).max()))
+        return noise if 0 < noise < math.inf else 1.0
+
+    def _solver_for(self, start: Floats | State) -> TrustRegion:
+        stage = self._plan.stages[self.progress.stage]
+        objective = self._session.objective(self.progress.threshold)
+        box = None
+        if stage.phase < self._plan.stages[-1].phase:
+            is_held = self._plan.phases > stage.phase
+            x = start.x if isinstance(start, State) else start
+            box = Box(np.where(is_held, x, objective.lower), np.where(is_held, x, objective.upper))
+        return TrustRegion(objective, start, self._session.settings, box, self._plan.scale_floor)
+
+    def resume(self, progress: Progress, state: State) -> bool:
+        """Go on from a checkpoint. False if its costs, at the start and at its last point, are not this model's."""
+        tolerance = max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)
+        if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=tolerance):
+            return False
+        self.progress = progress
+        self.solver = self._solver_for(state)
+        model = self.solver.model
+        return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(tolerance)
+
+    def iterate(self) -> bool:
+        """Take one iteration, of whichever stage is due. False once all have ended."""
+        while not self.is_finished:
+            if self.solver.iterate():
+                return True
+            self._leave_stage()
+        return False
+
+    def _leave_stage(self) -> None:
+        stages = self._plan.stages
+        following = self.progress.stage + 1
+        if following < len(stages) and stages[following].start == stages[self.progress.stage].start:
+            self._continue_start()
+            return
+        assert self.solver.verdict is not None
+        self._record(self.solver.verdict)
+        self._begin_next_start()
+
+    def _continue_start(self) -> None:
+        reached = self.solver.state
+        self.progress.stage += 1
+        if self._plan.stages[self.progress.stage].rescales:
+            self.progress.threshold = self._noise(reached.x)
+        self.solver = self._solver_for(reached.x)
+        self.solver.continue_counts(reached)
+
+    def _begin_next_start(self) -> None:
+        stages = self._plan.stages
+        for index in range(self.progress.stage + 1, len(stages)):
+            if stages[index].start == stages[self.progress.stage].start:
+                continue  # a later phase of a start that was blocked
+            self.progress.stage = index
+            try:
+                self.solver = self._solver_for(self._plan.starts[stages[index].start])
+                return
+            except ModelError:  # a drawn start may lie where the model is not defined
+                self.progress.outcomes.append([math.nan, "blocked"])
+        self.is_finished = True
+
+    def _record(self, verdict: Verdict) -> None:
+        self.progress.consider(Finished(self.solver.state, verdict, self.solver.model.point.cost))
+
+    def stop(self, reason: str) -> None:
+        self._record(Verdict("stopped", f"Stopped before convergence, because {reason}."))
+        self.is_finished = True
+
+    def best(self) -> tuple[TrustRegion, Verdict]:
+        """A solver that stands at the lowest point that any start reached, and the verdict on that point."""
+        best = self.progress.best
+        assert best is not None
+        if best.state is self.solver.state:
+            return self.solver, best.verdict
+        objective = self._session.objective(self.progress.threshold)
+        return TrustRegion(objective, best.state, self._session.settings), best.verdict

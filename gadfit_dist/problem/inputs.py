@@ -1,0 +1,67 @@
+"""Checks of what a user hands to a fit, before any model is called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats
+from ..errors import InputError, require_choice
+from .dataset import Dataset, check_finite
+from .parameters import Derived, Local, Param
+
+ModelFunction = Callable[..., Any]
+Models = ModelFunction | Sequence[ModelFunction]  # one for all datasets, or one for each
+Data = Dataset | Iterable[Dataset]
+# A dictionary literal of mixed kinds has values of type `object` to a type checker, so no narrower type would do.
+Parameters = Mapping[str, object]
+Declaration = Param | Local | Derived
+
+
+def as_datasets(data: object) -> list[Dataset]:
+    items = list(data) if isinstance(data, Iterable) else [data]
+    for index, item in enumerate(items):
+        if not isinstance(item, Dataset):
+            raise InputError(
+                f"Item {index} of the data is a {type(item).__name__}. Wrap each curve as gd.Dataset(x, y)."
+            )
+    if not items:
+        raise InputError("There are no datasets to fit.")
+    return cast("list[Dataset]", items)
+
+
+def as_declarations(params: Parameters) -> dict[str, Declaration]:
+    """A bare number or array declares a shared parameter."""
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise InputError("The parameters must be a dictionary from names to start values, such as {'tau': 4.0}.")
+    return {
+        name: value if isinstance(value, Declaration) else Param(cast("ArrayLike", value))
+        for name, value in params.items()
+    }
+
+
+def finite_datasets(datasets: Sequence[Dataset], nan_policy: str) -> tuple[list[Dataset], int]:
+    """The datasets without the rows that are not finite, and how many those were."""
+    require_choice("nan_policy", nan_policy, ("raise", "omit"))
+    finite = list(datasets)
+    omitted = 0
+    for index, dataset in enumerate(datasets):
+        if dataset.is_finite:
+            continue
+        if nan_policy == "raise":
+            check_finite({"x": dataset.x, "y": dataset.y, "sigma": dataset.sigma}, dataset.label(index))
+        rows = dataset.finite_rows()
+        if not rows.any():
+            raise InputError(f"No row of {dataset.label(index)} is finite. Leave it out of the fit.")
+        finite[index] = dataset.select(rows)
+        omitted += int(np.count_nonzero(~rows))
+    return finite, omitted
+
+
+def check_counts(y: Floats, label: str, first_row: int = 0) -> None:
+    if np.iscomplexobj(y) or (y < 0).any():
+        row = int(np.argmax(y.real < 0))
+        raise InputError(f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}.")
