@@ -33,6 +33,9 @@ CALLS = {
     "bounds": {"bounds": (0, [3, 1, 0.5])},
     "Bounds": {"bounds": optimize.Bounds([0, 0, 0], [9, 9, 9]), "method": "dogbox"},
     "jac": {"jac": slopes, "sigma": 0.05 + 0.01 * X},
+    "jac by columns": {"jac": lambda *arguments: slopes(*arguments).T, "col_deriv": True},
+    "a flat jac": {"f": lambda x, a: a * x, "jac": lambda x, a: x},
+    "one number as y": {"f": lambda x, a, b, c: model(x, a, b, c) - Y, "ydata": 0, "sigma": 0.1},
     "jac by name": {"jac": "3-point", "method": "trf"},
     "omit": {"ydata": GAPS, "nan_policy": "omit", "sigma": 0.05 + 0.01 * X},
     "star arguments": {"f": lambda x, *p: model(x, *p), "p0": [2, 1, 0]},
@@ -52,13 +55,18 @@ def test_results_match_scipy(case):
     np.testing.assert_allclose(covariance, expected_covariance, rtol=1e-3)
 
 
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
-def test_robust_losses_match_scipy(loss):
-    arguments = {"p0": [2.5, 1.3, 0.5], "method": "trf", "loss": loss, "f_scale": 0.1, "ftol": 1e-14}
+def root_loss(z):
+    return np.array([4 * ((1 + z) ** 0.25 - 1), (1 + z) ** -0.75, -0.75 * (1 + z) ** -1.75])
+
+
+@pytest.mark.parametrize("more", [{}, {"sigma": 1 + X, "absolute_sigma": True, "jac": slopes}])
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan", root_loss])
+def test_robust_losses_match_scipy(loss, more):
+    arguments = {"p0": [2.5, 1.3, 0.5], "method": "trf", "loss": loss, "f_scale": 0.1, "ftol": 1e-14, **more}
     spiked = Y + (np.arange(50) == 20)
-    np.testing.assert_allclose(
-        gd.curve_fit(model, X, spiked, **arguments)[0], optimize.curve_fit(model, X, spiked, **arguments)[0], rtol=1e-5
-    )
+    ours, theirs = (fit(model, X, spiked, **arguments) for fit in (gd.curve_fit, optimize.curve_fit))
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-5)
+    np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["lm", "trf"])
