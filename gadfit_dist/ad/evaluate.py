@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..integrals.integral import Quadrature, quadrature_of
-from ..integrals.numpy_driver import Estimate, integrate_arrays
-from .graph import Node, bodies, bound_variables, is_member, outer_operands
+from .graph import Node, bound_variables, is_member, outer_operands
 from .operations import OPERATIONS, TRUTH_VALUED, operation_of
 from .scopes import Schedule, schedule
 
 Values = dict[Node, Any]
 
 
+class Precision(NamedTuple):
+    """What an approximate method needs to know of a number type."""
+
+    parse: Callable[[str], Any]  # a number from its decimal digits
+    digits: int
+    epsilon: Any
+    rtol: float | None = None  # if set, this replaces the tolerances that the model asks for
+
+
 class Numbers:
     """A number type: here, double precision in NumPy."""
+
+    def precision(self) -> Precision:
+        return Precision(float, 16, sys.float_info.epsilon)
 
     def constant(self, value: float) -> Any:
         return np.float64(value)
@@ -29,37 +40,13 @@ class Numbers:
     def is_true(self, value: Any) -> Any:
         return value != 0
 
-    def integrate(
-        self,
-        integrands: Callable[[Any], Any],
-        shape: tuple[int, ...],
-        bounds: Sequence[Any],
-        settings: Quadrature,
-        controlled: int,
-    ) -> Estimate:
-        return integrate_arrays(integrands, shape, bounds, settings, controlled)
 
+DOUBLES = Numbers()
 
-class Sketch(Numbers):
-    """Doubles, with each integral replaced by two samples: enough to tell whether two forms of a model agree."""
-
-    def integrate(
-        self,
-        integrands: Callable[[Any], Any],
-        shape: tuple[int, ...],
-        bounds: Sequence[Any],
-        settings: Quadrature,
-        controlled: int,
-    ) -> Estimate:
-        lower, upper = bounds[:2]
-        if np.isinf(lower).any() or np.isinf(upper).any():
-            lower = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 1) + 2 * np.sign(lower))
-            upper = np.where(np.isfinite(upper), upper, lower + 2 * np.sign(upper))
-        positions = np.multiply.outer([0.3, 0.6], np.broadcast_to(upper - lower, shape)) + lower
-        return Estimate(integrands(positions).mean(axis=1) * (upper - lower), (np.zeros(shape), np.zeros(shape)))
-
-
-DOUBLES, SKETCH = Numbers(), Sketch()
+# How a binder is evaluated: (binder, members, outer operands, captured values, number type) -> the members' values.
+# Each construct enters its own rule.
+BinderRule = Callable[[Node, Sequence[Node], Sequence[Any], Values, Numbers], list[Any]]
+BINDER_RULES: dict[str, BinderRule] = {}
 
 
 def evaluate(outputs: Sequence[Node], inputs: Mapping[Node, Any], numbers: Numbers = DOUBLES) -> list[Any]:
@@ -105,75 +92,3 @@ def body_function(
         return [values[node] for node in outputs]
 
     return function
-
-
-def integrands_of(domain: Node, members: Sequence[Node]) -> tuple[list[Node], int]:
-    """The distinct integrands, the driving one first, and how many of them are held to a tolerance."""
-    controlled = dict.fromkeys([*bodies(domain), *(m.args[1] for m in members if m.op == "integral")])
-    return list({**controlled, **dict.fromkeys(m.args[1] for m in members if m.op == "tally")}), len(controlled)
-
-
-def _integrals(
-    domain: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
-) -> list[Any]:
-    integrands, controlled = integrands_of(domain, members)
-    function = body_function(domain, integrands, captured, numbers)
-    shape = np.broadcast_shapes(*map(np.shape, [*outer, *captured.values()]))
-    settings = quadrature_of(domain)
-
-    def at(*positions: Any) -> Any:
-        return np.array(np.broadcast_arrays(positions[-1], *function(*positions))[1:])
-
-    if domain.op == "interval":
-        values, shortfalls = numbers.integrate(at, shape, outer, settings, controlled)
-    else:  # one variable after the other, with the inner shortfalls as two more integrands
-        unit = [numbers.constant(0), numbers.constant(1)]
-
-        def across(first: Any) -> Any:
-            inner = numbers.integrate(lambda second: at(first, second), first.shape, unit, settings, controlled)
-            return np.concatenate([inner.values, inner.shortfalls])
-
-        values, own = numbers.integrate(across, shape, unit, settings, controlled)
-        inherited = np.where(values[-2:] > settings.rtol * abs(values[0]) + settings.atol, values[-2:], 0)
-        shortfalls = own[0] + inherited[0], own[1] + inherited[1]
-    return [shortfalls[m.attr] if m.op == "shortfall" else values[integrands.index(m.args[1])] for m in members]
-
-
-def run_loop(
-    step: Callable[..., Sequence[Any]], state: Sequence[Any], limit: int, numbers: Numbers = DOUBLES
-) -> list[Any]:
-    """Iterate `step(*state) -> (condition, *next state)` for each element until its condition is false."""
-    running: Any = True
-    for _ in range(limit + 1):
-        condition, *following = step(*state)
-        running = running & numbers.is_true(condition)
-        if not np.any(running):
-            break
-        state = [np.where(running, new, old)[()] for new, old in zip(following, state, strict=True)]
-    return [np.where(running, np.nan, value)[()] for value in state]
-
-
-def _states(
-    binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
-) -> list[Any]:
-    last = run_loop(body_function(binder, bodies(binder), captured, numbers), outer, binder.attr.options[0], numbers)
-    return [last[member.attr] for member in members]
-
-
-def _totals(
-    batch: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
-) -> list[Any]:
-    rows, ndim = batch.attr.options[0].rows, max(map(np.ndim, captured.values()), default=0)
-    columns = rows.reshape(*rows.shape, *[1] * ndim)
-    summands = body_function(batch, [member.args[1] for member in members], captured, numbers)(*columns)
-    return [np.broadcast_arrays(summand, columns[0])[0].sum(axis=0) for summand in summands]
-
-
-# (binder, members, outer operands, captured values, number type) -> the members' values
-BINDER_RULES: dict[str, Callable[[Node, Sequence[Node], Sequence[Any], Values, Numbers], list[Any]]] = {
-    "interval": _integrals,
-    "square": _integrals,
-    "loop": _states,
-    "batch": _totals,
-    "root": lambda binder, members, outer, captured, numbers: list(outer),
-}

@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, optional_module
-from ..integrals.integral import Quadrature
-from ..integrals.kronrod import kronrod_rule
-from ..integrals.numpy_driver import Estimate, integrate_arrays
-from .evaluate import DOUBLES, Numbers
+from .evaluate import DOUBLES, Numbers, Precision
 from .operations import OPERATIONS, TRUTH_VALUED
 
 _TYPE_BLIND = frozenset({"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED})
@@ -111,21 +108,8 @@ class Mpmath(Numbers):
             )
         return np.frompyfunc(lambda *each: self._real(op, *each), len(args), 1)(*args) if args else self._real(op)
 
-    def integrate(
-        self,
-        integrands: Callable[[Any], Any],
-        shape: tuple[int, ...],
-        bounds: Sequence[Any],
-        settings: Quadrature,
-        controlled: int,
-    ) -> Estimate:
-        if self._rtol:
-            settings = settings._replace(
-                rtol=self._rtol, atol=settings.atol * self._rtol / (settings.rtol or 1), rule=41
-            )
-        rule = kronrod_rule(settings.rule, self._mp.mpf, self._mp.dps)
-        bounds = [np.asarray(bound, dtype=object) for bound in bounds]
-        return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, self._mp.eps)
+    def precision(self) -> Precision:
+        return Precision(self._mp.mpf, self._mp.dps, self._mp.eps, self._rtol)
 
 
 class LongDouble(Numbers):
@@ -145,16 +129,8 @@ class LongDouble(Numbers):
                 Mpmath().apply(op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args])
             )[()]
 
-    def integrate(
-        self,
-        integrands: Callable[[Any], Any],
-        shape: tuple[int, ...],
-        bounds: Sequence[Any],
-        settings: Quadrature,
-        controlled: int,
-    ) -> Estimate:
-        rule = kronrod_rule(settings.rule, np.longdouble, 34)
-        return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, np.finfo(np.longdouble).eps)
+    def precision(self) -> Precision:
+        return Precision(np.longdouble, 34, np.finfo(np.longdouble).eps)
 
 
 _MONOTONE = frozenset(
@@ -225,7 +201,7 @@ class Intervals(Numbers):
             raise InputError("A condition is true on part of the interval only. Split the interval, or use np.where.")
         return value != 0
 
-    def integrate(self, *args: Any, **kwargs: Any) -> Estimate:
+    def precision(self) -> Precision:
         raise InputError("Quadrature only estimates its error, so an integral has no interval enclosure.")
 
 

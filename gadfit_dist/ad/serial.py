@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .graph import Binding, Node, is_binder, is_member, postorder
+from .graph import Binding, Node, bound_variables, is_binder, is_member, postorder
 from .operations import OPERATIONS
 from .tape import Tape
 
-_BINDERS = {
-    "interval": ("integral",),
-    "square": ("integral",),
-    "loop": ("state",),
-    "ode": ("ode_state",),
-    "root": ("solution",),
-}
+
+class SavedForm(NamedTuple):
+    """What a binder in a file must look like."""
+
+    members: tuple[str, ...]
+    is_sound: Callable[[Node], bool]  # whether it has the operands, bodies and options that its code relies on
+
+
+SAVED_FORMS: dict[str, SavedForm] = {}  # each construct that can be saved enters its own
 
 
 def is_portable(tape: Tape) -> bool:
@@ -33,7 +35,7 @@ def to_json(tape: Tape) -> dict[str, Any]:
 
 
 def _attribute(op: str, attr: Any) -> Any:
-    if op in _BINDERS:
+    if op in SAVED_FORMS:
         return Binding(int(attr[0]), int(attr[1]), tuple(attr[2]))
     return float.fromhex(attr) if op == "const" else tuple(attr) if isinstance(attr, list) else attr
 
@@ -41,25 +43,13 @@ def _attribute(op: str, attr: Any) -> Any:
 def _is_sound(node: Node) -> bool:
     """Compiled code trusts its tape, so a file's is checked for whatever could make that read out of bounds."""
     if is_binder(node):
-        variables, outer, options = node.attr
-        bodies = len(node.args) - variables - outer
-        expected = {
-            "interval": (1, max(outer, 2), 1),
-            "square": (2, 0, 1),
-            "loop": (variables, variables, variables + 1),
-        }
-        expected |= {"root": (1, 1, 1), "ode": (variables, 2 * variables, variables - 1)}
-        is_quadrature = node.op in ("interval", "square")
-        return (
-            (variables, outer, bodies) == expected.get(node.op, (variables, outer, bodies))
-            and all(arg.op == "var" for arg in node.args[:variables])
-            and all(type(option) in (int, float, str) for option in options)
-            and (not is_quadrature or (len(options) == 4 and type(options[3]) is int and 1 <= options[3] <= 10**6))
-        )
+        has_variables = all(arg.op == "var" for arg in bound_variables(node))
+        has_plain_options = all(type(option) in (int, float, str) for option in node.attr.options)
+        return has_variables and has_plain_options and SAVED_FORMS[node.op].is_sound(node)
     if is_member(node):
-        return node.op in _BINDERS[node.args[0].op] and (
-            node.attr is None or node.attr in range(node.args[0].attr.variables)
-        )
+        binder = node.args[0]
+        reads_a_variable = node.attr is None or node.attr in range(binder.attr.variables)
+        return node.op in SAVED_FORMS[binder.op].members and reads_a_variable
     if node.op in ("lookup", "search"):
         return len(node.args) >= 2
     if node.op in OPERATIONS:

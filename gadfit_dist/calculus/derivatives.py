@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.evaluate import DOUBLES, SKETCH, evaluate
+from ..ad.evaluate import DOUBLES, evaluate
 from ..ad.graph import ONE, ZERO, Node, apply, substitute
 from ..ad.listing import listing
 from ..ad.modes import forward, reverse
 from ..ad.numbers import numbers_of
 from ..errors import InputError, require_choice
+from ..integrals.evaluation import SKETCH
+from ..integrals.plain_calls import is_sketching
 from ..integrals.shortfall import shortfall
 from ..tracing.branches import Alias, Untraceable, new_variables
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import Tracer, as_tracer, elementwise, holds_tracer
-from .numeric import is_sketching
 from .plain import TRACING_ERRORS, accept, follow, interpret, trace_over_arrays
 
 Function = Callable[..., Any]

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.evaluate import DOUBLES, SKETCH, Numbers
+from ..ad.evaluate import DOUBLES, Numbers
 from ..ad.graph import Node
 from ..ad.numbers import numbers_of
 from ..errors import InputError
 from ..integrals import integral as integrals
+from ..integrals.evaluation import SKETCH, integrate_in
 from ..integrals.integral import Quadrature
 from ..integrals.kronrod import RULES
+from ..integrals.plain_calls import is_sketching, uses_numpy_quadrature
 from ..integrals.shortfall import shortfall
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, elementwise, is_complex
-from .numeric import call_on_nodes, is_sketching, run_compiled
+from .numeric import call_on_nodes, run_compiled
 from .plain import TRACING_ERRORS, accept, interpret, trace_over_arrays
 
 
@@ -119,6 +121,8 @@ def _dispatch(traced: Callable[[], Tracer], untraced: Callable[[Numbers], tuple[
         return traced()
     if is_sketching():
         return accept(*untraced(SKETCH))
+    if uses_numpy_quadrature():
+        return accept(*untraced(DOUBLES))
     # Plain arrays are first taken as one value per integral, which compiles one kernel for them all; and failing
     # that (the integrand indexes one, say) as constants.
     for over_arrays in (True, False):
@@ -145,5 +149,5 @@ def _untraced(
         inside = np.where(np.isfinite(lower), lower + 0.382, np.where(np.isfinite(upper), upper - 0.382, 0.382))
         inside = np.where(np.isfinite(upper - lower), lower + 0.382 * (upper - lower), inside)
         call, shape = call_on_nodes(f, np.broadcast_arrays(inside, *bounds)[0][()])
-        estimate = numbers.integrate(lambda t: call(t)[None], shape, bounds, settings, 1)
+        estimate = integrate_in(numbers, lambda t: call(t)[None], shape, bounds, settings, 1)
     return estimate.values[0], estimate.shortfalls[0]

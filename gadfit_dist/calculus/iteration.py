@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.evaluate import run_loop
 from ..ad.graph import Node
 from ..equations import loop as loops
 from ..errors import InputError
@@ -39,7 +38,7 @@ def while_loop(
         last = _traced(step, [as_tracer(part) for part in first], max_iter)
     else:
         with np.errstate(all="ignore"):
-            last = run_loop(step, first, max_iter)
+            last = loops.run_loop(step, first, max_iter)
     return tuple(last) if is_tuple else last[0]
 
 

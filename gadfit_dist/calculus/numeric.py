@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,22 +13,6 @@ from ..arrays import Floats
 from ..equations.staged import Staged, is_compilable
 from ..execution.threads import interruptibly
 from ..kernels.kernel import Segments
-
-_state = threading.local()
-
-
-@contextmanager
-def sketching() -> Iterator[None]:
-    """Within this, integrals of plain numbers are only sketched (see `ad.evaluate.Sketch`)."""
-    before, _state.sketching = is_sketching(), True
-    try:
-        yield
-    finally:
-        _state.sketching = before
-
-
-def is_sketching() -> bool:
-    return getattr(_state, "sketching", False)
 
 
 def _lift_constants(outputs: Sequence[Node]) -> tuple[list[Node], dict[Node, float]]:

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..ad.evaluate import DOUBLES, SKETCH, extend
+from ..ad.evaluate import DOUBLES, extend
 from ..ad.graph import Node, placeholder
 from ..ad.numbers import numbers_of
 from ..errors import InputError, IntegrationError
+from ..integrals.evaluation import SKETCH
+from ..integrals.plain_calls import is_sketching
 from ..integrals.shortfall import shortfall
 from ..tracing.branches import Scope, Untraceable
 from ..tracing.recording import Following, trace
 from ..tracing.tracer import Tracer
-from .numeric import is_sketching
 
 ADVICE = (
     "Check that it converges; name its peaks, jumps and singular points in points=; or allow it a larger rtol, "

@@ -9,15 +9,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..ad.evaluate import DOUBLES, SKETCH, Numbers, evaluate
+from ..ad.evaluate import DOUBLES, Numbers, evaluate
 from ..ad.graph import Node
 from ..ad.tape import Tape
 from ..arrays import Floats
 from ..calculus.differences import is_out_of_range, partial_derivative
-from ..calculus.numeric import sketching
 from ..calculus.setbacks import agree, describe_setback
 from ..equations.staged import is_compilable
 from ..errors import InputError, IntegrationError, OdeError
+from ..integrals.evaluation import SKETCH
+from ..integrals.plain_calls import sketching
 from ..kernels.kernel import NEVER, Segments
 from ..problem.model import Model
 from ..tracing.branches import Scope, TooManyBranches, Untraceable

@@ -13,9 +13,12 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from ..ad import operations as op
+from ..ad.evaluate import BINDER_RULES
 from ..ad.graph import ONE, ZERO, Node, bind, bodies, bound_variables, make, outer_operands, substitute, where
 from ..ad.modes import MEMBER_RULES, Partial, forward, reverse
 from ..ad.scopes import captures
+from ..ad.serial import SAVED_FORMS, SavedForm
+from ..kernels.lowering import LOWERINGS
 from .loop import spare_variables
 
 
@@ -89,4 +92,17 @@ def _ode_partials(node: Node, active: Container[Node]) -> list[Partial]:
     return partials
 
 
+def _is_sound_root(binder: Node) -> bool:
+    return len(bound_variables(binder)) == len(outer_operands(binder)) == len(bodies(binder)) == 1
+
+
+def _is_sound_ode(binder: Node) -> bool:
+    variables = len(bound_variables(binder))
+    return len(outer_operands(binder)) == 2 * variables and len(bodies(binder)) == variables - 1
+
+
+BINDER_RULES["root"] = lambda binder, members, outer, captured, numbers: list(outer)
+LOWERINGS["solution"] = lambda binder: outer_operands(binder)[0]
+SAVED_FORMS["root"] = SavedForm(("solution",), _is_sound_root)
+SAVED_FORMS["ode"] = SavedForm(("ode_state",), _is_sound_ode)
 MEMBER_RULES.update(solution=_root_partials, ode_state=_ode_partials)

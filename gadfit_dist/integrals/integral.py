@@ -18,12 +18,14 @@ from ..ad import operations as op
 from ..ad.graph import ONE, ZERO, Node, bind, bodies, bound_variables, constant, make, outer_operands, substitute, where
 from ..ad.modes import MEMBER_RULES, Partial, reverse
 from ..ad.scopes import captures, split_scope
+from ..ad.serial import SAVED_FORMS, SavedForm
 from .breaks import break_points, hidden_jumps, jumps
 from .kronrod import CLOSED_RULE
 from .singular_ends import measured_from, vanishing_differences
 
 DOMAINS = ("interval", "square")
 _OSCILLATING = frozenset({"sin", "cos", "j0", "j1"})
+MOST_PANELS = 10**6
 DERIVATIVE_SLACK = 100.0  # derivatives are held to this multiple of rtol
 
 
@@ -36,6 +38,13 @@ class Quadrature(NamedTuple):
 
 def quadrature_of(domain: Node) -> Quadrature:
     return Quadrature(*domain.attr.options)
+
+
+def integrands_of(domain: Node, members: Sequence[Node]) -> tuple[list[Node], int]:
+    """The distinct integrands, the driving one first, and how many of them are held to a tolerance."""
+    controlled = dict.fromkeys([*bodies(domain), *(m.args[1] for m in members if m.op == "integral")])
+    tallied = dict.fromkeys(m.args[1] for m in members if m.op == "tally")
+    return list({**controlled, **tallied}), len(controlled)
 
 
 def _rule_for(integrand: Node, variable: Node, break_count: int) -> int:
@@ -155,4 +164,14 @@ def _integral_partials(node: Node, active: Container[Node]) -> list[Partial]:
     return partials
 
 
+def _is_sound(domain: Node) -> bool:
+    variables, bounds = len(bound_variables(domain)), len(outer_operands(domain))
+    has_range = (variables == 1 and bounds >= 2) if domain.op == "interval" else (variables == 2 and bounds == 0)
+    if not has_range or len(bodies(domain)) != 1 or len(domain.attr.options) != len(Quadrature._fields):
+        return False
+    panels = quadrature_of(domain).max_panels
+    return type(panels) is int and 1 <= panels <= MOST_PANELS
+
+
 MEMBER_RULES["integral"] = _integral_partials
+SAVED_FORMS.update(dict.fromkeys(DOMAINS, SavedForm(("integral",), _is_sound)))

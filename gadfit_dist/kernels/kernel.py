@@ -18,7 +18,7 @@ from .accumulate import gram_routine, root_routine
 from .callbacks import pending, raise_pending
 from .lowering import lower
 from .machine import STRIDE, Routine, Target, compiler_lock, current_target
-from .maps import MapWriter, Unit
+from .maps import PREFERS_SORTED_POINTS, MapWriter, Unit
 from .sweep import Sweep, sweep_routine
 
 _pack_sweep = struct.Struct(f"{len(Sweep._fields)}q").pack
@@ -101,7 +101,7 @@ class Kernel:
         unit = Unit(target)
         with compiler_lock:
             self._map = Routine(MapWriter(unit, uniforms, inputs, lower(outputs)).write(), target)
-        self._has_integrals = any(node.op == "interval" for node in postorder(outputs))
+        self._sorts_points = any(node.op in PREFERS_SORTED_POINTS for node in postorder(outputs))
         self._target, self._shape = target, (len(uniforms), len(inputs), len(outputs))
         # The Gram routine reads whole blocks of four rows.
         sizes = len(uniforms), len(inputs) * STRIDE, (len(outputs) + 3) * STRIDE
@@ -143,7 +143,7 @@ class Kernel:
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         """Every output at every point."""
         result = np.empty((self._shape[2], segments.points))
-        segments, order = segments.ascending if self._has_integrals else (segments, slice(None))
+        segments, order = segments.ascending if self._sorts_points else (segments, slice(None))
         self._run(segments, values, cancel, result)
         if not isinstance(order, slice):
             result[:, order] = result.copy()
@@ -155,7 +155,7 @@ class Kernel:
         """The first `columns` outputs as a "gram" matrix or its "root"; the others summed."""
         stride, top = -(-columns // 4) * 4, own * columns
         result = np.zeros(stride * stride + segments.count * (top + self._shape[2] - columns))
-        segments = segments.ascending[0] if self._has_integrals else segments
+        segments = segments.ascending[0] if self._sorts_points else segments
         self._run(segments, values, cancel, result, _FOLDS[form](self._target).address, columns, own)
         common = result[: stride * stride].reshape(stride, stride)[own:columns, own:columns]
         records = result[stride * stride :].reshape(segments.count, -1)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..ad import operations as op
-from ..ad.graph import NAN, ONE, Node, outer_operands, postorder, rebuild, rewrite, where
+from ..ad.graph import NAN, ONE, Node, postorder, rebuild, rewrite, where
 
 _LARGEST_MULTIPLIED_POWER = 32
+
+# What takes the place of a construct's node in compiled code, given its lowered arguments.
+LOWERINGS: dict[str, Callable[..., Node]] = {}
 
 
 def _whole_power(base: Node, exponent: int) -> Node:
@@ -51,8 +54,8 @@ def lower(outputs: Sequence[Node]) -> list[Node]:
             return where(op.less(args[0], 0), NAN, op.log(op.absolute(args[0])))
         if node.op == "stop":
             return args[0]
-        if node.op == "solution":
-            return outer_operands(args[0])[0]
+        if node.op in LOWERINGS:
+            return LOWERINGS[node.op](*args)
         if node.op == "expit":
             return 1 / (1 + op.exp(-args[0]))
         return rebuild(node, args)

@@ -42,6 +42,7 @@ class Unit:
 
 # How to emit a call over a row: (writer, node, count). It takes its operands and stores its results through the writer.
 CALLS: dict[str, Callable[[MapWriter, Node, Value], None]] = {}
+PREFERS_SORTED_POINTS: set[str] = set()  # calls that gain from neighbouring points being alike
 
 
 class MapWriter:

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..ad import serial
-from ..ad.evaluate import SKETCH, evaluate
+from ..ad.evaluate import evaluate
 from ..ad.graph import rebuild, rewrite
 from ..ad.tape import Tape
 from ..archive import FilePath, read_archive, write_archive
-from ..calculus.numeric import is_sketching, run_compiled
+from ..calculus.numeric import run_compiled
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..execution.protocol import WorkerLoad
+from ..integrals.evaluation import SKETCH
+from ..integrals.plain_calls import is_sketching
 from ..linalg.covariance import Covariance
 from ..linalg.structure import Structure
 from ..passes.problem import Problem, Term

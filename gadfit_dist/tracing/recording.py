@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import constructs  # noqa: F401  (whatever is traced may hold one)
 from ..ad.evaluate import DOUBLES, Numbers, Values, extend
 from ..ad.graph import Node
-from ..equations import loop, solutions  # noqa: F401  (they enter their rules in the tables)
 from . import array_functions, complex_tracer  # noqa: F401  (they enter their rules in the tables)
 from .branches import Scope, explore, new_variables, outermost_scope
 from .tracer import Tracer, as_tracer

@@ -1,0 +1,10 @@
+"""Importing this registers every construct with the core, which knows none of them.
+
+A construct is a kind of binder with its members. It enters its derivative in `ad.modes.MEMBER_RULES`, its evaluation
+in `ad.evaluate.BINDER_RULES`, its code in `kernels.maps.CALLS`, and its saved form in `ad.serial.SAVED_FORMS`.
+"""
+
+# ruff: noqa: F401
+from .equations import loop, ode_solver, solutions
+from .integrals import evaluation, integral, machine_code
+from .sums import batches
