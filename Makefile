@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-quick lint bench clean
 
 demo: .venv/has-demo
 	$(BIN)/python examples/latex_spheres.py output/latex_spheres.png
@@ -9,6 +9,9 @@ demo: .venv/has-demo
 test: .venv/has-dev
 	tools/install-system-packages.sh test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+test-quick: .venv/has-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

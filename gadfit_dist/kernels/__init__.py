@@ -1,1 +1,1 @@
-"""From graphs to machine code: vector mathematics, quadrature, and the accumulation of normal equations."""
+"""From graphs to machine code: vector mathematics, the loop over points, and accumulating the normal equations."""

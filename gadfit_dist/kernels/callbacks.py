@@ -1,16 +1,27 @@
-"""Calls from compiled code back to a user's operation, a row at a time."""
+"""Calls from compiled code back to a Python function, a row at a time."""
 
 from __future__ import annotations
 
 import ctypes
 import threading
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-_Loop = ctypes.CFUNCTYPE(
+# A ufunc's inner loop takes the addresses of its rows, their length, their strides, and data of its own.
+_LoopType = ctypes.CFUNCTYPE(
     None, ctypes.POINTER(ctypes.c_void_p), ctypes.POINTER(ctypes.c_int64), ctypes.c_void_p, ctypes.c_void_p
 )
+
+
+class InnerLoop(NamedTuple):
+    """A C function with the signature of a ufunc's inner loop. This must be kept for as long as code calls it."""
+
+    address: int
+    data: int
+    owner: object
 
 
 class _Pending(threading.local):
@@ -21,22 +32,28 @@ pending = _Pending()  # an exception cannot pass through machine code, so it wai
 
 
 def raise_pending() -> None:
-    error, pending.error = pending.error, None
+    error = pending.error
+    pending.error = None
     if error is not None:
         raise error
 
 
-def python_loop(operation: Any, arity: int) -> Any:
-    """A C function with the signature of a ufunc's inner loop. It must be kept for as long as code calls it."""
+def python_loop(function: Callable[..., ArrayLike], arity: int, dtype: DTypeLike = np.float64) -> InnerLoop:
+    """An inner loop that calls `function` on copies of its input rows."""
+    itemsize = np.dtype(dtype).itemsize
 
-    def loop(addresses: Any, counts: Any, steps: Any, data: Any) -> None:
-        *inputs, output = (
-            np.frombuffer((ctypes.c_double * counts[0]).from_address(addresses[i])) for i in range(arity + 1)
-        )
+    def loop(addresses: Sequence[int], lengths: Sequence[int], strides: int, data: int) -> None:
+        row_type = ctypes.c_char * (lengths[0] * itemsize)
+        *inputs, output = (np.frombuffer(row_type.from_address(addresses[i]), dtype) for i in range(arity + 1))
+        if pending.error is not None:
+            output[:] = np.nan
+            return
         try:
             with np.errstate(all="ignore"):
-                output[:] = np.nan if pending.error else operation.value(*(row.copy() for row in inputs))
+                output[:] = function(*(row.copy() for row in inputs))
         except BaseException as error:
-            output[:], pending.error = np.nan, error
+            output[:] = np.nan
+            pending.error = error
 
-    return _Loop(loop)
+    callback = _LoopType(loop)
+    return InnerLoop(ctypes.cast(callback, ctypes.c_void_p).value or 0, 0, callback)

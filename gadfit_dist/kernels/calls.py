@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-
 import numpy as np
 from scipy import special
 
@@ -18,7 +16,8 @@ from .maps import CALLS, MapWriter
 
 
 def _function(writer: MapWriter, node: Node, count: Value) -> None:
-    target, function = writer.unit.target, OPERATIONS[node.op].value
+    target = writer.unit.target
+    function = OPERATIONS[node.op].value
     inputs, output = [writer.row(arg) for arg in node.args], writer.result_row(node)
     if address := foreign.vector_function(node.op, len(inputs), target):
         foreign.call_vector_function(writer.f, address, target.lanes, inputs, output, count)
@@ -38,7 +37,8 @@ def _sin_and_cos(writer: MapWriter, node: Node, count: Value) -> None:
 
 
 def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
-    f, pairs = writer.f, writer.memory + writer.unit.reserve(2 * TILE)
+    f = writer.f
+    pairs = writer.memory + writer.unit.reserve(2 * TILE)  # complex numbers
     with f.range(0, count) as i:
         for part, arg in enumerate(node.args):
             pairs[2 * i + part] = as_number(writer.at(arg, i))
@@ -50,20 +50,22 @@ def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
 
 
 def _search(writer: MapWriter, node: Node, count: Value) -> None:
-    routine, knots = elementary.search_routine(writer.unit.target), node.args[1:]
-    writer.f.call(
-        routine.address, writer.row(node.args[0]), writer.result_row(node), count, writer.table(knots), len(knots)
-    )
+    routine = elementary.search_routine(writer.unit.target)
+    knots = node.args[1:]
+    source, result = writer.row(node.args[0]), writer.result_row(node)
+    writer.f.call(routine.address, source, result, count, writer.table(knots), len(knots))
 
 
 def _custom(writer: MapWriter, node: Node, count: Value) -> None:
-    rows, function = [*(writer.row(arg) for arg in node.args), writer.result_row(node)], node.attr.function
+    rows = [*(writer.row(arg) for arg in node.args), writer.result_row(node)]
+    function = node.attr.function
     writer.unit.kept.append(function)
     if isinstance(function, np.ufunc) and "d" * len(node.args) + "->d" in function.types:
         foreign.call_ufunc(writer.f, function, rows, count)
     else:
-        writer.unit.kept.append(loop := python_loop(node.attr, len(node.args)))
-        foreign.call_loop(writer.f, (ctypes.cast(loop, ctypes.c_void_p).value or 0, 0), rows, count)
+        loop = python_loop(node.attr.value, len(node.args))
+        writer.unit.kept.append(loop)
+        foreign.call_loop(writer.f, loop, rows, count)
 
 
 CALLS.update(

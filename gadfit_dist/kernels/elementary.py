@@ -21,6 +21,8 @@ from .machine import GROUP, Routine, Target, compiled_once
 _ROUNDER = 1.5 * 2.0**52  # adding this rounds to an integer, and leaves that in the low bits
 _LN2 = (0.6931471805592082, 7.371002565167799e-13)  # the first part times any exponent is exact
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+_FRACTION_BITS, _SIGN_BIT, _EXPONENT_BIAS = 52, 63, 1023  # of a double
+_EXP_UNDERFLOWS, _EXP_OVERFLOWS = -760, 720  # beyond these, exp is 0 or infinity already
 _LARGEST_REDUCED_ANGLE = 1e6  # up to here, multiples of the first two parts are exact
 
 # fmt: off
@@ -67,13 +69,17 @@ def exp_routine(target: Target) -> Routine:
     f = Module().function(POINTER, POINTER, INTEGER)
     source, result, count = f.parameters
     with f.range(0, count, GROUP, nonempty=True) as i:
-        x = f.constant(-760).max(f.constant(720).min((source + i).load(GROUP)))  # NaN passes through
-        shifted = f.fma(x, 1 / math.log(2), _ROUNDER + 2046)
-        k = shifted - (_ROUNDER + 2046)
+        x = (source + i).load(GROUP)
+        x = f.constant(_EXP_UNDERFLOWS).max(f.constant(_EXP_OVERFLOWS).min(x))  # NaN passes through
+        shift = _ROUNDER + 2 * _EXPONENT_BIAS  # leaves the sum of both factors' biased exponents in the low bits
+        shifted = f.fma(x, 1 / math.log(2), shift)
+        k = shifted - shift
         r = f.fma(k, -_LN2[1], f.fma(k, -_LN2[0], x))
         half = shifted.bits() >> 1
-        result[i] = _polynomial(r, _EXP) * (half << 52).as_double() * ((shifted.bits() - half) << 52).as_double()
-    return Routine(f, target, is_generic=True)
+        first_factor = (half << _FRACTION_BITS).as_double()
+        second_factor = ((shifted.bits() - half) << _FRACTION_BITS).as_double()
+        result[i] = _polynomial(r, _EXP) * first_factor * second_factor
+    return Routine(f, target, "exp")
 
 
 @compiled_once
@@ -83,9 +89,11 @@ def log_routine(target: Target) -> Routine:
     source, result, count = f.parameters
     with f.range(0, count, GROUP, nonempty=True) as i:
         x = (source + i).load(GROUP)
-        offset = x.bits() + (_bits(1.0) - _bits(math.sqrt(0.5)))
-        k = ((offset >> 52) | _bits(2.0**52)).as_double() - (2.0**52 + 1023)
-        m = ((offset & (2**52 - 1)) + _bits(math.sqrt(0.5))).as_double() - 1
+        offset = x.bits() + (_bits(1.0) - _bits(math.sqrt(0.5)))  # so that 1 + m is within a factor sqrt(2) of 1
+        whole = 2.0**_FRACTION_BITS  # an integer put in the low bits of this is added to it
+        k = ((offset >> _FRACTION_BITS) | _bits(whole)).as_double() - (whole + _EXPONENT_BIAS)
+        fraction = offset & (2**_FRACTION_BITS - 1)
+        m = (fraction + _bits(math.sqrt(0.5))).as_double() - 1
         s = m / (m + 2)
         square = s * s
         small = f.fma(s, f.fma(square, _polynomial(square, _LOG), -m), f.fma(k, _LN2[1], m))
@@ -93,7 +101,7 @@ def log_routine(target: Target) -> Routine:
         is_special = ~((x >= sys.float_info.min) & (x < math.inf))
         with f.when(is_special.any()):
             _redo_with_numpy(f, np.log, source + i, result + i, is_special)
-    return Routine(f, target)
+    return Routine(f, target, "log")
 
 
 @compiled_once
@@ -104,23 +112,26 @@ def sincos_routine(target: Target) -> Routine:
     with f.range(0, count, GROUP, nonempty=True) as i:
         x = (source + i).load(GROUP)
         shifted = f.fma(x, 2 / math.pi, _ROUNDER)
-        k, r = shifted - _ROUNDER, x
+        k = shifted - _ROUNDER
+        r = x
         for part in _HALF_PI:
             r = f.fma(k, -part, r)
         square = r * r
-        sine, cosine = f.fma(r * square, _polynomial(square, _SIN), r), _polynomial(square, _COS)
+        sine = f.fma(r * square, _polynomial(square, _SIN), r)
+        cosine = _polynomial(square, _COS)
         quadrant = shifted.bits()
-        is_odd = (quadrant << 63) < 0
+        is_odd = (quadrant << _SIGN_BIT) < 0
         for row, value, turns in (
             (sines, is_odd.select(cosine, sine), quadrant),
             (cosines, is_odd.select(sine, cosine), quadrant + 1),
         ):
-            row[i] = (value.bits() ^ ((turns >> 1) << 63)).as_double()
+            sign = (turns >> 1) << _SIGN_BIT  # negative in the third and fourth quadrant
+            row[i] = (value.bits() ^ sign).as_double()
         is_large = abs(x) > _LARGEST_REDUCED_ANGLE
         with f.when(is_large.any()):
             _redo_with_numpy(f, np.sin, source + i, sines + i, is_large)
             _redo_with_numpy(f, np.cos, source + i, cosines + i, is_large)
-    return Routine(f, target)
+    return Routine(f, target, "sincos")
 
 
 @compiled_once
@@ -129,11 +140,13 @@ def search_routine(target: Target) -> Routine:
     f = Module().function(POINTER, POINTER, INTEGER, POINTER, INTEGER)
     source, result, count, knots, size = f.parameters
     with f.range(0, count) as i:
-        x, below, left = source[i], f.variable(0, INTEGER), f.variable(size)
+        x = source[i]
+        below = f.variable(0, INTEGER)  # knots known to be <= x
+        left = f.variable(size)  # knots not yet ruled in or out
         with f.loop() as leave_if:
             leave_if(left.get() <= 1)
             half = left.get() >> 1
             below.add((knots[below.get() + half - 1] <= x).select(half, 0))
             left.set(left.get() - half)
         result[i] = (below.get() + (knots[below.get()] <= x).to_integer()).to_double()
-    return Routine(f, target)
+    return Routine(f, target, "search")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
-from .ir import DOUBLE, INTEGER, POINTER, Function, Value
-from .machine import Target, libmvec
+from .callbacks import InnerLoop, python_loop
+from .ir import DOUBLE, INTEGER, Function, Value
+from .machine import Target, compiled_once, libmvec
 
 _LIBMVEC_NAMES = {
     **{name: name for name in ("tan", "sinh", "cosh", "tanh", "exp2", "expm1", "log2", "log10", "log1p")},
@@ -32,9 +32,8 @@ def call_vector_function(
 ) -> None:
     with f.range(0, count, lanes, nonempty=True) as i:
         args = [(row + i).load(lanes) for row in inputs]
-        output[i] = f.emit(
-            f"call {args[0].type} {f.pointer_to(address).name}({', '.join(map(str, args))})", DOUBLE, lanes
-        )
+        function, arguments = f.pointer_to(address), ", ".join(map(str, args))
+        output[i] = f.emit(f"call {args[0].type} {function.name}({arguments})", DOUBLE, lanes)
 
 
 class _UfuncHead(ctypes.Structure):
@@ -51,24 +50,37 @@ class _UfuncHead(ctypes.Structure):
     )
 
 
-@cache
-def ufunc_loop(ufunc: np.ufunc, types: str) -> tuple[int, int]:
-    """The address of a ufunc's inner loop for these types, and of the data that it expects."""
+def _loop_in_struct(ufunc: np.ufunc, types: str) -> InnerLoop | None:
+    """The one place that reads NumPy's struct. None unless its counts are where they are expected."""
+    if type(ufunc).__basicsize__ < object.__basicsize__ + ctypes.sizeof(_UfuncHead):
+        return None
     head = _UfuncHead.from_address(id(ufunc) + object.__basicsize__)
-    if (head.nin, head.nout, head.ntypes) != (ufunc.nin, ufunc.nout, ufunc.ntypes):
-        raise RuntimeError(f"This NumPy ({np.__version__}) lays out its ufuncs in a way that is not known here.")
+    if (head.nin, head.nout, head.nargs, head.ntypes) != (ufunc.nin, ufunc.nout, ufunc.nargs, ufunc.ntypes):
+        return None
+    if types not in ufunc.types or not head.functions:  # loops registered in NumPy's newer way are not listed here
+        return None
     index = ufunc.types.index(types)
-    return head.functions[index], (head.data[index] or 0) if head.data else 0
+    address = head.functions[index]
+    data = head.data[index] if head.data else None
+    return InnerLoop(address, data or 0, ufunc) if address else None
 
 
-def call_loop(f: Function, loop: tuple[int, int], rows: Sequence[Value], count: Value, itemsize: int = 8) -> None:
+@compiled_once
+def ufunc_loop(ufunc: np.ufunc, types: str) -> InnerLoop:
+    """A ufunc's inner loop for types such as "dd->d"; failing that, a slower one that calls it through Python."""
+    return _loop_in_struct(ufunc, types) or python_loop(ufunc, ufunc.nin, types[-1])
+
+
+def call_loop(f: Function, loop: InnerLoop, rows: Sequence[Value], count: Value, itemsize: int = 8) -> None:
     """Run an inner loop over rows: its inputs, then its outputs."""
-    frame = f.allocate(f"[{2 * len(rows) + 1} x i64]")
-    frame[0] = count
+    length = f.allocate("i64")
+    addresses = f.allocate(f"[{len(rows)} x ptr]")
+    strides = f.allocate(f"[{len(rows)} x i64]")
+    length[0] = count
     for index, row in enumerate(rows):
-        frame[1 + index] = row
-        frame[1 + len(rows) + index] = f.constant(itemsize, INTEGER)
-    f.call(loop[0], frame + 1, frame, frame + (1 + len(rows)), f.constant(loop[1], POINTER))
+        addresses[index] = row
+        strides[index] = f.constant(itemsize, INTEGER)
+    f.call(loop.address, addresses, length, strides, f.pointer_to(loop.data))
 
 
 def call_ufunc(f: Function, ufunc: np.ufunc, rows: Sequence[Value], count: Value) -> None:

@@ -22,9 +22,10 @@ def _intrinsic(name: str, *args: Value) -> Value:
 
 
 def _strong_zero_product(a: Value, b: Value) -> Value:
-    if FLAG in (a.element, b.element):
-        flag, other = (a, b) if a.element == FLAG else (b, a)
-        return flag.select(as_number(other), 0.0)
+    if a.element == FLAG:
+        return a.select(as_number(b), 0.0)
+    if b.element == FLAG:
+        return b.select(a, 0.0)
     return (a.differs(0) & b.differs(0)).select(a * b, 0.0)
 
 
@@ -56,4 +57,6 @@ INLINE = frozenset({*_ON_NUMBERS, *_ON_EITHER})
 
 
 def emit_inline(op: str, args: list[Value]) -> Value:
-    return _ON_EITHER[op](*args) if op in _ON_EITHER else _ON_NUMBERS[op](*map(as_number, args))
+    if op in _ON_EITHER:
+        return _ON_EITHER[op](*args)
+    return _ON_NUMBERS[op](*map(as_number, args))

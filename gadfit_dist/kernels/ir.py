@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 DOUBLE, INTEGER, FLAG, POINTER = "double", "i64", "i1", "ptr"
+ADDRESS_TABLE = "addresses"  # the symbol of a module's table of addresses outside it
 _LONGEST_BLOCK = 500  # the time to select instructions grows with the square of this
 
 
@@ -17,13 +18,18 @@ def vector_of(element: str, lanes: int) -> str:
 def _literal(number: float, element: str) -> str:
     if element == DOUBLE:
         return "0x" + struct.pack(">d", number).hex()
-    return f"inttoptr (i64 {int(number)} to ptr)" if element == POINTER else str(int(number))
+    if element == POINTER:
+        return f"inttoptr (i64 {int(number)} to ptr)"
+    return str(int(number))
 
 
 def _arithmetic(real: str, integer: str, reflected: bool = False) -> Callable[[Value, Operand], Value]:
     def method(self: Value, other: Operand) -> Value:
-        a, b = self.function.unify(*((other, self) if reflected else (self, other)))
-        return self.function.emit(f"{real if a.element == DOUBLE else integer} {a}, {b.name}", a.element, a.lanes)
+        a, b = self.function.unify(self, other)
+        if reflected:
+            a, b = b, a
+        instruction = real if a.element == DOUBLE else integer
+        return self.function.emit(f"{instruction} {a}, {b.name}", a.element, a.lanes)
 
     return method
 
@@ -43,7 +49,10 @@ class Value:
     __slots__ = ("element", "function", "lanes", "name")
 
     def __init__(self, function: Function, name: str, element: str, lanes: int = 1) -> None:
-        self.function, self.name, self.element, self.lanes = function, name, element, lanes
+        self.function = function
+        self.name = name
+        self.element = element
+        self.lanes = lanes
 
     @property
     def type(self) -> str:
@@ -79,8 +88,8 @@ class Value:
         return self.function.intrinsic("fabs", self)
 
     def load(self, lanes: int = 1, element: str = DOUBLE, volatile: bool = False) -> Value:
-        text = f"load {'volatile ' * volatile}{vector_of(element, lanes)}, {self}, align 8"
-        return self.function.emit(text, element, lanes)
+        instruction = "load volatile" if volatile else "load"
+        return self.function.emit(f"{instruction} {vector_of(element, lanes)}, {self}, align 8", element, lanes)
 
     def prefetch(self) -> None:
         """Start to bring this address into the cache. Any address will do: it never faults."""
@@ -128,6 +137,9 @@ class Value:
     def round_up(self, power_of_two: int) -> Value:
         return (self + (power_of_two - 1)) & -power_of_two
 
+    def round_down(self, power_of_two: int) -> Value:
+        return self & -power_of_two
+
     def lane(self, index: int) -> Value:
         return self if self.lanes == 1 else self.function.emit(f"extractelement {self}, i32 {index}", self.element)
 
@@ -139,7 +151,8 @@ class Value:
     def splat(self, lanes: int) -> Value:
         if self.lanes > 1 or lanes == 1:
             return self
-        if self.name[0] != "%":
+        is_constant = not self.name.startswith("%")
+        if is_constant:
             return Value(self.function, f"splat ({self})", self.element, lanes)
         text = f"insertelement {vector_of(self.element, lanes)} poison, {self}, i32 0"
         return self.function.emit(text, self.element, lanes).shuffle([0] * lanes)
@@ -166,7 +179,8 @@ Operand = Value | float
 def four_sums(vectors: Sequence[Value]) -> Value:
     """The sums of four vectors, as one vector."""
     a, b, c, d = (vector.fold(Value.__add__, 4) for vector in vectors)
-    ab, cd = (p.shuffle([0, 4, 2, 6], q) + p.shuffle([1, 5, 3, 7], q) for p, q in ((a, b), (c, d)))
+    ab = a.shuffle([0, 4, 2, 6], b) + a.shuffle([1, 5, 3, 7], b)  # a0 + a1, b0 + b1, a2 + a3, b2 + b3
+    cd = c.shuffle([0, 4, 2, 6], d) + c.shuffle([1, 5, 3, 7], d)
     return ab.shuffle([0, 1, 6, 7], cd) + ab.shuffle([2, 3, 4, 5], cd)
 
 
@@ -174,7 +188,8 @@ class Variable:
     """A value that loops and branches may change."""
 
     def __init__(self, first: Value) -> None:
-        self._like, self._slot = first, first.function.allocate(first.type)
+        self._like = first
+        self._slot = first.function.allocate(first.type)
         self.set(first)
 
     def get(self) -> Value:
@@ -189,11 +204,16 @@ class Variable:
 
 
 class Module:
-    """Functions and constant tables that are compiled together."""
+    """Functions and constant tables that are compiled together.
+
+    The text holds no address, so its machine code serves any process. What it uses of the outside is listed in
+    `addresses`, and read from a table that is filled in once the code is loaded.
+    """
 
     def __init__(self) -> None:
         self.functions: list[Function] = []
         self.globals: dict[str, None] = {}
+        self.addresses: dict[int, int] = {}  # the position of each in the table
         self._tables: dict[str, str] = {}
 
     def function(self, *parameters: str) -> Function:
@@ -207,7 +227,8 @@ class Module:
         return name
 
     def __str__(self) -> str:
-        return "\n".join([*self.globals, *map(str, self.functions)])
+        addresses = f"@{ADDRESS_TABLE} = dso_local global [{len(self.addresses) + 1} x ptr] zeroinitializer, align 8"
+        return "\n".join([addresses, *self.globals, *map(str, self.functions)])
 
 
 class Function:
@@ -252,10 +273,12 @@ class Function:
         return Value(self, f"<{entries}>", element, len(numbers))
 
     def pack(self, values: Sequence[Value]) -> Value:
+        if len(values) == 1:
+            return values[0]
         packed = Value(self, "poison", values[0].element, len(values))
-        for index, value in enumerate(values if len(values) > 1 else ()):
+        for index, value in enumerate(values):
             packed = self.emit(f"insertelement {packed}, {value}, i32 {index}", value.element, len(values))
-        return packed if len(values) > 1 else values[0]
+        return packed
 
     def table(self, numbers: Sequence[float]) -> Value:
         return Value(self, self.module.table(numbers), POINTER)
@@ -274,7 +297,8 @@ class Function:
     def intrinsic(self, name: str, *operands: Operand) -> Value:
         args = self.unify(*operands)
         like = args[0]
-        full = f"@llvm.{name}.{f'v{like.lanes}' if like.lanes > 1 else ''}f64"
+        suffix = f"v{like.lanes}f64" if like.lanes > 1 else "f64"
+        full = f"@llvm.{name}.{suffix}"
         self.module.globals[f"declare {like.type} {full}({', '.join(like.type for _ in args)})"] = None
         return self.emit(f"call {like.type} {full}({', '.join(map(str, args))})", DOUBLE, like.lanes)
 
@@ -283,10 +307,11 @@ class Function:
         return self.intrinsic("fmuladd", a, b, c)
 
     def pointer_to(self, target: Function | int) -> Value:
-        """A function of this module, or one at a known address."""
-        return (
-            Value(self, f"@{target.name}", POINTER) if isinstance(target, Function) else self.constant(target, POINTER)
-        )
+        """A function of this module, or code or data at a known address."""
+        if isinstance(target, Function):
+            return Value(self, f"@{target.name}", POINTER)
+        position = self.module.addresses.setdefault(target, len(self.module.addresses))
+        return (Value(self, f"@{ADDRESS_TABLE}", POINTER) + position).load(element=POINTER)
 
     def call(self, target: Function | Value | int, *args: Value | int) -> None:
         callee = target if isinstance(target, Value) else self.pointer_to(target)

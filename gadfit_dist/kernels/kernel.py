@@ -3,33 +3,42 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import struct
 import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..ad.graph import Node, placeholder, postorder
 from ..arrays import Floats, Indices
 from . import calls  # noqa: F401  (enters its rules in the table of calls)
-from .accumulate import gram_routine, root_routine
+from .accumulate import BLOCK_COLUMNS, gram_routine, root_routine
 from .callbacks import pending, raise_pending
 from .lowering import lower
-from .machine import STRIDE, Routine, Target, compiler_lock, current_target
+from .machine import LINE, STRIDE, Routine, Target, compiler_lock, current_target
 from .maps import PREFERS_SORTED_POINTS, MapWriter, Unit
-from .sweep import Sweep, sweep_routine
+from .sweep import Addresses, Counts, sweep_routine
 
-_pack_sweep = struct.Struct(f"{len(Sweep._fields)}q").pack
+_pack_sweep = struct.Struct(f"{len(Addresses._fields) + len(Counts._fields)}q").pack
 _FOLDS = {"gram": gram_routine, "root": root_routine}
+_WORD = 8  # bytes
 
 
-def _address(array: Any) -> int:
+def _address(array: Floats | Indices) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times faster than array.ctypes
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times faster than array.ctypes
     except (TypeError, ValueError):  # read-only, or empty
         return int(array.ctypes.data)
+
+
+def _aligned_zeros(words: int) -> Floats:
+    """Memory that starts at a cache line."""
+    memory = np.zeros(words + LINE)
+    skipped = -(_address(memory) // _WORD) % LINE
+    return memory[skipped : skipped + words]
 
 
 class Cancel:
@@ -57,8 +66,11 @@ class Segments:
 
     def __init__(self, inputs: Sequence[Floats], offsets: Indices, own: Indices, common: Indices) -> None:
         self.inputs = [np.ascontiguousarray(row, dtype=np.float64) for row in inputs]
-        self.offsets, self.own, self.common = (np.ascontiguousarray(a, dtype=np.int64) for a in (offsets, own, common))
-        self.count, self.points = len(offsets) - 1, int(offsets[-1])
+        self.offsets = np.ascontiguousarray(offsets, dtype=np.int64)
+        self.own = np.ascontiguousarray(own, dtype=np.int64)
+        self.common = np.ascontiguousarray(common, dtype=np.int64)
+        self.count = len(offsets) - 1
+        self.points = int(offsets[-1])
         if any(row.shape != (self.points,) for row in self.inputs):
             raise ValueError("each input needs one value per point")
         self._table = np.array([_address(row) for row in self.inputs], dtype=np.int64)
@@ -72,17 +84,31 @@ class Segments:
         return Segments(inputs, self.offsets, self.own, self.common)
 
     @cached_property
-    def ascending(self) -> tuple[Segments, Any]:
-        """With each segment in the order of its first input, in which integrals are most alike; and that order."""
-        if not self.inputs or (np.diff(self.inputs[0]) >= 0).all():
-            return self, slice(None)
-        order = np.lexsort((self.inputs[0], np.repeat(np.arange(self.count), np.diff(self.offsets))))
-        return self.with_inputs([row[order] for row in self.inputs]), order
+    def order(self) -> Indices | None:
+        """What sorts each segment by its first input. None if they are sorted already."""
+        if not self.inputs:
+            return None
+        first = self.inputs[0]
+        falls = np.flatnonzero(first[1:] < first[:-1]) + 1
+        if len(falls) < self.count and np.isin(falls, self.offsets).all():
+            return None
+        lengths = np.diff(self.offsets)
+        if (lengths == lengths[0]).all():  # several times faster
+            return (first.reshape(self.count, -1).argsort(axis=1) + self.offsets[:-1, None]).ravel()
+        return np.lexsort((first, np.repeat(np.arange(self.count), lengths)))
+
+    @cached_property
+    def _sorted(self) -> Segments:
+        return self.with_inputs([row[self.order] for row in self.inputs])
+
+    def ascending(self) -> Segments:
+        """With each segment in the order of its first input, in which neighbours are most alike."""
+        return self if self.order is None else self._sorted
 
     def uniforms(self, values: Floats, segment: int) -> Floats:
         return np.concatenate([values[self.own[segment]], values[self.common]])
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Segments, (self.inputs, self.offsets, self.own, self.common)
 
 
@@ -94,25 +120,44 @@ class Folded(NamedTuple):
     sums: Floats  # (segments, further outputs)
 
 
+class _Workspace(NamedTuple):
+    """One thread's memory for a kernel."""
+
+    memory: Floats
+    address: int
+
+
 class Kernel:
+    """Its uniforms are a segment's own, the common ones, and then any `settings`, which each call gives directly."""
+
     def __init__(
         self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node], target: Target
     ) -> None:
         unit = Unit(target)
         with compiler_lock:
-            self._map = Routine(MapWriter(unit, uniforms, inputs, lower(outputs)).write(), target)
+            self._map = Routine(MapWriter(unit, uniforms, inputs, lower(outputs)).write(), target, "kernel")
         self._sorts_points = any(node.op in PREFERS_SORTED_POINTS for node in postorder(outputs))
-        self._target, self._shape = target, (len(uniforms), len(inputs), len(outputs))
-        # The Gram routine reads whole blocks of four rows.
-        sizes = len(uniforms), len(inputs) * STRIDE, (len(outputs) + 3) * STRIDE
-        self._offsets = [8 * unit.reserve(size) for size in sizes]
-        self._words, self._kept = unit.words, unit.kept
+        self._target = target
+        self._uniform_count, self._input_count, self._output_count = len(uniforms), len(inputs), len(outputs)
+        self._uniforms = unit.reserve(len(uniforms))
+        self._input_tile = unit.reserve(len(inputs) * STRIDE)
+        self._output_tile = unit.reserve((len(outputs) + BLOCK_COLUMNS - 1) * STRIDE)  # a fold reads whole blocks
+        self._words = unit.words
+        self._kept = unit.kept
         self._per_thread = threading.local()
+
+    def _workspace(self) -> _Workspace:
+        workspace: _Workspace | None = getattr(self._per_thread, "workspace", None)
+        if workspace is None:
+            memory = _aligned_zeros(self._words)
+            workspace = self._per_thread.workspace = _Workspace(memory, _address(memory))
+        return workspace
 
     def _run(
         self,
         segments: Segments,
         values: Floats,
+        settings: Sequence[float],
         cancel: Cancel,
         result: Floats,
         fold: int = 0,
@@ -120,46 +165,75 @@ class Kernel:
         own: int = 0,
     ) -> None:
         own_uniforms, common_uniforms = segments.own.shape[1], len(segments.common)
-        if (own_uniforms + common_uniforms, len(segments.inputs)) != self._shape[:2]:
+        given = own_uniforms + common_uniforms + len(settings)
+        if given != self._uniform_count or len(segments.inputs) != self._input_count:
             raise ValueError("the segments do not fit the kernel")
-        local = self._per_thread
-        if not hasattr(local, "start"):
-            local.memory = np.zeros(self._words + 8)
-            local.start = -(-_address(local.memory) // 64) * 64
-        uniforms, input_tile, output_tile = self._offsets
-        inputs, offsets, index, common_index = segments.addresses
-        values, start = np.ascontiguousarray(values, dtype=np.float64), local.start
-        # fmt: off
-        words = _pack_sweep(
-            self._map.address, fold, start, cancel.address, self._shape[1], inputs, start + input_tile,
-            self._shape[2], start + output_tile, segments.count, offsets, _address(values), index, own_uniforms,
-            start + uniforms, common_index, common_uniforms, _address(result), columns, own,
+        memory, start = self._workspace()
+        if settings:
+            end = self._uniforms + self._uniform_count
+            memory[end - len(settings) : end] = settings
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        inputs, offsets, own_index, common_index = segments.addresses
+        addresses = Addresses(
+            map=self._map.address,
+            fold=fold,
+            memory=start,
+            cancel=cancel.address,
+            inputs=inputs,
+            input_tile=start + _WORD * self._input_tile,
+            output_tile=start + _WORD * self._output_tile,
+            offsets=offsets,
+            values=_address(values),
+            own_index=own_index,
+            common_index=common_index,
+            uniforms=start + _WORD * self._uniforms,
+            result=_address(result),
         )
-        # fmt: on
-        sweep_routine(self._target, fold != 0).call(words)
+        counts = Counts(
+            self._input_count, self._output_count, segments.count, own_uniforms, common_uniforms, columns, own
+        )
+        sweep_routine(self._target, fold != 0).call(_pack_sweep(*addresses, *counts))
         if pending.error is not None:
             raise_pending()
 
-    def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
+    def evaluate(
+        self, segments: Segments, values: Floats, cancel: Cancel = NEVER, settings: Sequence[float] = ()
+    ) -> Floats:
         """Every output at every point."""
-        result = np.empty((self._shape[2], segments.points))
-        segments, order = segments.ascending if self._sorts_points else (segments, slice(None))
-        self._run(segments, values, cancel, result)
-        if not isinstance(order, slice):
-            result[:, order] = result.copy()
+        result = np.empty((self._output_count, segments.points))
+        is_reordered = self._sorts_points and segments.order is not None
+        self._run(segments.ascending() if is_reordered else segments, values, settings, cancel, result)
+        if is_reordered:
+            result[:, segments.order] = result.copy()
         return result
 
     def fold(
-        self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER
+        self,
+        segments: Segments,
+        values: Floats,
+        form: str,
+        columns: int,
+        own: int,
+        cancel: Cancel = NEVER,
+        settings: Sequence[float] = (),
     ) -> Folded:
         """The first `columns` outputs as a "gram" matrix or its "root"; the others summed."""
-        stride, top = -(-columns // 4) * 4, own * columns
-        result = np.zeros(stride * stride + segments.count * (top + self._shape[2] - columns))
-        segments = segments.ascending[0] if self._sorts_points else segments
-        self._run(segments, values, cancel, result, _FOLDS[form](self._target).address, columns, own)
+        stride = math.ceil(columns / BLOCK_COLUMNS) * BLOCK_COLUMNS
+        top = own * columns
+        sums = self._output_count - columns
+        result = np.zeros(stride * stride + segments.count * (top + sums))
+        if self._sorts_points:
+            segments = segments.ascending()
+        self._run(segments, values, settings, cancel, result, _FOLDS[form](self._target).address, columns, own)
         common = result[: stride * stride].reshape(stride, stride)[own:columns, own:columns]
         records = result[stride * stride :].reshape(segments.count, -1)
         return Folded(records[:, :top].reshape(segments.count, own, columns), common, records[:, top:])
+
+
+class BoundCall(NamedTuple):
+    call: Callable[[], None]
+    uniforms: Floats  # which it reads
+    outputs: Floats  # which it writes
 
 
 class FlatKernel:
@@ -168,24 +242,29 @@ class FlatKernel:
     def __init__(self, uniforms: Sequence[Node], outputs: Sequence[Node]) -> None:
         unit = Unit(current_target())
         with compiler_lock:
-            self._map = Routine(MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write(), unit.target)
-        self._sizes, self._kept = (len(uniforms), len(outputs), unit.words + 8), unit.kept
+            function = MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write()
+            self._map = Routine(function, unit.target, "flat-kernel")
+        self._uniform_count, self._output_count = len(uniforms), len(outputs)
+        self._words = unit.words
+        self._kept = unit.kept
         self._per_thread = threading.local()
 
-    def bind(self) -> tuple[Callable[[], None], Floats, Floats]:
-        """A call for this thread, the vector that it reads, and the one that it writes."""
-        if not hasattr(self._per_thread, "bound"):
-            uniforms, outputs, self._per_thread.memory = buffers = [np.zeros(size) for size in self._sizes]
-            first, second, memory = map(_address, buffers)
-            arguments = map(ctypes.c_void_p, (first, 0, second, 1, -(-memory // 64) * 64, NEVER.address))
-            call = partial(self._map.call, *arguments)
+    def bind(self) -> BoundCall:
+        """A call for this thread, with its vectors."""
+        bound: BoundCall | None = getattr(self._per_thread, "bound", None)
+        if bound is None:
+            uniforms, outputs = np.zeros(self._uniform_count), np.zeros(self._output_count)
+            memory = self._per_thread.memory = _aligned_zeros(self._words)
+            no_inputs, one_point = 0, 1
+            arguments = _address(uniforms), no_inputs, _address(outputs), one_point, _address(memory), NEVER.address
+            call = partial(self._map.call, *map(ctypes.c_void_p, arguments))
 
             def call_and_raise() -> None:
                 call()
                 raise_pending()
 
-            self._per_thread.bound = (call_and_raise if self._kept else call, uniforms, outputs)
-        return self._per_thread.bound  # type: ignore[no-any-return]
+            bound = self._per_thread.bound = BoundCall(call_and_raise if self._kept else call, uniforms, outputs)
+        return bound
 
     def __call__(self, values: Floats) -> Floats:
         call, uniforms, outputs = self.bind()

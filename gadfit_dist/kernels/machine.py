@@ -10,18 +10,22 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial, wraps
-from typing import Any, TypeVar, cast
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar, cast
 
 from .. import __version__
 from ..errors import InputError
 from .code_cache import kept
-from .ir import Function
+from .ir import ADDRESS_TABLE, Function
 
 SIMD_VARIABLE = "GADFIT_DIST_SIMD"
+LISTINGS_VARIABLE = "GADFIT_DIST_LISTINGS"
 
 TILE = 128  # points, or quadrature nodes, that go through a function together
 STRIDE = TILE + 8  # between the rows of a tile: not a power of two, so that rows do not share cache sets
 GROUP = 16  # rows are worked on in whole groups of this many values
+LINE = 8  # words in a line of the processor's cache
 
 CALL_NUMBER = 0  # the word of a kernel's memory that counts its calls
 
@@ -51,12 +55,12 @@ TARGETS = {
 
 
 @cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return llvm
+    return cast(ModuleType, llvm)
 
 
 @cache
@@ -86,37 +90,54 @@ def libmvec() -> ctypes.CDLL | None:
         return None
 
 
+class _Processor(NamedTuple):
+    triple: str
+    name: str  # tunes the scheduling; empty for any processor
+    features: str
+
+
 @cache
-def _processor(target: Target) -> tuple[str, str, str]:
-    """The triple, the processor's name and its features."""
+def _processor(target: Target) -> _Processor:
     llvm = _llvm()
-    host = llvm.get_host_cpu_name() if target.features and target.name == available_targets()[0] else ""
-    # The processor's name tunes the scheduling. Its features are listed, since a virtual machine may hide some.
-    features = llvm.get_host_cpu_features().flatten() if host else ",".join(f"+{f}" for f in target.features)
-    return llvm.get_process_triple(), host, features
+    if target.features and target.name == available_targets()[0]:
+        # The features are listed beside the name, since a virtual machine may hide some.
+        return _Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    return _Processor(llvm.get_process_triple(), "", ",".join(f"+{feature}" for feature in target.features))
 
 
 @cache
 def _target_machine(target: Target, level: int) -> Any:
-    triple, host, features = _processor(target)
-    maker = _llvm().Target.from_triple(triple)
-    return maker.create_target_machine(cpu=host, features=features, opt=level, reloc="pic", codemodel="small")
+    processor = _processor(target)
+    return (
+        _llvm()
+        .Target.from_triple(processor.triple)
+        .create_target_machine(
+            cpu=processor.name, features=processor.features, opt=level, reloc="pic", codemodel="small"
+        )
+    )
 
 
-def object_code(source: str, target: Target) -> bytes:
+def _compile(source: str, target: Target, as_assembly: bool) -> bytes:
     """The generators hoist, unroll and vectorise by themselves, so only variables remain to be put in registers."""
-    llvm, machine = _llvm(), _target_machine(target, 1 if source.count("\n") < _LONGEST_OPTIMISED else 0)
+    llvm = _llvm()
+    level = 1 if source.count("\n") < _LONGEST_OPTIMISED else 0
+    machine = _target_machine(target, level)
     with compiler_lock:
         module = llvm.parse_assembly(source)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.triple = machine.triple
+        module.data_layout = str(machine.target_data)
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        return cast(bytes, machine.emit_object(module))
+        return cast(bytes, machine.emit_assembly(module).encode() if as_assembly else machine.emit_object(module))
+
+
+def object_code(source: str, target: Target) -> bytes:
+    return _compile(source, target, as_assembly=False)
 
 
 @cache
-def _linker() -> Any:
+def _linker() -> object:
     return _llvm().create_lljit_compiler(use_jit_link=platform.system() != "Windows")
 
 
@@ -126,28 +147,41 @@ _library_numbers = itertools.count()
 class Routine:
     """A function in machine code, which lives as long as this object. Calling it releases the GIL."""
 
-    def __init__(self, function: Function, target: Target, is_generic: bool = False) -> None:
-        """A generic one holds nothing of a model and no address, so that it serves later processes too."""
+    def __init__(self, function: Function, target: Target, name: str = "routine", is_generic: bool = False) -> None:
+        """`name` labels it in listings and profiles."""
         source = str(function.module)
         with compiler_lock:
-            make = partial(object_code, source, target)
             recipe = f"{__version__} {_llvm().llvm_version_info} {_processor(target)}\n{source}"
-            builder = _llvm().JITLibraryBuilder().add_object_img(kept(recipe, make) if is_generic else make())
-            builder = builder.add_current_process().export_symbol(function.name)
-            self._library = builder.link(_linker(), f"library{next(_library_numbers)}")
+            code = kept(recipe, partial(object_code, source, target))
+            label = f"{next(_library_numbers)}-{name}"
+            builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+            builder = builder.export_symbol(function.name).export_symbol(ADDRESS_TABLE)
+            self._library = builder.link(_linker(), label)
+        addresses = function.module.addresses
+        (ctypes.c_void_p * len(addresses)).from_address(self._library[ADDRESS_TABLE])[:] = list(addresses)
         self.address: int = self._library[function.name]
         self.call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(function.parameters))(self.address)
+        if folder := os.environ.get(LISTINGS_VARIABLE):
+            self._write_listings(Path(folder, str(os.getpid())), label, source, target, len(code))
+
+    def _write_listings(self, folder: Path, label: str, source: str, target: Target, size: int) -> None:
+        """Its LLVM text, its assembly, and a line by which `perf` can name its samples."""
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / f"{label}.ll").write_text(source)
+        (folder / f"{label}.s").write_bytes(_compile(source, target, as_assembly=True))
+        with (folder / f"perf-{os.getpid()}.map").open("a") as symbols:
+            symbols.write(f"{self.address:x} {size:x} {label}\n")
 
 
-Builder = TypeVar("Builder", bound=Callable[..., Any])
+Builder = TypeVar("Builder", bound=Callable[..., object])
 
 
 def compiled_once(build: Builder) -> Builder:
     """Keep what `build` makes for good. Other code holds its address, so two threads must not each make one."""
-    made: dict[tuple[Any, ...], Any] = {}
+    made: dict[tuple[object, ...], object] = {}
 
     @wraps(build)
-    def get(*args: Any) -> Any:
+    def get(*args: object) -> object:
         if args not in made:
             with compiler_lock:
                 if args not in made:

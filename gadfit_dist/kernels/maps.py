@@ -9,20 +9,21 @@ values keep the processor's pipelines full, where one long chain per value would
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from ..ad.graph import Node, is_member
 from ..ad.operations import OPERATIONS
 from ..ad.scopes import schedule
 from .inline import INLINE, as_number, emit_inline
 from .ir import INTEGER, POINTER, Function, Module, Value
-from .machine import CALL_NUMBER, GROUP, STRIDE, Target
+from .machine import CALL_NUMBER, GROUP, LINE, STRIDE, Target
 
 MAP_PARAMETERS = (POINTER, POINTER, POINTER, INTEGER, POINTER, POINTER)
-_LONGEST_DOUBLED_LOOP = 100
+_LONGEST_DOUBLED_LOOP = 100  # operations; see `_loop`
 
 
 @dataclass
@@ -31,18 +32,23 @@ class Unit:
 
     target: Target
     module: Module = field(default_factory=Module)
-    words: int = 8  # after the call's number
-    kept: list[Any] = field(default_factory=list)  # what the code holds addresses of
+    words: int = LINE  # the first line counts calls
+    kept: list[object] = field(default_factory=list)  # what the code holds addresses of
 
     def reserve(self, words: int) -> int:
         start = self.words
-        self.words += -(-words // 8) * 8
+        self.words += math.ceil(words / LINE) * LINE
         return start
 
 
 # How to emit a call over a row: (writer, node, count). It takes its operands and stores its results through the writer.
 CALLS: dict[str, Callable[[MapWriter, Node, Value], None]] = {}
 PREFERS_SORTED_POINTS: set[str] = set()  # calls that gain from neighbouring points being alike
+
+
+class _Row(NamedTuple):
+    base: Value
+    offset: int
 
 
 class MapWriter:
@@ -56,14 +62,15 @@ class MapWriter:
     ) -> None:
         """A flat map has no inputs, and writes its outputs side by side."""
         self._is_flat = is_flat
-        self.unit, self.f = unit, unit.module.function(*MAP_PARAMETERS)
+        self.unit = unit
+        self.f = unit.module.function(*MAP_PARAMETERS)
         self._uniforms, first_input, self._first_output, self._count, self.memory, self.cancel = self.f.parameters
         self._slots = {node: index for index, node in enumerate(uniforms)}
         self._outputs = outputs
         self.plan = schedule(outputs, {*uniforms, *inputs})
         self.present = set(self.plan.order)
         self._scalars: dict[Node, Value] = {}
-        self._rows = {node: (first_input, index * STRIDE) for index, node in enumerate(inputs)}
+        self._rows = {node: _Row(first_input, index * STRIDE) for index, node in enumerate(inputs)}
         self._free_rows: list[int] = []
         self._borrowed: list[int] = []
         self._tables: dict[tuple[Node, ...], Value] = {}
@@ -83,8 +90,10 @@ class MapWriter:
         """A value that is the same for the whole tile."""
         if node in self._slots:
             return self._uniforms[self._slots[node]]
-        if node.op in ("const", "pi", "margin"):
-            return self.f.constant(node.attr if node.op == "const" else OPERATIONS[node.op].value())
+        if node.op == "const":
+            return self.f.constant(node.attr)
+        if node.op in ("pi", "margin"):
+            return self.f.constant(OPERATIONS[node.op].value())
         return self._scalars[node]
 
     def at(self, node: Node, index: Value, lanes: int = 1) -> Value:
@@ -97,7 +106,8 @@ class MapWriter:
         if node in self._varying:
             base, offset = self._rows[node]
             return base + offset
-        row, value = self.spare_row(), as_number(self.scalar(node)).splat(self.unit.target.lanes)
+        row = self.spare_row()
+        value = as_number(self.scalar(node)).splat(self.unit.target.lanes)
         stop = GROUP if self._in_prologue else self._count.round_up(GROUP)
         with self.f.range(0, stop, value.lanes, nonempty=True) as i:
             row[i] = value
@@ -115,16 +125,17 @@ class MapWriter:
         """Where to put a node's values."""
         if node not in self.present or node in self._rows or node in self._scalars or node in self._slots:
             return self.spare_row()
-        self._rows[node] = (self.memory, self._take_row())
-        return self.memory + self._rows[node][1]
+        self._rows[node] = _Row(self.memory, self._take_row())
+        return self.memory + self._rows[node].offset
 
     def table(self, entries: tuple[Node, ...]) -> Value:
         """Uniform values, side by side in memory."""
         if entries not in self._tables:
-            first = self._slots.get(entries[0], -len(entries))
+            slots = [self._slots.get(entry) for entry in entries]
+            first = slots[0]
             if all(entry.op == "const" for entry in entries):
                 self._tables[entries] = self.f.table([entry.attr for entry in entries])
-            elif all(self._slots.get(entry) == first + index for index, entry in enumerate(entries)):
+            elif first is not None and slots == list(range(first, first + len(entries))):
                 self._tables[entries] = self._uniforms + first
             else:
                 self._tables[entries] = self.memory + self.unit.reserve(len(entries))
@@ -147,7 +158,8 @@ class MapWriter:
             return sum(counts[1:], counts[0])
         if node.op != "lookup":
             return emit_inline(node.op, [get(arg) for arg in node.args])
-        index, entries = as_number(get(node.args[0])).max(0).min(len(node.args) - 2), node.args[1:]
+        entries = node.args[1:]
+        index = as_number(get(node.args[0])).max(0).min(len(entries) - 1)
         if self._has_uniform_table(node):
             return self.f.pack([self.table(entries)[index.lane(k).to_integer()] for k in range(index.lanes)])
         chosen = as_number(get(entries[0]))
@@ -173,8 +185,9 @@ class MapWriter:
                 continue
             self._call(node, self.f.constant(1, INTEGER))
             for result in [result for result in self._rows if result not in inputs]:
-                self._free_rows.append(self._rows.pop(result)[1])
-                self._scalars[result] = self.memory[self._free_rows[-1]]
+                offset = self._rows.pop(result).offset
+                self._scalars[result] = self.memory[offset]
+                self._free_rows.append(offset)
         self._in_prologue = False
 
     def _stages(self) -> tuple[dict[Node, int], dict[Node, int], int]:
@@ -243,5 +256,5 @@ class MapWriter:
             for node in calls:
                 self._call(node, self._count)
             for node in [node for node in self._rows if node in stage and last_use[node] <= index]:
-                self._free_rows.append(self._rows.pop(node)[1])
+                self._free_rows.append(self._rows.pop(node).offset)
         return self.f

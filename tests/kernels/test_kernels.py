@@ -160,6 +160,22 @@ def test_integrals_and_fits_on_each_path(path, rule):
     np.testing.assert_allclose(flat(compiled.values), flat(differenced.values), rtol=1e-5)
 
 
+def test_this_numpys_inner_loops_are_found():
+    assert foreign.ufunc_loop(special.dawsn, "d->d").owner is special.dawsn
+
+
+def test_a_ufunc_whose_struct_is_not_understood_is_called_through_python(monkeypatch):
+    monkeypatch.setattr(foreign, "_loop_in_struct", lambda ufunc, types: None)
+    monkeypatch.setattr(foreign, "ufunc_loop", machine.compiled_once(foreign.ufunc_loop.__wrapped__))
+
+    def function(x):
+        return special.dawsn(x - 0.321) + special.wofz(x + 0.5j).imag
+
+    x = np.linspace(-3, 3, 150)
+    np.testing.assert_allclose(run(function, x), function(x), rtol=1e-14, atol=1e-15)
+    assert foreign.ufunc_loop(special.dawsn, "d->d").owner is not special.dawsn
+
+
 def test_the_portable_path_never_calls_libmvec():
     assert foreign.vector_function("erf", 1, machine.TARGETS["portable"]) is None
 
