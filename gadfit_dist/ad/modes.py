@@ -10,12 +10,21 @@ from .scopes import dependencies
 
 Partial = tuple[Node, Node]  # a dependency, and the derivative with respect to it
 
+
+class Active(dict[Node, None]):
+    """The nodes through which the sources move the outputs, in order."""
+
+    def __init__(self, sources: Container[Node]) -> None:
+        super().__init__()
+        self.sources = sources
+
+
 # How a member of a binder is differentiated: (node, active nodes) -> partials. The module that defines a binder
 # enters its rule here; a member without one is constant.
-MEMBER_RULES: dict[str, Callable[[Node, Container[Node]], list[Partial]]] = {}
+MEMBER_RULES: dict[str, Callable[[Node, Active], list[Partial]]] = {}
 
 
-def _partials(node: Node, active: Container[Node]) -> list[Partial]:
+def _partials(node: Node, active: Active) -> list[Partial]:
     if is_member(node):
         return MEMBER_RULES[node.op](node, active)
     rule = operation_of(node).partials
@@ -29,9 +38,8 @@ def _is_differentiable(node: Node) -> bool:
     return is_binder(node) or (bool(node.args) and operation_of(node).partials is not None)
 
 
-def _active_nodes(outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]) -> dict[Node, None]:
-    """The nodes through which the sources move the outputs, in order."""
-    active: dict[Node, None] = {}
+def _active_nodes(outputs: Sequence[Node], sources: Collection[Node], leaves: Container[Node]) -> Active:
+    active = Active(sources)
     for node in postorder(outputs, dependencies, leaves):
         if node in sources or (
             node not in leaves and _is_differentiable(node) and any(d in active for d in dependencies(node))

@@ -14,18 +14,40 @@ from ..tracing.branches import refuse
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, as_tracer
 
+Number = Any  # a number or an array of them, plain or traced
+State = Any  # a number, or a tuple of them
+
 
 def while_loop(
-    condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any, *, max_iter: int = 100_000
-) -> Any:
+    condition: Callable[[State], Number], body: Callable[[State], State], state: State, *, max_iter: int = 100_000
+) -> State:
     """`while condition(state): state = body(state)`, for each point on its own, in a form that compiles.
 
-    The state is a number or a tuple of numbers. Where the loop has not ended after `max_iter` turns, it is NaN.
+    Parameters
+    ----------
+    condition : callable
+        Takes the state, and says whether to go on.
+    body : callable
+        Takes the state, and returns the next one.
+    state : number, or tuple of numbers
+        The first state.
+    max_iter : int
+        Where the loop has not ended after so many turns, the result is NaN.
+
+    Returns
+    -------
+    number, or tuple of numbers
+        The last state.
+
+    Examples
+    --------
+    >>> gd.while_loop(lambda x: x > 1, lambda x: x / 2, np.array([3.0, 40.0]))
+    array([0.75 , 0.625])
     """
     is_tuple = isinstance(state, tuple | list)
     first = list(state) if is_tuple else [state]
 
-    def step(*parts: Any) -> list[Any]:
+    def step(*parts: Number) -> list[Number]:
         packed = parts if is_tuple else parts[0]
         following = list(body(packed)) if is_tuple else [body(packed)]
         if len(following) != len(first):
@@ -42,7 +64,7 @@ def while_loop(
     return tuple(last) if is_tuple else last[0]
 
 
-def _traced(step: Callable[..., list[Any]], first: Sequence[Tracer], limit: int) -> list[Any]:
+def _traced(step: Callable[..., list[Number]], first: Sequence[Tracer], limit: int) -> list[Tracer]:
     variables, stepped = trace_body(lambda nodes: step(*map(Tracer, nodes)), len(first))
     axis = next((part.axis for part in (stepped, *first) if part.axis), None)
     if stepped.grid().size != 1 + len(first) or not all(isinstance(part.nodes, Node) for part in first):

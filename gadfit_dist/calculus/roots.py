@@ -3,76 +3,125 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import EPSILON
-from ..equations import solutions as equations
+from ..equations.root import root
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, elementwise
 from .derivatives import grad, stop_gradient
 from .iteration import while_loop
 
-Function = Callable[[Any], Any]
+Number = Any  # a number or an array of them, plain or traced
+Function = Callable[[Number], Number]
+
 _MOST_STEPS = 2200  # bisection alone crosses all doubles in fewer
+_DIFFERENCE_STEP = 1e-6  # relative; the slope only guides the search
+# Where a bracket closes on more than this part of the function's size at its ends, it has found a pole or a jump.
+_LARGEST_REMAINDER = 1e-3
+# Where Newton's step stays longer than this, relative to x and to the guess, it has found a minimum of |f|.
+_LONGEST_LAST_STEP = 1e-9
+_LONGEST_LAST_STEP_AT_ZERO = 1e-14
 
 
-def _bracketed(f: Function, slope: Function, lower: Any, upper: Any) -> Any:
+class _Bracket(NamedTuple):
+    x: Number
+    negative: Number  # where the function is
+    positive: Number
+    last_step: Number
+
+
+class _Descent(NamedTuple):
+    x: Number
+    value: Number
+    step: Number  # the next to try
+
+
+def _bracketed(f: Function, slope: Function, lower: Number, upper: Number) -> Number:
     """Newton's method, with a bisection whenever its step would leave the bracket or fail to halve."""
-    at_lower, at_upper = f(lower), f(upper)
-    zero = np.zeros_like(at_lower * at_upper * 1.0)
-    negative, positive = (
-        np.where(at_lower < at_upper, lower, upper) + zero,
-        np.where(at_lower < at_upper, upper, lower) + zero,
-    )
 
-    def step(state: Any) -> Any:
-        x, negative, positive, last = state
+    def is_open(state: tuple[Number, ...]) -> Number:
+        bracket = _Bracket(*state)
+        return bracket.last_step > 2 * EPSILON * abs(bracket.x)
+
+    def narrowed(state: tuple[Number, ...]) -> _Bracket:
+        x, negative, positive, last_step = state
         value = f(x)
-        negative, positive = np.where(value < 0, x, negative), np.where(value < 0, positive, x)
+        negative = np.where(value < 0, x, negative)
+        positive = np.where(value < 0, positive, x)
         newton = x - value / slope(x)
-        is_good = (np.sign(newton - negative) * np.sign(newton - positive) <= 0) & (2 * abs(newton - x) <= last)
-        following = np.where(value == 0, x, np.where(is_good, newton, negative / 2 + positive / 2))
-        return following, negative, positive, abs(following - x)
+        is_inside = np.sign(newton - negative) * np.sign(newton - positive) <= 0
+        is_good = is_inside & (2 * abs(newton - x) <= last_step)
+        following = np.where(is_good, newton, negative / 2 + positive / 2)
+        following = np.where(value == 0, x, following)
+        return _Bracket(following, negative, positive, abs(following - x))
 
-    start = np.where(at_lower == 0, lower, np.where(at_upper == 0, upper, negative / 2 + positive / 2))
-    first = start, negative, positive, abs(positive - negative)
-    x = while_loop(lambda s: s[3] > 2 * EPSILON * abs(s[0]), step, first, max_iter=_MOST_STEPS)[0]
-    is_root = abs(f(x)) <= 1e-3 * np.maximum(abs(at_lower), abs(at_upper))  # not a pole or a jump
-    return np.where((np.sign(at_lower) * np.sign(at_upper) <= 0) & is_root, x, np.nan)
+    at_lower = f(lower)
+    at_upper = f(upper)
+    zero = np.zeros_like(at_lower * at_upper * 1.0)  # gives the bracket the shape of the function
+    negative: Number = np.where(at_lower < at_upper, lower, upper) + zero
+    positive: Number = np.where(at_lower < at_upper, upper, lower) + zero
+    start = np.where(at_upper == 0, upper, negative / 2 + positive / 2)
+    start = np.where(at_lower == 0, lower, start)
+    first = _Bracket(start, negative, positive, abs(positive - negative))
+    x = _Bracket(*while_loop(is_open, narrowed, first, max_iter=_MOST_STEPS)).x
+    changes_sign = np.sign(at_lower) * np.sign(at_upper) <= 0
+    is_root = abs(f(x)) <= _LARGEST_REMAINDER * np.maximum(abs(at_lower), abs(at_upper))
+    return np.where(changes_sign & is_root, x, np.nan)
 
 
-def _from_guess(f: Function, slope: Function, guess: Any) -> Any:
+def _from_guess(f: Function, slope: Function, guess: Number) -> Number:
     """Newton's method, its step halved until |f| falls."""
-    at_guess = f(guess)
-    guess = guess + np.zeros_like(at_guess * 1.0)
 
-    def step(state: Any) -> Any:
-        x, value, move = state
-        trial = f(x + move)
+    def newton_step(x: Number, value: Number) -> Number:
+        return np.where(value == 0, 0, -value / slope(x))
+
+    def is_moving(state: tuple[Number, ...]) -> Number:
+        descent = _Descent(*state)
+        return abs(descent.step) > EPSILON * abs(descent.x)
+
+    def descended(state: tuple[Number, ...]) -> _Descent:
+        x, value, step = state
+        trial = f(x + step)
         is_better = abs(trial) < abs(value)
-        following = np.where(trial == 0, 0, -trial / slope(x + move))
-        return (
-            np.where(is_better, x + move, x),
-            np.where(is_better, trial, value),
-            np.where(is_better, following, move / 2),
+        return _Descent(
+            x=np.where(is_better, x + step, x),
+            value=np.where(is_better, trial, value),
+            step=np.where(is_better, newton_step(x + step, trial), step / 2),
         )
 
-    first = guess, at_guess, np.where(at_guess == 0, 0, -at_guess / slope(guess))
-    x, value, _ = while_loop(lambda s: abs(s[2]) > EPSILON * abs(s[0]), step, first, max_iter=_MOST_STEPS)
-    is_root = (value == 0) | (abs(value / slope(x)) <= 1e-9 * abs(x) + 1e-14 * abs(guess))  # not a minimum of |f|
-    return np.where(is_root, x, np.nan)
+    at_guess = f(guess)
+    guess = guess + np.zeros_like(at_guess * 1.0)
+    first = _Descent(guess, at_guess, newton_step(guess, at_guess))
+    x, value, _ = while_loop(is_moving, descended, first, max_iter=_MOST_STEPS)
+    allowed = _LONGEST_LAST_STEP * abs(x) + _LONGEST_LAST_STEP_AT_ZERO * abs(guess)
+    return np.where(abs(newton_step(x, value)) <= allowed, x, np.nan)
 
 
-def find_root(f: Function, lower: Any, upper: Any = None) -> Any:
-    """The x at which `f(x) = 0`: between `lower` and `upper`, or near `lower` if that is the only one given.
+def find_root(f: Function, lower: Number, upper: Number | None = None) -> Number:
+    """The x at which f(x) = 0, or NaN where none is found.
 
-    It is NaN where none is found. Its derivatives come from the implicit function theorem, not from the search.
+    Its derivatives come from the implicit function theorem, not from the search.
+
+    Parameters
+    ----------
+    f : callable
+        A function of one number. What it closes over may be arrays, for one root each.
+    lower : number or array
+        One end of a bracket over which `f` changes sign. Without `upper`, a guess from which to search.
+    upper : number or array, optional
+        The other end of the bracket.
+
+    Examples
+    --------
+    >>> gd.find_root(lambda x: x * x - np.array([4.0, 9.0]), 0, 10)
+    array([2., 3.])
     """
 
-    def differenced(x: Any) -> Any:
-        step = 1e-6 * np.where(x == 0, 1, abs(x))
+    def differenced(x: Number) -> Number:
+        step = _DIFFERENCE_STEP * np.where(x == 0, 1, abs(x))
         return (f(x + step) - f(x - step)) / (2 * step)
 
     slope = grad(f) if is_tracing() else differenced
@@ -81,4 +130,4 @@ def find_root(f: Function, lower: Any, upper: Any = None) -> Any:
     if not is_tracing():
         return found[()]
     (variable,), body = trace_body(lambda variables: f(Tracer(variables[0])), 1)
-    return elementwise(lambda function, x: equations.root(function, variable, x), body, stop_gradient(found))
+    return elementwise(lambda function, x: root(function, variable, x), body, stop_gradient(found))

@@ -37,8 +37,8 @@ def accuracy_of(outputs: Sequence[Node]) -> tuple[float, float]:
 
 
 def has_hidden_jumps(outputs: Sequence[Node]) -> bool:
-    """Whether an integrand or an ODE has a step that derivatives do not see. It matters if that step moves."""
-    binders = [node for node in postorder(outputs) if node.op in (*DOMAINS, "ode")]
+    """Whether an integrand has a step that derivatives do not see. It matters if that step moves."""
+    binders = [node for node in postorder(outputs) if node.op in DOMAINS]
     return any(hidden_jumps(body, bound_variables(binder)) for binder in binders for body in bodies(binder))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import constructs  # noqa: F401  (a worker differentiates tapes that it never traced)
 from ..ad.graph import ONE, ZERO, Node, bound_variables, placeholder, postorder
 from ..ad.modes import forward, reverse
 from ..ad.operations import mulz
@@ -62,7 +63,7 @@ class CompiledEngine(Engine):
         direct = set(postorder([self._value], dependencies, set(self._lookups))) if self.is_sparse else position
         self.active = tuple(index for index in free if index < own or self._uniforms[index] in direct)
         self.splits_datasets = not has_stage(tape.outputs)
-        self.releases_gil = self.splits_datasets and all(node.op != "custom" for node in postorder(tape.outputs))
+        self.releases_gil = all(node.op != "custom" for node in postorder(tape.outputs))
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
         self.reports_shortfalls = any(node.op in DOMAINS for node in postorder(tape.outputs))

@@ -1,16 +1,18 @@
-"""A kernel with ODEs in it: those are solved first, once per segment, and their states become inputs."""
+"""A kernel with ODEs in it: those are solved first, and their states become inputs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..arrays import Floats
 from ..kernels.kernel import NEVER, Cancel, Folded, Segments, kernel_for
-from .ode_solver import solver_for
-from .solutions import Ode
+from .ode import Ode
+from .ode_solver import solve_each
+from .right_side import right_side_of
 
 
 def _binders(outputs: Sequence[Node]) -> list[Node]:
@@ -21,68 +23,75 @@ def has_stage(outputs: Sequence[Node]) -> bool:
     return bool(_binders(outputs))
 
 
-def is_compilable(outputs: Sequence[Node], inputs: Sequence[Node]) -> bool:
-    """Whether each ODE is one problem per segment, which only the times vary in."""
-    for binder in _binders(outputs):
+def is_compilable(outputs: Sequence[Node], inputs: Sequence[Node] = ()) -> bool:
+    """Whether no ODE varies within an integral, a loop or another ODE."""
+    return not any(binder.free for binder in _binders(outputs))
+
+
+class _Stage:
+    """The solves of one system, at some times for each point."""
+
+    def __init__(self, binders: Sequence[Node], uniforms: Sequence[Node], inputs: Sequence[Node]) -> None:
+        """The first of the binders is the whole system. The others are parts of it, or ask for other times."""
+        self._right_side, captured = right_side_of(binders[0])
+        self.times = list(dict.fromkeys(Ode.of(binder).time for binder in binders))
+        # The operands may be the states of an earlier ODE.
+        self._operands = Staged(uniforms, inputs, [*self.times, *Ode.of(binders[0]).conditions, *captured])
+
+    def solve(self, segments: Segments, values: Floats, cancel: Cancel) -> Floats:
+        """(times, points, states)."""
+        rows = self._operands.evaluate(segments, values, cancel)
+        times, operands = rows[: len(self.times)], rows[len(self.times) :]
+        states = np.zeros((len(times), segments.points, self._right_side.state_count))
+        for start, stop in pairwise(segments.offsets.tolist()):
+            if start < stop and not cancel.is_set():
+                points = slice(start, stop)
+                states[:, points] = solve_each(self._right_side, times[:, points], operands[:, points], cancel)
+        return states
+
+
+def _systems(outputs: Sequence[Node]) -> list[list[Node]]:
+    """The ODEs that the outputs read, in groups whose first contains the others."""
+    read = [node for node in postorder(outputs, lambda node: () if node.op == "ode" else node.args) if node.op == "ode"]
+    groups: dict[Ode, list[Node]] = {}
+    for binder in sorted(read, key=lambda binder: -len(Ode.of(binder).states)):
         ode = Ode.of(binder)
-        problem = [ode.start, *ode.first, *ode.tolerances, *ode.rates]
-        if binder.free or _binders(binder.args) or not set(inputs).isdisjoint(postorder(problem)):
-            return False
-    return True
+        whole = next((other for other in groups if ode.is_part_of(other)), ode)
+        groups.setdefault(whole, []).append(binder)
+    return list(groups.values())
 
 
 class Staged:
     """Has the methods of a `Kernel`."""
 
     def __init__(self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
-        odes = {binder: Ode.of(binder) for binder in _binders(outputs)}
-        self._solves: list[tuple[Ode, list[Node]]] = []  # a system that is no part of another, and its times
-        if odes:
-            outputs, inputs = self._cut(odes, uniforms, inputs, outputs)
-        self._kernel = kernel_for(uniforms, inputs, outputs)
+        self._stages: list[_Stage] = []
+        self._states: dict[tuple[int, int, int], Node] = {}  # (stage, time, state) -> the input that holds it
+        if has_stage(outputs):
+            outputs = self._cut(uniforms, inputs, outputs)
+        self._kernel = kernel_for(uniforms, [*inputs, *self._states.values()], outputs)
 
-    def _cut(
-        self, odes: dict[Node, Ode], uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node]
-    ) -> tuple[list[Node], list[Node]]:
-        solve_of = {}
-        for binder, ode in sorted(odes.items(), key=lambda item: -len(item[1].states)):
-            if not any(ode.is_part_of(whole) for whole, _ in self._solves):
-                self._solves.append((ode, []))
-            solve_of[binder] = next(i for i, (whole, _) in enumerate(self._solves) if ode.is_part_of(whole))
-            if ode.time not in (times := self._solves[solve_of[binder]][1]):
-                times.append(ode.time)
-        places: dict[tuple[int, int, int], Node] = {}
+    def _cut(self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node]) -> list[Node]:
+        """The outputs, with a new input for each state that they read."""
+        systems = _systems(outputs)
+        self._stages = [_Stage(binders, uniforms, inputs) for binders in systems]
+        stage_of = {binder: index for index, binders in enumerate(systems) for binder in binders}
 
         def cut(node: Node, args: tuple[Node, ...]) -> Node:
-            if node.op != "ode_state":
+            if node.op != "ode_state" or node.args[0] not in stage_of:
                 return rebuild(node, args)
-            solve = solve_of[node.args[0]]
-            place = solve, node.attr, self._solves[solve][1].index(odes[node.args[0]].time)
-            return places.setdefault(place, placeholder("state", len(places)))
+            stage = stage_of[node.args[0]]
+            time = self._stages[stage].times.index(Ode.of(node.args[0]).time)
+            return self._states.setdefault((stage, time, node.attr), placeholder("state", len(self._states)))
 
-        outputs = rewrite(outputs, cut)
-        self._places = list(places)
-        operands = [
-            [*times, ode.start, *ode.first, *ode.tolerances, *solver_for(ode).captured] for ode, times in self._solves
-        ]
-        self._operands = [kernel_for(uniforms, inputs, nodes) for nodes in operands]
-        return outputs, [*inputs, *places.values()]
+        return rewrite(outputs, cut)
 
     def _with_states(self, segments: Segments, values: Floats, cancel: Cancel) -> Segments:
-        if not self._solves:
+        if not self._stages:
             return segments
-        solutions = []
-        for (ode, times), kernel in zip(self._solves, self._operands, strict=True):
-            operands, size = kernel.evaluate(segments, values, cancel), len(ode.states)
-            solutions.append(np.zeros((size, len(times), segments.points)))
-            for start, stop in zip(segments.offsets[:-1], segments.offsets[1:], strict=True):
-                if not cancel.is_set():
-                    at, case = operands[: len(times), start:stop], operands[len(times) :, start]
-                    states = solver_for(ode).solve(at.ravel(), case[0], *np.split(case[1:], [size, 2 * size]))
-                    solutions[-1][:, :, start:stop] = states.reshape(size, *at.shape)
-        return segments.with_inputs(
-            [*segments.inputs, *(solutions[solve][state, time] for solve, state, time in self._places)]
-        )
+        solutions = [stage.solve(segments, values, cancel) for stage in self._stages]
+        states = [solutions[stage][time, :, state] for stage, time, state in self._states]
+        return segments.with_inputs([*segments.inputs, *states])
 
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self._kernel.evaluate(self._with_states(segments, values, cancel), values, cancel)

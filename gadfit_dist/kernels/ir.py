@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 DOUBLE, INTEGER, FLAG, POINTER = "double", "i64", "i1", "ptr"
+STATUS = "i32"  # C's int
 ADDRESS_TABLE = "addresses"  # the symbol of a module's table of addresses outside it
 _LONGEST_BLOCK = 500  # the time to select instructions grows with the square of this
 
@@ -232,7 +233,7 @@ class Module:
 
 
 class Function:
-    """A function that returns nothing."""
+    """A function that returns nothing, unless it is given a status."""
 
     def __init__(self, module: Module, name: str, parameters: Sequence[str]) -> None:
         self.module, self.name = module, name
@@ -240,10 +241,19 @@ class Function:
         self._allocations: list[str] = []
         self._lines: list[str] = []
         self._count = 0
+        self._result_type = "void"
+        self._return = "ret void"
 
     def __str__(self) -> str:
-        head = f"define void @{self.name}({', '.join(map(str, self.parameters))}) nounwind {{"
-        return "\n".join([head, *self._allocations, *self._lines, "br label %done\ndone:\nret void\n}"])
+        head = f"define {self._result_type} @{self.name}({', '.join(map(str, self.parameters))}) nounwind {{"
+        return "\n".join([head, *self._allocations, *self._lines, "br label %done\ndone:", self._return, "}"])
+
+    def returns_status(self) -> Variable:
+        """Make the function return this variable, which starts as 0, as C libraries expect of a callback."""
+        status = self.variable(0, STATUS)
+        self._result_type = STATUS
+        self._return = f"%status = load {STATUS}, {status._slot}\nret {STATUS} %status"
+        return status
 
     def _new_name(self, prefix: str) -> str:
         self._count += 1

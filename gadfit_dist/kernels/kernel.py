@@ -245,7 +245,8 @@ class FlatKernel:
             function = MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write()
             self._map = Routine(function, unit.target, "flat-kernel")
         self._uniform_count, self._output_count = len(uniforms), len(outputs)
-        self._words = unit.words
+        self.address = self._map.address  # for machine code that calls the map itself, with memory of its own
+        self.memory_words = unit.words
         self._kept = unit.kept
         self._per_thread = threading.local()
 
@@ -254,7 +255,7 @@ class FlatKernel:
         bound: BoundCall | None = getattr(self._per_thread, "bound", None)
         if bound is None:
             uniforms, outputs = np.zeros(self._uniform_count), np.zeros(self._output_count)
-            memory = self._per_thread.memory = _aligned_zeros(self._words)
+            memory = self._per_thread.memory = _aligned_zeros(self.memory_words)
             no_inputs, one_point = 0, 1
             arguments = _address(uniforms), no_inputs, _address(outputs), one_point, _address(memory), NEVER.address
             call = partial(self._map.call, *map(ctypes.c_void_p, arguments))

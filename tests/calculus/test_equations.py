@@ -103,8 +103,8 @@ def test_robertson_as_a_global_fit(client, monkeypatch):
         x = np.array([np.tile(t, 2), np.repeat([0, 1], 20)])
         data.append(gd.Dataset(x[:, order], np.append(y[0], 1e4 * y[1])[order] + generator.normal(0, 1e-3, 40), 1e-3))
     start = {"k1": 0.06, "k2": 2e7, "k3": 2e4, "first": gd.Local([1, 0.5, 1.5], fixed=[True, True, False])}
-    solves, march = [], odes.march
-    monkeypatch.setattr(odes, "march", lambda *args: solves.append(len(args[4])) or march(*args))
+    solves, solve = [], odes.solve
+    monkeypatch.setattr(odes, "solve", lambda *args: solves.append(args[0].state_count) or solve(*args))
     result = gd.fit(robertson, data, start)
     assert (result.converged, result.engine) == (True, "compiled")
     for name, truth in zip(("k1", "k2", "k3"), rates, strict=True):
@@ -143,8 +143,8 @@ def test_a_switch_time_as_a_parameter_is_not_differentiated_wrongly():
 
     t = np.linspace(0.1, 4, 15)
     y = -np.expm1(-np.minimum(t, 1.5)) * np.exp(-np.maximum(t - 1.5, 0))
-    with pytest.warns(gd.EngineWarning, match="jumps"):
-        result = gd.fit(dosed, gd.Dataset(t, y + 1e-3 * np.cos(9 * t)), {"until": 1.2})
+    result = gd.fit(dosed, gd.Dataset(t, y + 1e-3 * np.cos(9 * t)), {"until": 1.2})
+    assert result.engine == "compiled"
     assert result.values["until"] == pytest.approx(1.5, abs=2e-3)
 
 
@@ -153,8 +153,8 @@ def test_coefficients_that_depend_on_x():
         return gd.odeint(lambda t, y: -k * x * y, [1.0], 1.0)[0]
 
     x = np.linspace(0.1, 2, 6)
-    with pytest.warns(gd.EngineWarning, match="interpreted"):
-        result = gd.fit(model, gd.Dataset(x, np.exp(-0.7 * x)), {"k": 1})
+    result = gd.fit(model, gd.Dataset(x, np.exp(-0.7 * x)), {"k": 1})
+    assert result.engine == "compiled"
     assert result.values["k"] == pytest.approx(0.7, rel=1e-6)
 
 

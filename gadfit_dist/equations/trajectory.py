@@ -1,0 +1,349 @@
+"""One solution of an ODE, as the polynomials of its steps.
+
+The steps depend on the problem alone, never on the times asked for. So a trajectory can be asked again, for other
+times or for later ones, and gives the same bits as a fresh one would.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import sys
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..ad.graph import Node
+from ..arrays import EPSILON, Floats
+from ..kernels.callbacks import raise_pending
+from ..kernels.kernel import NEVER, Cancel
+from ..kernels.machine import current_target
+from . import cvode
+from .right_side import Map, RightSide
+from .stepping import DERIVATIVES, END, WORK, Frame, stepping_routines
+
+Number = TypeVar("Number", float, Node)
+
+# The first step is short, since nothing is known yet of the time scale. CVODE lengthens it tenfold at each step.
+_FIRST_STEP = 1e-24
+_FIRST_STEP_IN_ROUNDINGS = 1e4  # of the time, if that is longer
+_LEAP_IN_ROUNDINGS = 16  # over a jump that stops the steps
+_STEPS_OF_A_RESTART = 200  # so many after an event are owed to it, and count as one towards `max_steps`
+_FIRST_RECORDS = 256
+_MOST_RECORD_BYTES = 2**25  # beyond this, the records are dropped as soon as they have been read
+_STEPS_BETWEEN_CHECKS = 4096  # for Ctrl-C, a cancelled pass and too much work
+# So many events in a row, each within so many roundings of the time after the last, will never end.
+_ENDLESS_EVENTS = 50
+_INSTANT_IN_ROUNDINGS = 1e6
+_SUNDIALS_FUNCTIONS = {
+    "take_step": "CVode",
+    "set_shortest_step": "CVodeSetMinStep",
+    "get_order": "CVodeGetLastOrder",
+    "get_derivative": "CVodeGetDky",
+    "get_data": "N_VGetArrayPointer",
+    "set_data": "N_VSetArrayPointer",
+    "get_matrix_data": "SUNBandMatrix_Data",
+}
+
+
+def nudge(size: Number) -> Number:
+    """A few roundings of a time of this size: enough to be clearly before or after it."""
+    return 2 * EPSILON * size + 1e-300
+
+
+class Conditions(NamedTuple):
+    """The numbers that make one problem of a right-hand side."""
+
+    start: float
+    max_step: float
+    points: Floats
+    first: Floats
+    tolerances: Floats
+    captured: Floats
+
+
+class Failure(NamedTuple):
+    time: float
+    reason: str
+    may_be_tolerance: bool = False  # whether too fine an absolute tolerance could be the cause
+
+
+class Sample(NamedTuple):
+    states: Floats  # (times, states); NaN from a failure on
+    peaks: Floats  # the largest size of each state of the user's system on the way
+    failure: Failure | None
+
+
+class Trajectory:
+    """From the start in one direction. A *position* is a time multiplied by the direction, so positions ascend."""
+
+    def __init__(self, right_side: RightSide, conditions: Conditions, direction: int) -> None:
+        self._right_side = right_side
+        self._conditions = conditions
+        self._direction = direction
+        self._failure: Failure | None = None
+        self._instant_events = 0
+        self.is_whole = True  # no records were dropped
+        self._terms = cvode.HIGHEST_ORDERS[right_side.options.method] + 1
+        self.records = np.zeros((_FIRST_RECORDS, DERIVATIVES + self._terms * right_side.state_count))
+        self._state = conditions.first.copy()
+        self._allocate_inputs()
+        self._create_integrator()
+        self._begin()
+
+    def _allocate_inputs(self) -> None:
+        right_side = self._right_side
+        self._inputs = np.zeros(right_side.input_count)
+        modes = 1 + right_side.state_count
+        next_modes = modes + right_side.mode_count
+        captured = next_modes + right_side.mode_count
+        self._input_state = self._inputs[1:modes]
+        self._modes = self._inputs[modes:next_modes]
+        self._next_modes = self._inputs[next_modes:captured]
+        self._inputs[captured:] = self._conditions.captured
+        self._outputs = np.zeros(max(each.size for each in right_side.maps) + 1)
+        self._memory = np.zeros(max(each.memory_words for each in right_side.maps) + 8)  # 8 to align it
+
+    def _create_integrator(self) -> None:
+        right_side = self._right_side
+        self._routines = routines = stepping_routines(current_target())
+        self._frame = frame = Frame(
+            **{field: cvode.function_address(name) for field, name in _SUNDIALS_FUNCTIONS.items()},
+            rates=right_side.rates.address,
+            slopes=right_side.slopes.address,
+            switches=right_side.switches.address,
+            inputs=self._inputs.ctypes.data,
+            outputs=self._outputs.ctypes.data,
+            saved_modes=self._next_modes.ctypes.data,  # only the resets read these, and never during a step
+            memory=-(-self._memory.ctypes.data // 64) * 64,
+            cancel=NEVER.address,
+            entries=right_side.entries.ctypes.data,
+            entry_count=len(right_side.entries),
+            state_count=right_side.state_count,
+            mode_count=right_side.mode_count,
+            records=self.records.ctypes.data,
+            record_length=self.records.shape[1],
+            direction=self._direction,
+        )
+        callbacks = cvode.Callbacks(
+            rates=routines.rates.address,
+            jacobian=routines.jacobian.address if frame.slopes else None,
+            root=routines.root.address if frame.switches else None,
+            data=ctypes.addressof(frame),
+        )
+        options, atol = right_side.options, self._conditions.tolerances
+        self._integrator = cvode.Cvode(options.method, self._state, options.rtol, atol, right_side.band, callbacks)
+        frame.integrator = self._integrator.memory
+        frame.state_vector = self._integrator.state_vector
+        frame.spare_vector = self._integrator.spare_vector
+
+    # Events.
+
+    def _evaluate(self, function: Map, time: float, state: Floats, modes: Floats) -> Floats:
+        if function.size:
+            frame = self._frame
+            self._inputs[0] = time
+            self._input_state[:] = state
+            self._modes[:] = modes
+            function.call(frame.inputs, 0, frame.outputs, 1, frame.memory, frame.cancel)
+        return self._outputs[: function.size].copy()
+
+    def _begin(self) -> None:
+        """Start in the modes of the moment before, so that an impulse or a switch at the very start is an event."""
+        start = self._conditions.start
+        before = start - nudge(abs(start))
+        for _ in range(self._right_side.mode_count):  # each round settles at least one more
+            modes = self._modes.copy()
+            self._modes[:] = self._evaluate(self._right_side.switches, before, self._state, modes)
+            if not _differ(modes, self._modes).any():
+                break
+        self._pass(self._direction * start)
+
+    def _pass(self, position: float) -> None:
+        """Go from just before a stopping place to just after it."""
+        self._record_state(position)
+        position += nudge(abs(position))
+        self._switch(self._direction * position)
+        self._record_state(position)
+        self._restart(position)
+
+    def _switch(self, time: float) -> None:
+        """Bring the modes into line with the switches, one event at a time."""
+        modes = self._modes.copy()
+        for _ in range(2 * len(modes)):
+            switches = self._evaluate(self._right_side.switches, time, self._state, modes)
+            due = np.flatnonzero(_differ(switches, modes))
+            if not len(due):
+                break
+            modes = self._take_event(time, modes, switches, cause=due[0])
+        self._modes[:] = modes
+
+    def _take_event(self, time: float, modes: Floats, switches: Floats, cause: int) -> Floats:
+        """Flip one mode, and those whose switches change because of that. Returns the new modes."""
+        right_side = self._right_side
+        next_modes = modes.copy()
+        next_modes[cause] = switches[cause]
+        state = self._state
+        for _ in range(len(modes)):
+            if right_side.resets.size:
+                self._next_modes[:] = next_modes
+                state = self._evaluate(right_side.resets, time, self._state, modes)
+            after = self._evaluate(right_side.switches, time, state, next_modes)
+            follows = _differ(after, switches)
+            if not follows.any():
+                break
+            next_modes[follows] = after[follows]
+            switches = after
+        self._state[:] = state
+        return next_modes
+
+    def _restart(self, position: float) -> None:
+        direction = self._direction
+        time = direction * position
+        places = self._evaluate(self._right_side.places, time, self._state, self._modes)
+        ahead = [direction * place for place in (*places.tolist(), *self._conditions.points.tolist())]
+        self._next_place = min((place for place in ahead if place > position), default=math.inf)
+        self._restarted_at = position
+        frame = self._frame
+        frame.time = time
+        frame.flag = cvode.STEP_TAKEN
+        stop = min(self._next_place, sys.float_info.max / 4)
+        stop -= nudge(abs(stop))
+        if stop <= position + nudge(abs(position)):  # there is no room for a step
+            frame.flag = cvode.STOP_REACHED
+            return
+        first_step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
+        self._integrator.restart(time, direction * stop, direction * first_step, self._conditions.max_step)
+
+    def _handle_event(self) -> None:
+        frame = self._frame
+        frame.work += 1
+        frame.free_steps = _STEPS_OF_A_RESTART
+        if frame.flag == cvode.STOP_REACHED:
+            self._instant_events = 0
+            self._pass(self._next_place)
+            return
+        position = self._direction * frame.time
+        is_instant = position - self._restarted_at <= _INSTANT_IN_ROUNDINGS * max(EPSILON * abs(position), _FIRST_STEP)
+        self._instant_events = self._instant_events + 1 if is_instant else 0
+        if self._instant_events > _ENDLESS_EVENTS:
+            self._failure = Failure(
+                frame.time,
+                "a switch that depends on the state flips back and forth without end, since the rates on both of its "
+                "sides lead to it. Smooth that switch, for example with np.tanh",
+            )
+            return
+        self._switch(frame.time)
+        self._restart(position)
+
+    def _is_at_unseen_jump(self, position: float, leap: float) -> bool:
+        """Whether the steps shrank to nothing although the solution is calm up to here, unlike one at a pole."""
+        if self._frame.flag != cvode.STEP_TOO_SHORT or position == self._restarted_at:
+            return False
+        last = self.records[self._frame.record_count - 1, DERIVATIVES:]
+        states, rates, *_ = last.reshape(self._terms, -1)
+        tolerances = self._conditions.tolerances + self._right_side.options.rtol * abs(states)
+        return bool((abs(rates) * leap <= tolerances).all())
+
+    def _handle_failure(self) -> None:
+        frame = self._frame
+        position = self._direction * frame.time
+        leap = _LEAP_IN_ROUNDINGS * EPSILON * abs(position)
+        if frame.is_not_finite:
+            self._failure = Failure(frame.time, "the rates are not finite there")
+        elif self._is_at_unseen_jump(position, leap):  # as in a right-hand side that cannot be traced
+            frame.work += 1
+            self._pass(min(position + leap, self._next_place))
+        else:
+            self._failure = Failure(frame.time, cvode.describe_failure(frame.flag), may_be_tolerance=True)
+
+    # Steps.
+
+    def _record_state(self, end: float) -> None:
+        """A record in which the state stays as it is."""
+        record = self.records[self._frame.record_count]
+        record[END] = end
+        record[WORK] = self._frame.work
+        record[DERIVATIVES : DERIVATIVES + len(self._state)] = self._state
+        self._frame.record_count += 1
+
+    def _has_room(self) -> bool:
+        """For the two records of an event. The records grow while they may."""
+        if self._frame.record_count + 2 <= len(self.records):
+            return True
+        if self.records.nbytes > _MOST_RECORD_BYTES / 2:
+            return False
+        self.records = np.concatenate([self.records, np.zeros(self.records.shape)])
+        self._frame.records = self.records.ctypes.data
+        return True
+
+    def _drop_records(self) -> None:
+        self.records[0] = self.records[self._frame.record_count - 1]
+        self.records[1:] = 0
+        self._frame.record_count = 1
+        self.is_whole = False
+
+    def _extend(self, target: float, work_limit: float, cancel: Cancel) -> None:
+        """Until a step ends beyond the target, if nothing comes between."""
+        frame = self._frame
+        frame.target = target
+        while self.records[frame.record_count - 1, END] <= target:
+            if self._failure or frame.work > work_limit or cancel.is_set() or not self._has_room():
+                break
+            if frame.flag == cvode.STEP_TAKEN:
+                frame.record_limit = min(len(self.records), frame.record_count + _STEPS_BETWEEN_CHECKS)
+                self._routines.advance.call(ctypes.addressof(frame))
+            elif frame.flag > 0:
+                self._handle_event()
+            else:
+                self._handle_failure()
+            raise_pending()
+
+    def _interpolate(self, records: Floats, positions: Floats) -> Floats:
+        """Taylor's polynomial about the end of each position's step."""
+        derivatives = records[:, DERIVATIVES:].reshape(len(records), self._terms, len(self._state))
+        offsets = self._direction * (positions - records[:, END])[:, None]
+        states = derivatives[:, -1]
+        for order in range(self._terms - 1, 0, -1):
+            states = derivatives[:, order - 1] + states * (offsets / order)
+        return states
+
+    def sample(self, positions: Floats, cancel: Cancel) -> Sample:
+        """At ascending positions. At the very time of an impulse, the state includes it."""
+        options = self._right_side.options
+        states = np.full((len(positions), len(self._state)), np.nan)
+        peaks = np.zeros(options.size)
+        done = 0
+        work_at_last = 0.0
+        while not cancel.is_set():
+            self._extend(positions[-1], work_at_last + options.max_steps, cancel)
+            records = self.records[: self._frame.record_count]
+            steps = records[:, END].searchsorted(positions[done:], "right" if self._direction > 0 else "left")
+            steps = steps[steps < len(records)]
+            if self._frame.work > work_at_last + options.max_steps:
+                is_affordable = np.diff(records[steps, WORK], prepend=work_at_last) <= options.max_steps
+                steps = steps[np.logical_and.accumulate(is_affordable)]
+            for first in range(0, len(steps), _STEPS_BETWEEN_CHECKS):  # in pieces, to bound the memory
+                piece = steps[first : first + _STEPS_BETWEEN_CHECKS]
+                found = self._interpolate(records[piece], positions[done : done + len(piece)])
+                states[done : done + len(piece)] = found
+                peaks = np.maximum(peaks, abs(found[:, : options.size]).max(axis=0))
+                work_at_last = records[piece[-1], WORK]
+                done += len(piece)
+            passed = records[: steps[-1]] if done == len(positions) else records
+            peaks = np.maximum(peaks, abs(passed[:, DERIVATIVES : DERIVATIVES + options.size]).max(axis=0, initial=0))
+            if done == len(positions):
+                break
+            if self._frame.work > work_at_last + options.max_steps:
+                last = records[records[:, WORK].searchsorted(work_at_last + options.max_steps)]
+                reason = f"it took more than max_steps = {options.max_steps} steps"
+                return Sample(states, peaks, Failure(self._direction * last[END], reason))
+            if self._failure:
+                return Sample(states, peaks, self._failure)
+            if not self._has_room():
+                self._drop_records()
+        return Sample(states, peaks, None)
+
+
+def _differ(a: Floats, b: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+    return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
