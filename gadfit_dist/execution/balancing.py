@@ -7,17 +7,36 @@ the next, and those the new costs.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, Indices
+from .speeds import SpeedEvidence
 
-_TOLERATED_IMBALANCE = 0.03
+_TOLERATED_IMBALANCE = 0.03  # of a pass's time
+_AIMED_IMBALANCE = 0.005  # once chunks move at all
 _SMALLEST_GAIN = 2e-3  # seconds; moving data for less is not worth a message
-_RUNS_PER_WORKER = 16
-_JITTER = 1.25  # a larger change of speed is believed at once
-_MEMORY = 3  # passes over which a speed is averaged
+_SECONDS_TO_MOVE_A_POINT = 5e-8  # three doubles, at half a gigabyte a second
+_PAYBACK_PASSES = 10  # a move must make up for its own time within so many
+_RUNS_PER_WORKER = 16  # in the first deal: enough to even out the costs, and few enough for a worker to merge answers
+_COST_MEMORY = 4  # passes over which a chunk's cost is averaged
+_SHORTEST_TIME = 1e-9  # seconds; a clock may give zero
+
+
+class Measured(NamedTuple):
+    """One worker in one pass."""
+
+    chunks: Indices
+    seconds: Floats  # of each chunk
+    elapsed: float  # for all
+
+
+def teams_of(workers: Sequence[str], team_size: int) -> list[list[str]]:
+    """As few teams as can be, of equal size."""
+    return [team.tolist() for team in np.array_split(workers, math.ceil(len(workers) / team_size))]
 
 
 def _back_and_forth(cards: range, hands: int) -> Iterator[int]:
@@ -27,14 +46,26 @@ def _back_and_forth(cards: range, hands: int) -> Iterator[int]:
         yield from reversed(dealt) if number % 2 else dealt
 
 
+def _run_length(chunks: int, workers: int) -> int:
+    """A power of two, so that a run can be a whole subtree of the merging."""
+    longest = max(1, chunks // (_RUNS_PER_WORKER * workers))
+    return int(2 ** math.floor(math.log2(longest)))
+
+
 class Balancer:
     def __init__(self, costs: Floats, sizes: Floats, team_size: int) -> None:
-        """`costs` are first guesses, and `sizes` the amounts of data. Each team of workers starts on one range."""
-        self.costs, self._sizes, self._team_size = np.array(costs, dtype=float), sizes, team_size
+        """`costs` are first guesses, and `sizes` the numbers of points. Each team of workers starts on one range."""
+        self.costs = np.array(costs, dtype=float)
         self.owners: list[str | None] = [None] * len(costs)
         self.speeds: dict[str, float] = {}
-        self._passes: dict[str, int] = {}
-        self.is_measured = False
+        self._sizes = sizes
+        self._team_size = team_size
+        self._evidence = SpeedEvidence()
+        self._passes = 0
+
+    @property
+    def is_measured(self) -> bool:
+        return self._passes > 0
 
     def shares(self) -> dict[str, list[int]]:
         shares: dict[str, list[int]] = {}
@@ -43,66 +74,91 @@ class Balancer:
                 shares.setdefault(owner, []).append(chunk)
         return shares
 
-    def _speed(self, worker: str, threads: Mapping[str, int]) -> float:
-        if worker not in self.speeds:  # until it is measured, each of its threads is taken to be average
+    def assign(self, chunks: Sequence[int], worker: str) -> None:
+        for chunk in chunks:
+            self.owners[chunk] = worker
+
+    def _speeds_of(self, workers: Sequence[str], threads: Mapping[str, int]) -> Floats:
+        """Until a worker is measured, each of its threads is taken to be average."""
+        if newcomers := [worker for worker in workers if worker not in self.speeds]:
             known = [speed / threads[name] for name, speed in self.speeds.items() if name in threads]
-            self.speeds[worker] = threads[worker] * (float(np.mean(known)) if known else 1.0)
-        return self.speeds[worker]
+            per_thread = float(np.mean(known)) if known else 1.0
+            self.speeds.update({worker: threads[worker] * per_thread for worker in newcomers})
+        return np.array([self.speeds[worker] for worker in workers])
+
+    def seconds(self, worker: str, chunks: Sequence[int]) -> float:
+        return float(self.costs[list(chunks)].sum()) / self.speeds[worker]
 
     def expected_seconds(self, threads: Mapping[str, int]) -> dict[str, float]:
+        self._speeds_of(list(threads), threads)
         shares = self.shares()
-        return {
-            worker: float(self.costs[shares.get(worker, [])].sum()) / self._speed(worker, threads) for worker in threads
-        }
+        return {worker: self.seconds(worker, shares.get(worker, [])) for worker in threads}
 
     def deal(self, chunks: Sequence[int], threads: Mapping[str, int]) -> None:
         """Give these chunks to these workers, in runs of neighbours whose answers a worker can merge."""
-        teams = -(-len(threads) // self._team_size)
-        for team, share in zip(
-            np.array_split(list(threads), teams), np.array_split(np.array(chunks), teams), strict=True
-        ):
-            workers = team.tolist()
-            speeds, loads = (np.array([self._speed(worker, threads) for worker in workers]), np.zeros(len(workers)))
-            run = 1 << max(0, int(len(share) / (_RUNS_PER_WORKER * len(workers))).bit_length() - 1)
-            for start in _back_and_forth(range(0, len(share), run), len(workers)):
-                cost = self.costs[share[start : start + run]].sum()
+        teams = teams_of(list(threads), self._team_size)
+        for team, share in zip(teams, np.array_split(np.array(chunks), len(teams)), strict=True):
+            speeds = self._speeds_of(team, threads)
+            loads = np.zeros(len(team))
+            length = _run_length(len(share), len(team))
+            for start in _back_and_forth(range(0, len(share), length), len(team)):
+                run = share[start : start + length]
+                cost = self.costs[run].sum()
                 taker = int(np.argmin((loads + cost) / speeds))
                 loads[taker] += cost
-                for chunk in share[start : start + run]:
-                    self.owners[chunk] = workers[taker]
+                self.assign(run.tolist(), team[taker])
 
-    def observe(self, timings: Mapping[str, tuple[Indices, Floats, float]]) -> None:
-        """For each worker: its chunks, their seconds, and the seconds that it took for all."""
-        speeds = {
-            worker: self.costs[chunks].sum() / max(elapsed, 1e-9) for worker, (chunks, _, elapsed) in timings.items()
+    def observe(self, timings: Mapping[str, Measured]) -> None:
+        """A worker's time tells its speed, and its chunks' times how the cost is spread among them."""
+        self._passes += 1
+        believed = {worker: math.log(self.speeds[worker]) for worker in timings}
+        seen = {
+            worker: math.log(self.costs[chunks].sum() / max(elapsed, _SHORTEST_TIME))
+            for worker, (chunks, _, elapsed) in timings.items()
         }
         # Only ratios of speeds can be known. What changes for all workers alike is a change of the costs.
-        unit = sum(self.speeds.get(worker, 1.0) for worker in speeds) / sum(speeds.values())
-        for worker, (chunks, seconds, elapsed) in timings.items():
-            now, seconds = speeds[worker] * unit, np.maximum(seconds, 1e-9)
-            self.costs[chunks] = seconds / seconds.sum() * max(elapsed, 1e-9) * now
-            # On a shared machine speeds jitter from pass to pass, and chasing that would double it.
-            count = self._passes[worker] = self._passes.get(worker, 0) + 1
-            if count == 1 or not 1 / _JITTER < now / self.speeds[worker] < _JITTER:
-                self.speeds[worker], self._passes[worker] = now, 1
-            else:
-                self.speeds[worker] += (now - self.speeds[worker]) / min(count, _MEMORY)
-        self.is_measured = True
+        shift = float(np.median([believed[worker] - seen[worker] for worker in timings]))
+        self.costs *= math.exp(shift)
+        seen = {worker: speed + shift for worker, speed in seen.items()}
+        for worker, speed in self._evidence.revised(seen, believed).items():
+            self.speeds[worker] = math.exp(speed)
+        for chunks, seconds, _ in timings.values():
+            weights = np.maximum(seconds, _SHORTEST_TIME)
+            costs = weights / weights.sum() * self.costs[chunks].sum()
+            self.costs[chunks] += (costs - self.costs[chunks]) / min(self._passes, _COST_MEMORY)
 
-    def rebalance(self, threads: Mapping[str, int]) -> None:
-        """Even out the expected times, moving first the chunks that shift the most work for their data."""
-        seconds = self.expected_seconds(threads)
-        ideal = float(self.costs.sum()) / sum(self.speeds[worker] for worker in threads)
-        if max(seconds.values()) - ideal <= max(_TOLERATED_IMBALANCE * ideal, _SMALLEST_GAIN):
-            return
-        shares, workers = self.shares(), list(threads)
-        times, speeds = (np.array(list(seconds.values())), np.array([self.speeds[worker] for worker in workers]))
+    def _evening_moves(self, workers: list[str], times: Floats, ideal: float) -> dict[int, str]:
+        """New owners, first for the chunks that shift the most work for their data. `times` follows the moves."""
+        speeds = np.array([self.speeds[worker] for worker in workers])
+        teams = teams_of(workers, self._team_size)
+        team_of = np.repeat(np.arange(len(teams)), [len(team) for team in teams])
+        aim = ideal * (1 + _AIMED_IMBALANCE)
+        shares = self.shares()
+        moves = {}
         for giver in np.argsort(-times):
             for chunk in sorted(shares.get(workers[giver], []), key=lambda c: -self.costs[c] / self._sizes[c]):
-                if times[giver] <= ideal * (1 + _TOLERATED_IMBALANCE / 6):
+                if times[giver] <= aim:
                     break
                 finish = times + self.costs[chunk] / speeds
-                taker = int(np.argmin(finish))
-                if finish[taker] < times[giver] * (1 - 1e-9):
+                # Within its team a chunk's answer still merges with those of its neighbours.
+                within_team = np.where(team_of == team_of[giver], finish, np.inf)
+                taker = int(np.argmin(within_team if within_team.min() <= aim else finish))
+                if finish[taker] < times[giver] and not math.isclose(finish[taker], times[giver]):
                     times[giver] -= self.costs[chunk] / speeds[giver]
-                    times[taker], self.owners[chunk] = finish[taker], workers[taker]
+                    times[taker] = finish[taker]
+                    moves[chunk] = workers[taker]
+        return moves
+
+    def rebalance(self, threads: Mapping[str, int]) -> None:
+        """Even out the expected times, if that shortens a pass by enough to pay for moving the data."""
+        times = np.array(list(self.expected_seconds(threads).values()))
+        longest = times.max()
+        ideal = float(self.costs.sum()) / sum(self.speeds[worker] for worker in threads)
+        least_gain = max(_TOLERATED_IMBALANCE * ideal, _SMALLEST_GAIN)
+        if longest - ideal <= least_gain:
+            return
+        moves = self._evening_moves(list(threads), times, ideal)
+        price = self._sizes[list(moves)].sum() * _SECONDS_TO_MOVE_A_POINT
+        if longest - times.max() > max(least_gain, price / _PAYBACK_PASSES):
+            for chunk, worker in moves.items():
+                self.owners[chunk] = worker

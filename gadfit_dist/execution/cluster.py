@@ -1,36 +1,42 @@
 """Tasks on the workers of a Dask cluster.
 
-Data travels to a worker once, and a pass is one Dask task per worker. Answers do not depend on who computes them,
-so the cure for every fault is the same: give the chunks to somebody else.
+Data travels to a worker once, and a pass is one Dask task per worker or team. Answers do not depend on who computes
+them, so the cure for every fault is the same: give the chunks to somebody else.
 """
 
 from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import contextlib
-import itertools
 import pickle
 import time
-import uuid
 from collections import Counter
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import ClusterError, InputError
-from . import dashboard, worker
-from .balancing import Balancer
-from .protocol import Task, WorkerLoad
-from .reduction import Span, merge_all
-from .worker import Order, Reply
+from ..bars import bar
+from ..errors import InputError
+from . import worker
+from .balancing import Balancer, Measured, teams_of
+from .dashboard import Page
+from .job_log import Reminder, say
+from .messages import Excerpt, Message, Order, Reply, Timing
+from .messages import pack as pack
+from .protocol import Mergeable, Merged, Question, Task, WorkerLoad
+from .reduction import merge_all
+from .roster import POLL_SECONDS, Lost, Roster
+from .tally import Tally
 
-_POLL_SECONDS = 0.2
-_BATCH_SECONDS = 1e-3  # Dask's own 10 ms would hold back all tasks of a pass but the first
-_OVERDUE_FACTOR = 4
-_MOST_LOSSES = 8  # of one chunk in one pass
+if TYPE_CHECKING:
+    from distributed import Client
+
+_OVERDUE_FACTOR = 4  # times its expected seconds, after which a job is late; and each copy waits that much longer
+_MOST_COPIES = 2  # of a late chunk. If those are late too, the chunk is slow and not its workers
+_DIRECT_PASSES = 3  # after a fault in a team, all workers answer the driver for this long, which shows whose it is
 
 
 @dataclass(frozen=True)
@@ -40,231 +46,220 @@ class ClusterOptions:
     patience: float = 5.0  # seconds before a late worker's chunks are also given to an idle one
     team_size: int = 32  # with more workers than this, one of each team merges its answers
 
+    def __post_init__(self) -> None:
+        for name in ("worker_timeout", "patience"):
+            seconds = getattr(self, name)
+            if not (isinstance(seconds, Real) and float(seconds) >= 0):
+                raise InputError(f"{name} must be a number of seconds, not {seconds!r}.")
+        if not (isinstance(self.team_size, Integral) and self.team_size >= 1):
+            raise InputError(f"team_size must be a positive whole number, not {self.team_size!r}.")
+
 
 @dataclass
 class _Job:
+    """One Dask task of a pass."""
+
     orders: list[Order]
     started: float
-    expected: float
-    is_abandoned: bool = False
+    expected: float  # seconds; 0 before any pass has been timed
+    copy: int  # how many late jobs were at work on one of its chunks when it started
+    is_abandoned: bool = False  # nobody waits for it, but its answer counts if it is the first
 
-
-def pack(value: Any) -> bytes:
-    import cloudpickle
-
-    try:
-        return bytes(cloudpickle.dumps(value, protocol=5))
-    except Exception as error:
-        raise InputError(
-            f"The model cannot be sent to the workers: {error}. It runs as Python there, so it must not hold a lock, "
-            "an open file, a connection or a pointer. Make such things inside the function, or fit without client=."
-        ) from error
+    @property
+    def chunks(self) -> list[int]:
+        return [chunk for order in self.orders for chunk in order.wanted]
 
 
 class DaskExecutor:
-    def __init__(self, client: Any, tasks: Sequence[Task], options: ClusterOptions, title: str = "") -> None:
-        self.client, self.options, self._tasks, self._title = client, options, tasks, title
-        self.fit = uuid.uuid4().hex[:12]
+    def __init__(self, client: Client, tasks: Sequence[Task], options: ClusterOptions, title: str = "") -> None:
+        self.options = options
+        self.roster = Roster(client, options.worker_timeout)
         self.loads: dict[str, WorkerLoad] = {}
         self.traffic: Counter[str] = Counter()  # bytes of "data", "requests" and "answers"; and "tasks", "passes"
         self.passes: list[dict[str, float]] = []  # each worker's seconds in each pass
+        self._tasks = tasks
         self._points = np.array([task.points for task in tasks])
-        self.balancer = Balancer(
-            np.array([task.estimated_seconds for task in tasks]), self._points * 1.0, options.team_size
-        )
-        self.threads: dict[str, int] = {}
-        self._anchors: dict[str, Any] = {}
-        self._held: dict[str, set[int]] = {}
-        self._jobs: dict[concurrent.futures.Future[Any], _Job] = {}
-        self._numbers, self._last_look, self._direct_passes = itertools.count(), -np.inf, 0
-        self._has_dashboard = dashboard.install(client)
-        self._stream = client.scheduler_comm
-        self._interval = getattr(self._stream, "interval", 0)
-        if self._interval > _BATCH_SECONDS:
-            self._stream.interval = _BATCH_SECONDS
+        costs = np.array([task.estimated_seconds for task in tasks])
+        self.balancer = Balancer(costs, self._points.astype(float), options.team_size)
+        self._page = Page(client, self.roster.start, self.roster.fit, title)
+        self._jobs: dict[concurrent.futures.Future[bytes], _Job] = {}
+        self._excerpts: dict[str, tuple[list[int], Excerpt]] = {}
+        self._direct_passes = 0
+        self._seconds_before: dict[str, float] = {}  # that each worker is expected to take, without balancing
+        self._seconds_after: dict[str, float] = {}
 
-    def key(self, what: str) -> str:
-        return f"gadfit-{what}-{self.fit}{next(self._numbers):06d}"
+    def _is_current(self, job: _Job) -> bool:
+        return job.orders[0].pass_number == len(self.passes)
 
-    def start(self, coroutine: Coroutine[Any, Any, Any]) -> concurrent.futures.Future[Any]:
-        """Run on the client's own loop, so that no call to a dead or frozen worker can block this thread."""
-        return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
-
-    async def _anchor(self, name: str) -> None:
-        if name not in self._anchors:
-            key = self.key("hold")
-            self._anchors[name] = self.client.submit(worker.hold, self.fit, key, key=key, workers=[name], pure=False)
-            await self._anchors[name]
-
-    async def call(self, name: str, what: str, function: Callable[..., Any], *args: Any) -> Any:
-        await self._anchor(name)
-        task = self.client.submit(function, *args, key=self.key(what), workers=[name], pure=False)
-        try:
-            return await task
-        finally:  # an exception's traceback would keep these alive
-            for future in (task, *(arg for arg in args if type(arg) is type(task))):
-                future.release()
-
-    def look(self, force: bool = False) -> None:
-        """Learn who has come and who has gone."""
-        if not force and time.monotonic() - self._last_look < _POLL_SECONDS and self.threads:
-            return
-        if self.client.status != "running":
-            raise ClusterError(
-                f"The Dask client is {self.client.status}. Connect again; a checkpoint lets the fit resume."
-            )
-        self.threads, self._last_look = dict(sorted(self.client.nthreads().items())), time.monotonic()
-        for name in [name for name in self._anchors if name not in self.threads]:
-            self._forget(name)
-
-    def _forget(self, name: str) -> None:
-        self._anchors.pop(name, None)
-        self._held.pop(name, None)
+    def _busy(self) -> set[str]:
+        return {order.worker for job in self._jobs.values() for order in job.orders}
 
     def _available(self) -> dict[str, int]:
         """The workers, but for those that still owe an answer that was given up on. Waits for one if need be."""
-        deadline = time.monotonic() + self.options.worker_timeout
-        while not self.threads:
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster has had no workers for {self.options.worker_timeout:g} s. Start some, or wait "
-                    "longer with worker_timeout=; with checkpoint=, the same call resumes where this one stopped."
-                )
-            time.sleep(_POLL_SECONDS)
-            self.look()
+        if not self.roster.threads:
+            self._page.show_state("waiting for workers")
+            self.roster.wait_for_a_worker()
         late = {order.worker for job in self._jobs.values() if job.is_abandoned for order in job.orders}
-        return {name: count for name, count in self.threads.items() if name not in late} or self.threads
+        return {name: count for name, count in self.roster.threads.items() if name not in late} or self.roster.threads
 
-    async def _send(self, name: str, what: str, message: bytes, parcel: Any) -> bytes:
-        await self._anchor(name)  # before any data goes to a worker that may not answer
-        if parcel is not None:
-            try:
-                (parcel,) = await self.client.scatter([parcel], workers=[name], hash=False, direct=False)
-            except (OSError, KeyError, TimeoutError):
-                return pickle.dumps(Reply([], {}))
-        return bytes(await self.call(name, what, worker.answer, message, parcel))
+    def excerpt(self, name: str, chunks: list[int], size: int) -> Excerpt:
+        """What these chunks read of a vector. A worker's chunks seldom change, so its last one is kept."""
+        if name not in self._excerpts or self._excerpts[name][0] != chunks:
+            self._excerpts[name] = chunks, Excerpt.of((self._tasks[chunk].slots_read() for chunk in chunks), size)
+        return self._excerpts[name][1]
 
-    def _dispatch(self, chunks: Sequence[int], request: Any, takers: dict[str, int]) -> None:
+    def _parcel(self, order: Order) -> bytes | None:
+        """The chunks that the worker does not have yet."""
+        new = set(order.chunks) - self.roster.held.get(order.worker, set())
+        self.roster.held[order.worker] = set(order.chunks)
+        if not new:
+            return None
+        parcel = pack({chunk: self._tasks[chunk] for chunk in sorted(new)})
+        self.traffic["data"] += len(parcel)
+        return parcel
+
+    async def _deliver(self, name: str, parcel: bytes) -> None:
+        await self.roster.call(
+            name, "data", worker.receive, self.roster.fit, name, await self.roster.ship(name, parcel)
+        )
+
+    async def _send(self, leader: str, what: str, message: bytes, parcels: dict[str, bytes]) -> bytes:
+        own = parcels.pop(leader, None)
+        await asyncio.gather(*(self._deliver(name, parcel) for name, parcel in parcels.items()))
+        shipped = None if own is None else await self.roster.ship(leader, own)
+        return await self.roster.call(leader, what, worker.answer, message, shipped)
+
+    def _grouped(self, orders: Mapping[str, Order]) -> list[list[Order]]:
+        """A worker joins its team once it has answered the driver itself."""
+        if self._direct_passes or len(self.roster.threads) <= self.options.team_size:
+            return [[order] for order in orders.values()]
+        groups = [[order] for name, order in orders.items() if name not in self.roster.held]
+        for team in teams_of(list(self.roster.threads), self.options.team_size):
+            if members := [orders[name] for name in team if name in orders and name in self.roster.held]:
+                groups.append(members)
+        return groups
+
+    def _dispatch(self, chunks: list[int], request: Question[Mergeable], takers: dict[str, int]) -> None:
         balancer = self.balancer
         if orphans := [chunk for chunk in chunks if balancer.owners[chunk] not in takers]:
             balancer.deal(orphans, takers)
-        wanted, settled, teams = set(chunks), [], []
+        running = Counter(chunk for job in self._jobs.values() if self._is_current(job) for chunk in job.chunks)
+        is_wanted = set(chunks).__contains__
+        orders = {}
         for name, share in sorted(balancer.shares().items()):
-            if own := [chunk for chunk in share if chunk in wanted]:
-                order, new = Order(self.fit, name, share, own), set(share) - self._held.get(name, set())
-                if new or self._direct_passes or len(self.threads) <= self.options.team_size:
-                    teams.append(([order], pack({chunk: self._tasks[chunk] for chunk in sorted(new)}) if new else None))
-                else:
-                    settled.append(order)
-                self._held[name] = set(share)
-        size = self.options.team_size
-        teams += [(settled[start : start + size], None) for start in range(0, len(settled), size)]
-        for orders, parcel in teams:
-            message = pickle.dumps((orders, request), protocol=5)
-            self.traffic.update(data=len(parcel or b""), requests=len(message), tasks=1)
-            expected = max(balancer.costs[list(o.wanted)].sum() / balancer.speeds[o.worker] for o in orders)
-            future = self.start(self._send(orders[0].worker, f"pass-{request.name}", message, parcel))
-            self._jobs[future] = _Job(orders, time.monotonic(), expected * balancer.is_measured)
+            if wanted := list(filter(is_wanted, share)):
+                excerpt = self.excerpt(name, wanted, len(request.values))
+                orders[name] = Order(self.roster.fit, name, share, wanted, excerpt, len(self.passes))
+        for group in self._grouped(orders):
+            parcels = {order.worker: parcel for order in group if (parcel := self._parcel(order))}
+            message = pickle.dumps(Message.of(group, request), protocol=5)
+            self.traffic.update(requests=len(message), tasks=1)
+            expected = max(balancer.seconds(order.worker, order.wanted) for order in group)
+            copy = max(running[chunk] for order in group for chunk in order.wanted) if running else 0
+            future = self.roster.start(self._send(group[0].worker, f"pass-{request.name}", message, parcels))
+            self._jobs[future] = _Job(group, time.monotonic(), expected if balancer.is_measured else 0.0, copy)
 
-    def _reply(self, future: concurrent.futures.Future[Any], job: _Job) -> Reply:
-        from distributed import KilledWorker
-
+    def _reply(self, future: concurrent.futures.Future[bytes], job: _Job) -> Reply:
         try:
             packed = future.result()
-        except (KilledWorker, concurrent.futures.CancelledError):
-            return Reply([], {})
+        except (Lost, concurrent.futures.CancelledError):
+            return Reply.lost()
         except Exception:
-            if job.is_abandoned:
-                return Reply([], {})
-            raise
+            if self._is_current(job):
+                raise
+            return Reply.lost()  # its pass is over: others have answered for these chunks
         self.traffic["answers"] += len(packed)
         reply: Reply = pickle.loads(packed)
         return reply
 
-    def _abandon_lost_and_late(self, typical: float) -> dict[str, int]:
-        """Give up on jobs whose worker has gone, or is late while another idles. Returns who should take over."""
-        self.look()
-        busy = {order.worker for job in self._jobs.values() for order in job.orders}
-        idle = {name: count for name, count in self.threads.items() if name not in busy}
+    def _note_loss(self, job: _Job, tally: Tally[Merged]) -> None:
+        """A team's loss is not held against its chunks, since it does not show which worker failed."""
+        self._direct_passes = _DIRECT_PASSES
+        if len(job.orders) > 1:
+            return
+        self.roster.forget(job.orders[0].worker)
+        if self._is_current(job):
+            tally.note_loss(job.chunks)
+
+    def _take_reply(self, future: concurrent.futures.Future[bytes], tally: Tally[Merged]) -> dict[str, Timing]:
+        job = self._jobs.pop(future)
+        reply = self._reply(future, job)
+        if len(reply.timings) < len(job.orders):
+            self._note_loss(job, tally)
+            self.roster.look(force=True)
+        if not self._is_current(job):
+            return {}
+        if job.is_abandoned:  # slow, but still the first: its chunks stay where they are warm
+            self.balancer.assign([chunk for chunk in job.chunks if not tally.is_done[chunk]], job.orders[0].worker)
+        tally.add(reply.spans)
+        return reply.timings
+
+    def _give_up_on_lost_and_late(self, tally: Tally[Merged], typical: float) -> None:
+        """A job is dropped if its worker has gone, and copied if it is late while another worker idles."""
+        self.roster.look()
+        is_one_idle = bool(self.roster.threads.keys() - self._busy())
         for future, job in list(self._jobs.items()):
             allowed = max(self.options.patience, _OVERDUE_FACTOR * (job.expected or typical))
-            is_late = not job.is_abandoned and time.monotonic() - job.started > allowed
-            if any(order.worker not in self.threads for order in job.orders) or (is_late and len(job.orders) > 1):
-                future.cancel()  # a late team is asked again one by one, which shows who holds it up
+            is_late = not job.is_abandoned and time.monotonic() - job.started > allowed * _OVERDUE_FACTOR**job.copy
+            has_gone = any(order.worker not in self.roster.threads for order in job.orders)
+            if has_gone or (is_late and len(job.orders) > 1):  # a late team is asked again one by one
+                future.cancel()
                 del self._jobs[future]
-                self._direct_passes = 3
-            elif is_late and idle:
+                self._note_loss(job, tally)
+            elif is_late and is_one_idle and job.copy < _MOST_COPIES:
+                say(f"{job.orders[0].worker} is late. Another worker computes its chunks too.")
                 job.is_abandoned = True
-        return self._available()
 
-    def run(self, request: Any) -> Any:
-        self.look(force=len(self.threads) <= self.options.team_size)
-        self._collect_abandoned()
-        takers, count = self._available(), len(self._tasks)
-        self._plan(takers)
-        spans: list[Span] = []
-        timings: dict[str, worker.Timing] = {}
-        is_done, attempts, typical = np.zeros(count, dtype=bool), np.zeros(count, dtype=int), 0.0
-        earlier = set(self._jobs)
-        while not is_done.all():
-            is_open = ~is_done
-            for job in self._jobs.values():
-                for order in job.orders if not job.is_abandoned else ():
-                    is_open[list(order.wanted)] = False
-            if is_open.any():
-                attempts += is_open
-                if attempts.max() > _MOST_LOSSES:
-                    raise ClusterError(
-                        f"The same chunk was lost with {_MOST_LOSSES} workers in a row. The model may crash them, or "
-                        "they run out of memory or wall time: see their logs."
-                    )
-                self._dispatch(np.flatnonzero(is_open).tolist(), request, takers)
-            for future in concurrent.futures.wait(self._jobs, _POLL_SECONDS, "FIRST_COMPLETED").done:
-                job = self._jobs.pop(future)
-                reply = self._reply(future, job)
-                self._note_losses(job, reply)
-                if future not in earlier:
-                    typical = max(typical, time.monotonic() - job.started)
-                    timings.update(reply.timings)
-                    for span in reply.spans:  # two subtrees are nested or apart
-                        if not is_done[span.start : span.start + span.size].all():
-                            if is_done[span.start : span.start + span.size].any():
-                                spans = [s for s in spans if not span.start <= s.start < span.start + span.size]
-                            spans.append(span)
-                            is_done[span.start : span.start + span.size] = True
-            if not is_done.all():
-                takers = self._abandon_lost_and_late(typical)
+    def _open_chunks(self, tally: Tally[Merged]) -> list[int]:
+        """Those that are neither answered nor being waited for."""
+        is_open = ~tally.is_done
+        for job in self._jobs.values():
+            if not job.is_abandoned:
+                is_open[job.chunks] = False
+        return np.flatnonzero(is_open).tolist()
+
+    def run(self, request: Question[Merged]) -> Merged:
+        self.roster.look(force=len(self.roster.threads) <= self.options.team_size)
+        tally: Tally[Merged] = Tally(len(self._tasks))
+        for future in [future for future in self._jobs if future.done()]:
+            self._take_reply(future, tally)
+        self._plan(self._available())
+        timings: dict[str, Timing] = {}
+        typical = 0.0  # the seconds of the slowest job that has answered
+        reminder = Reminder()
+        with bar(len(self._tasks), "pass", "chunks") as progress:
+            while not tally.is_done.all():
+                if chunks := self._open_chunks(tally):
+                    self._dispatch(chunks, request, self._available())
+                done = int(tally.is_done.sum())
+                self._page.show_pass(len(self.passes), len(self._tasks), done, self._busy())
+                if reminder.is_due():
+                    count = len(self._busy())
+                    say(f"Pass {len(self.passes) + 1} has run for {reminder.waited:.0f} s. Busy workers: {count}.")
+                for future in concurrent.futures.wait(self._jobs, POLL_SECONDS, "FIRST_COMPLETED").done:
+                    seconds = time.monotonic() - self._jobs[future].started
+                    if answered := self._take_reply(future, tally):
+                        timings.update(answered)
+                        typical = max(typical, seconds)
+                progress.update(int(tally.is_done.sum()) - done)
+                if not tally.is_done.all():
+                    self._give_up_on_lost_and_late(tally, typical)
         for job in self._jobs.values():
             job.is_abandoned = True
         self._account(timings)
-        return merge_all(spans)
-
-    def _collect_abandoned(self) -> None:
-        for future, job in list(self._jobs.items()):
-            if future.done() or job.orders[0].worker not in self.threads:
-                future.cancel()
-                del self._jobs[future]
-                self._held.pop(job.orders[0].worker, None)
-
-    def _note_losses(self, job: _Job, reply: Reply) -> None:
-        for order in job.orders:
-            if order.worker not in reply.timings:
-                self._direct_passes = 3
-                if len(job.orders) == 1:
-                    self._forget(order.worker)
-                    self.look(force=True)
+        return merge_all(tally.spans)
 
     def _plan(self, takers: dict[str, int]) -> None:
         balancer = self.balancer
         if orphans := [chunk for chunk, owner in enumerate(balancer.owners) if owner not in takers]:
             balancer.deal(orphans, takers)
-        self._before = balancer.expected_seconds(takers)
+        self._seconds_before = balancer.expected_seconds(takers)
         if self.options.balance and balancer.is_measured:
             balancer.rebalance(takers)
-        self._after = balancer.expected_seconds(takers)
+        self._seconds_after = balancer.expected_seconds(takers)
 
-    def _account(self, timings: dict[str, worker.Timing]) -> None:
-        self.balancer.observe({name: timing[:3] for name, timing in timings.items()})
+    def _account(self, timings: dict[str, Timing]) -> None:
+        self.balancer.observe({name: Measured(t.chunks, t.seconds, t.elapsed) for name, t in timings.items()})
         self.passes.append({name: timing.elapsed for name, timing in timings.items()})
         self.traffic["passes"] += 1
         self._direct_passes = max(0, self._direct_passes - 1)
@@ -275,26 +270,14 @@ class DaskExecutor:
             load.points += int(self._points[timing.chunks].sum())
             load.peak_memory = timing.peak_memory
 
-    def report(self, progress: dict[str, Any]) -> None:
-        if self._has_dashboard:
-            loads = [[name, self._before[name], self._after[name]] for name in self._after]
-            dashboard.publish(self, {**progress, "fit": self.fit, "title": self._title, "loads": loads})
+    def report(self, progress: Mapping[str, object]) -> None:
+        loads = [[name, self._seconds_before[name], after] for name, after in self._seconds_after.items()]
+        self._page.show_iteration({**progress, "loads": loads})
 
-    def close(self) -> None:
-        """Workers that answer are cleared at once; any other clears itself when it finds its anchor gone."""
-        busy = {order.worker for job in self._jobs.values() for order in job.orders}
+    def close(self, outcome: str = "") -> None:
+        busy = self._busy()
         for future in self._jobs:
             future.cancel()
         self._jobs.clear()
-        if self._interval > _BATCH_SECONDS:
-            self._stream.interval = self._interval
-
-        async def clear(name: str) -> None:
-            await self.client.run(worker.release, self.fit, name, workers=[name], on_error="ignore")
-
-        with contextlib.suppress(Exception):  # the client may be closed, and the first error is the one to see
-            if self.client.status == "running":
-                for anchor in self._anchors.values():
-                    anchor.release()
-                concurrent.futures.wait([self.start(clear(name)) for name in self._anchors if name not in busy], 2)
-        self._anchors.clear()
+        self._page.show_end(outcome or "interrupted")
+        self.roster.close(busy)

@@ -19,7 +19,8 @@ from urllib.parse import urlsplit
 
 from ..errors import ClusterError, InputError, optional_module
 from . import dashboard
-from .jobs import JOB_VARIABLE, Job, quoted
+from .job_log import JOB_VARIABLE
+from .jobs import Job, quoted
 from .threads import allowed_cores
 
 _DASHBOARD = "127.0.0.1:8787"  # or any free port if that is taken

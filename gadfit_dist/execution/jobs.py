@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError, did_you_mean, require_choice
+from .job_folder import CHECKPOINTS_VARIABLE
+from .job_log import JOB_VARIABLE
 
-JOB_VARIABLE = "GADFIT_DIST_JOB"
-CHECKPOINTS_VARIABLE = "GADFIT_DIST_CHECKPOINTS"
 SUBMIT_COMMANDS = {"slurm": "sbatch", "pbs": "qsub", "lsf": "bsub", "sge": "qsub"}
 _JOB_IDS = {"slurm": "SLURM_JOB_ID", "pbs": "PBS_JOBID", "lsf": "LSB_JOBID", "sge": "JOB_ID"}
 _MARKS = {"slurm": "#SBATCH", "pbs": "#PBS", "lsf": "#BSUB", "sge": "#$"}

@@ -16,7 +16,7 @@ from typing import Any
 
 from ..errors import ClusterError
 from . import worker
-from .cluster import DaskExecutor
+from .roster import Roster
 
 _POLL_SECONDS = 0.5
 
@@ -62,8 +62,8 @@ def _on_rank(fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., C
 
 
 class Ranks:
-    def __init__(self, executor: DaskExecutor, ranks: Mapping[str, int]) -> None:
-        self._executor, self.names = executor, sorted(ranks, key=lambda name: ranks[name])
+    def __init__(self, roster: Roster, ranks: Mapping[str, int]) -> None:
+        self._roster, self.names = roster, sorted(ranks, key=lambda name: ranks[name])
         self._numbers = sorted(ranks.values())
 
     def _fail(self, name: str, what: str) -> ClusterError:
@@ -75,20 +75,20 @@ class Ranks:
         return ClusterError(f"{message} With checkpoint=, a new job resumes the fit.")
 
     async def _ping(self, name: str) -> None:
-        await self._executor.client.run(world_rank, workers=[name])
+        await self._roster.client.run(world_rank, workers=[name])
 
     def _wait(self, futures: Sequence[concurrent.futures.Future[Any]]) -> None:
-        executor = self._executor
+        roster = self._roster
         pings: dict[str, tuple[concurrent.futures.Future[Any], float]] = {}
         while concurrent.futures.wait(futures, _POLL_SECONDS).not_done:
-            executor.look()
+            roster.look()
             for name in self.names:
-                if name not in executor.threads:
+                if name not in roster.threads:
                     raise self._fail(name, "has gone")
                 if name not in pings or pings[name][0].done():
-                    pings[name] = executor.start(self._ping(name)), time.monotonic()
-                elif time.monotonic() - pings[name][1] > executor.options.worker_timeout:
-                    raise self._fail(name, f"has not answered for {executor.options.worker_timeout:g} s")
+                    pings[name] = roster.start(self._ping(name)), time.monotonic()
+                elif time.monotonic() - pings[name][1] > roster.timeout:
+                    raise self._fail(name, f"has not answered for {roster.timeout:g} s")
 
     def call(
         self, what: str, prepare: Callable[..., Callable[[Any], Any]], args: Callable[[str], tuple[Any, ...]]
@@ -96,12 +96,12 @@ class Ranks:
         """Run on all ranks at once, with `args(worker)`. Returns the first rank's answer."""
         from distributed import Lock
 
-        executor = self._executor
+        roster = self._roster
         with Lock("gadfit-dist-mpi"):  # two fits' calls must reach all ranks in the same order
             futures = [
-                executor.start(
-                    executor.call(
-                        name, f"scalapack-{what}", _on_rank, executor.fit, name, self._numbers, prepare, args(name)
+                roster.start(
+                    roster.call(
+                        name, f"scalapack-{what}", _on_rank, roster.fit, name, self._numbers, prepare, args(name)
                     )
                 )
                 for name in self.names

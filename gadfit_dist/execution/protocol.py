@@ -2,14 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self, TypeVar
 
+from ..arrays import Floats, Indices
 from ..kernels.kernel import Cancel
 
 
+class Mergeable(Protocol):
+    def merged(self, later: Self) -> Self: ...
+
+
+Merged = TypeVar("Merged", bound=Mergeable)
+Answered = TypeVar("Answered", bound=Mergeable, covariant=True)
+
+
+class Question(Protocol[Answered]):
+    """What a pass asks of every task."""
+
+    @property
+    def values(self) -> Floats: ...
+
+    @property
+    def name(self) -> str: ...
+
+    def with_vectors(self, change: Callable[[Floats], Floats]) -> Self:
+        """A copy in which `values`, and each vector like it, has been changed."""
+
+    def answer(self, task: Any, cancel: Cancel, /) -> Answered: ...
+
+
 class Task(Protocol):
-    """A piece of work that holds its data, and answers one request after another."""
+    """A piece of work that holds its data, and answers one question after another."""
 
     @property
     def estimated_seconds(self) -> float: ...
@@ -19,6 +44,9 @@ class Task(Protocol):
 
     @property
     def releases_gil(self) -> bool: ...
+
+    def slots_read(self) -> Indices:
+        """The entries of a question's vectors that its answers depend on."""
 
     def load(self) -> None:
         """Read whatever data it only refers to."""
@@ -39,10 +67,11 @@ class WorkerLoad:
 class Executor(Protocol):
     loads: dict[str, WorkerLoad]
 
-    def run(self, request: Any) -> Any:
-        """The tasks' answers, merged by their `merged` method in an order that depends on their number alone."""
+    def run(self, request: Question[Merged]) -> Merged:
+        """The tasks' answers, merged in an order that depends on their number alone."""
 
-    def report(self, progress: dict[str, Any]) -> None:
+    def report(self, progress: Mapping[str, object]) -> None:
         """Show an iteration wherever this executor has a display."""
 
-    def close(self) -> None: ...
+    def close(self, outcome: str = "") -> None:
+        """`outcome` is the fit's status, if it has one."""

@@ -5,15 +5,16 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import itertools
-import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..archive import FilePath, read_archive, write_archive
-from ..errors import InputError
-from ..execution.jobs import CHECKPOINTS_VARIABLE
+from ..errors import InputError, warn
+from ..execution.job_folder import job_folder, mark_saved, short_digest
+from ..execution.job_log import say
 from ..passes.problem import Problem
 from ..problem.sources import Source
 from ..solvers.settings import Settings
@@ -23,14 +24,6 @@ from .stages import Finished, Progress
 VERSION = 1
 
 _fit_numbers = itertools.count(1)
-
-
-def job_checkpoint(is_distributed: bool) -> Path | None:
-    """In a submitted job, each fit on the cluster has one. A requeued script makes the same fits in the same order."""
-    if not (is_distributed and (folder := os.environ.get(CHECKPOINTS_VARIABLE))):
-        return None
-    Path(folder).mkdir(exist_ok=True)
-    return Path(folder, f"fit-{next(_fit_numbers)}.npz")
 
 
 def _data_digest(problem: Problem) -> str:
@@ -67,39 +60,82 @@ def _unpack_state(saved: dict[str, Any], problem: Problem) -> State:
     return State(**fields, history=history)
 
 
+def _identity(problem: Problem, settings: Settings, options: Mapping[str, object]) -> dict[str, object]:
+    """Of the solver's settings only those that were changed, so that a later release may add some."""
+    defaults = Settings()
+    changed = {
+        field.name: repr(getattr(settings, field.name))
+        for field in dataclasses.fields(settings)
+        if field.name != "max_iter" and repr(getattr(settings, field.name)) != repr(getattr(defaults, field.name))
+    }
+    return {
+        "data": _data_digest(problem),
+        "parameters": _parameters_digest(problem),
+        "options": {**changed, **{name: repr(value) for name, value in options.items()}},
+    }
+
+
+def _path_in_job(identity: Mapping[str, object]) -> Path:
+    """A script that runs again makes the same fits in the same order. One that was edited gets other files."""
+    folder = job_folder()
+    assert folder is not None
+    number = next(_fit_numbers)
+    if (unmarked := folder / f"fit-{number}.npz").exists():  # of a job that release 0.1 started
+        return unmarked
+    path = folder / f"fit-{number}-{short_digest(identity)}.npz"
+    if not path.exists() and any(folder.glob(f"fit-{number}-*.npz")):
+        say("The job's checkpoint is from a fit with other data, parameters or options. This fit starts over.")
+    return path
+
+
 class Checkpoint:
     """A model is known by its values, not by its code: by its cost at the start and at the saved point."""
 
-    def __init__(self, path: FilePath, problem: Problem, settings: Settings, options: dict[str, Any]) -> None:
-        self.path, self._problem = Path(path), problem
-        if not self.path.parent.is_dir():
+    def __init__(
+        self, path: FilePath | None, problem: Problem, settings: Settings, options: Mapping[str, object]
+    ) -> None:
+        """Without a path, it lies in the folder of the job that this runs in."""
+        self._problem = problem
+        self._identity = _identity(problem, settings, options)
+        self._is_the_jobs = path is None
+        self._is_failing = False
+        self.path = _path_in_job(self._identity) if path is None else Path(path)
+        if path is not None and not self.path.parent.is_dir():
             raise InputError(f"Cannot write the checkpoint {self.path}: the folder {self.path.parent} does not exist.")
-        defaults = Settings()
-        changed = {
-            field.name: repr(getattr(settings, field.name))
-            for field in dataclasses.fields(settings)
-            if field.name != "max_iter" and repr(getattr(settings, field.name)) != repr(getattr(defaults, field.name))
-        }
-        self._identity = {
-            "data": _data_digest(problem),
-            "parameters": _parameters_digest(problem),
-            "options": {**changed, **{name: repr(value) for name, value in options.items()}},
-        }
 
-    def refusal(self, what: str) -> InputError:
-        return InputError(f"The checkpoint {self.path} is from a fit with {what}. Remove it, or choose another path.")
+    def refuse(self, what: str) -> None:
+        """A file that the user named is never overwritten by another fit. The job's own just gives way."""
+        if not self._is_the_jobs:
+            raise InputError(
+                f"The checkpoint {self.path} is from a fit with {what}. Remove it, or choose another path."
+            )
+        say(f"The job's checkpoint is from a fit with {what}. This fit starts over.")
 
     def save(self, progress: Progress, state: State) -> None:
-        best: Any = progress.best
-        if best is not None:
-            best = {"state": _pack_state(best.state, self._problem), "verdict": best.verdict, "cost": best.cost}
-        content = {**vars(progress), "best": best}
-        write_archive(
-            self.path,
-            "checkpoint",
-            VERSION,
-            {"identity": self._identity, "progress": content, "state": _pack_state(state, self._problem)},
-        )
+        """A disk that is full or gone costs only the checkpoint. The last whole one stays."""
+        best = None
+        if progress.best is not None:
+            best = {**progress.best._asdict(), "state": _pack_state(progress.best.state, self._problem)}
+        content = {
+            "identity": self._identity,
+            "progress": {**vars(progress), "best": best},
+            "state": _pack_state(state, self._problem),
+        }
+        try:
+            self.path.parent.mkdir(mode=0o700, exist_ok=True)
+            write_archive(self.path, "checkpoint", VERSION, content)
+        except OSError as error:
+            if not self._is_failing:
+                self._is_failing = True
+                warn(
+                    f"The checkpoint {self.path} cannot be written: {error.strerror or error}. The fit goes on and "
+                    "tries again after each iteration. The last checkpoint, if there is one, is kept."
+                )
+            return
+        if self._is_failing:
+            self._is_failing = False
+            say(f"The checkpoint {self.path} is being written again.")
+        mark_saved()
 
     def load(self) -> tuple[Progress, State] | None:
         if not self.path.exists():
@@ -107,7 +143,8 @@ class Checkpoint:
         saved = read_archive(self.path, "checkpoint", VERSION)
         for what, value in self._identity.items():
             if saved["identity"][what] != value:
-                raise self.refusal(f"other {what}")
+                self.refuse(f"other {what}")
+                return None
         progress = Progress(**saved["progress"])
         if best := saved["progress"]["best"]:
             progress.best = Finished(

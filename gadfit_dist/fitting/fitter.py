@@ -13,6 +13,8 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, warn
 from ..execution.cluster import ClusterOptions
+from ..execution.job_folder import job_folder
+from ..execution.job_log import is_in_job, say
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters
@@ -21,7 +23,7 @@ from ..results.build import build_result
 from ..results.report import resource_lines
 from ..results.result import FitResult
 from ..solvers.settings import Settings
-from .checkpoint import Checkpoint, job_checkpoint
+from .checkpoint import Checkpoint
 from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
 from .progress import FitState, Log
 from .staged_solver import Plan, StagedSolver
@@ -62,8 +64,9 @@ def _make_problem(model: Models, data: Data, params: Parameters, choices: FitCho
 
 
 def _open_checkpoint(problem: Problem, settings: Settings, choices: FitChoices) -> Checkpoint | None:
-    path = choices.checkpoint or job_checkpoint(choices.client is not None)
-    if path is None:
+    """In a submitted job, each fit on the cluster has one."""
+    path = choices.checkpoint or None
+    if path is None and (choices.client is None or job_folder() is None):
         return None
     return Checkpoint(path, problem, settings, {name: getattr(choices, name) for name in _IDENTIFYING_CHOICES})
 
@@ -103,8 +106,13 @@ class Fitter:
         self._session = Session(problem, settings, choices.client, choices.threads, **placement)
         try:
             self._stages = StagedSolver(self._session, plan)
-            if self._checkpoint and saved and not self._stages.resume(*saved):
-                raise self._checkpoint.refusal("another model")
+            if self._checkpoint and saved:
+                if self._stages.resume(*saved):
+                    done = self._stages.solver.state.iteration
+                    say(f"Resuming from the checkpoint {self._checkpoint.path}. Iterations done: {done}.")
+                else:
+                    self._checkpoint.refuse("another model")
+                    self._stages = StagedSolver(self._session, plan)
             self._update_dashboard()
         except BaseException:
             self.close()
@@ -143,6 +151,8 @@ class Fitter:
         self._update_dashboard()
         if self._log.is_on:
             self._log.iteration(state)
+        elif self._session.is_distributed and is_in_job():
+            say(f"Iteration {state.iteration}: chi2 {state.chi2:.10g}, after {state.seconds:.1f} s.")
         if self._choices.callback and self._choices.callback(state) is True:
             self._stages.stop("the callback returned True")
         return state
@@ -168,6 +178,8 @@ class Fitter:
         if self._log.is_on:
             for line in (result.message, *resource_lines(result, self._log.items)):
                 self._log.line(line)
+        elif self._session.is_distributed and is_in_job():
+            say(result.message)
         alarms = list(result.warnings)
         if result.status not in ("converged", "stopped"):
             alarms.insert(0, result.message)
@@ -176,7 +188,7 @@ class Fitter:
 
     def close(self) -> None:
         """Free the workers, without a result."""
-        self._session.close()
+        self._session.close(self._result.status if self._result else "")
 
     def __enter__(self) -> Self:
         return self

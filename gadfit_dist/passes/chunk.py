@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Generic
+from typing import Generic, Self
 
 import numpy as np
 
+from .. import constructs  # noqa: F401  (a worker meets integrals and ODEs in chunks, without having traced them)
 from ..arrays import Floats, Indices
 from ..engines.base import Engine, SegmentFailure
 from ..engines.compiled import CompiledEngine
@@ -18,6 +20,8 @@ from ..kernels.kernel import Cancel, Segments
 from .answers import Answer, Part
 from .chunk_data import Columns, Piece, read_pieces
 from .chunk_data import check_counts as check_counts
+
+_VECTOR_FIELDS = ("values", "direction")  # of requests. A worker is sent only the entries that its chunks read
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,14 @@ class Request(ABC, Generic[Part]):
     def name(self) -> str:
         """Of the pass's tasks on Dask's dashboard."""
         return type(self).__name__.lower()
+
+    def with_vectors(self, change: Callable[[Floats], Floats]) -> Self:
+        """A copy in which each field that is a vector over the values has been changed."""
+        changed = copy.copy(self)
+        for name in _VECTOR_FIELDS:
+            if getattr(self, name, None) is not None:
+                setattr(changed, name, change(getattr(self, name)))
+        return changed
 
     @abstractmethod
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Part]: ...
@@ -99,6 +111,9 @@ class Chunk:
     def slots(self) -> Indices:
         """The value that each column of the chunk's Jacobian belongs to: the own ones by segment, then the common."""
         return np.concatenate([self.own_slots[:, self.program.own_active].ravel(), self.common_slots])
+
+    def slots_read(self) -> Indices:
+        return np.concatenate([self.own.ravel(), self.common])
 
     @cached_property
     def points(self) -> int:

@@ -8,9 +8,11 @@ from typing import Any
 
 from ..calculus.setbacks import function_name
 from ..errors import InputError
-from ..execution.cluster import ClusterOptions, DaskExecutor, pack
+from ..execution.cluster import ClusterOptions, DaskExecutor
+from ..execution.messages import pack
 from ..execution.protocol import Executor
-from ..execution.threads import ThreadExecutor
+from ..execution.threads import MOST_THREADS, ThreadExecutor
+from ..execution.worker import read_here
 from ..solvers.settings import Settings
 from .answers import Answer, Part
 from .chunk import Request
@@ -30,7 +32,7 @@ def fetch_through(client: Any) -> Fetch:
     if client is None:
         return lambda read: read()
     check_client(client)
-    return lambda read: client.submit(read, key=f"gadfit-sample-{time.time_ns()}", pure=False).result()
+    return lambda read: client.submit(read_here, read, key=f"gadfit-sample-{time.time_ns()}", pure=False).result()
 
 
 class Session:
@@ -46,8 +48,8 @@ class Session:
         grid: tuple[int, int] | None = None,
         **options: Any,
     ) -> None:
-        if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= 1024):
-            raise InputError(f"threads must be a whole number from 1 to 1024, not {threads!r}.")
+        if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= MOST_THREADS):
+            raise InputError(f"threads must be a whole number from 1 to {MOST_THREADS}, not {threads!r}.")
         self.problem, self.settings, self.is_distributed = problem, settings, client is not None
         self.pass_seconds, self.passes = 0.0, 0
         self._corners: SpreadCorners | None = None
@@ -90,7 +92,7 @@ class Session:
             "total": total,
         }
 
-    def close(self) -> None:
+    def close(self, outcome: str = "") -> None:
         if self._corners:
             self._corners.close()
-        self.executor.close()
+        self.executor.close(outcome)

@@ -146,7 +146,7 @@ class SpreadCorners:
             0, problem.start, problem.column_of, size, tuple(shape), min(int(block), size // max(shape))
         )
         self._executor: DaskExecutor = executor
-        self._ranks: mpi.Ranks = mpi.Ranks(executor, ranks)
+        self._ranks: mpi.Ranks = mpi.Ranks(executor.roster, ranks)
         self.numbers: itertools.count[int] = itertools.count()
         self._is_open: bool = False
 

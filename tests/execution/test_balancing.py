@@ -73,3 +73,45 @@ def test_the_order_of_merging_does_not_depend_on_the_workers(count):
             merge_siblings(leaf for leaf, owner in zip(leaves, owners, strict=True) if owner == w) for w in range(3)
         ]
         assert merge_all(functools.reduce(list.__add__, merged)) == expected
+
+
+def noisy_fit(speeds, noise, passes, seed, change=lambda number: None):
+    """The share of the chunks that moved before each pass, and the last pass's slowest worker over the ideal."""
+    generator, chunks = np.random.default_rng(seed), 32 * len(speeds)
+    costs, threads = np.full(chunks, 0.01), dict.fromkeys(speeds, 1)
+    balancer, moved = Balancer(costs, np.ones(chunks), 32), []
+    balancer.deal(range(chunks), threads)
+    for number in range(passes):
+        change(number)
+        felt = {name: speed * generator.lognormal(0, noise) for name, speed in speeds.items()}
+        run_pass(balancer, costs * generator.lognormal(0, noise, chunks), felt)
+        before = np.array(balancer.owners)
+        balancer.rebalance(threads)
+        moved.append(np.mean(before != np.array(balancer.owners)))
+    slowest = max(len(share) / speeds[name] for name, share in balancer.shares().items())
+    return np.array(moved), slowest / (chunks / sum(speeds.values()))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_moves_little_among_many_workers(seed):
+    moved, _ = noisy_fit({f"w{i:02}": 1.0 for i in range(64)}, 0.4, 20, seed)
+    assert moved.sum() < 0.1
+
+
+@pytest.mark.parametrize("workers", [2, 64])
+def test_a_lasting_change_is_followed_through_noise_and_a_passing_one_is_not(workers):
+    speeds = {f"w{i:02}": 1.0 for i in range(workers)}
+
+    def change(number):
+        speeds["w00"] = 0.25 if number == 5 or number >= 10 else 1.0
+
+    moved, imbalance = noisy_fit(speeds, 0.03, 13, 0, change)
+    assert moved[5] == 0 and moved[11] > 0 and imbalance < 1.15
+
+
+def test_data_that_takes_longer_to_move_than_it_saves_stays():
+    balancer, speeds = Balancer(np.full(60, 1e-3), np.full(60, 1e6), 32), {"fast": 1, "slow": 0.5}
+    balancer.deal(range(60), dict.fromkeys(speeds, 1))
+    run_pass(balancer, np.full(60, 1e-3), speeds)
+    balancer.rebalance(dict.fromkeys(speeds, 1))
+    assert balancer.owners.count("slow") == 30

@@ -1,9 +1,10 @@
 import json
 import math
 import os
+import re
 import threading
-import time
 import traceback
+import types
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,12 +12,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import SchedulerPlugin
 
 import gadfit_dist as gd
-from gadfit_dist.execution import dashboard, worker
+from gadfit_dist.execution import dashboard, dask_private, threads, worker
 from gadfit_dist.problem import sources
 from tests.support import assert_same_bits, blurred_decay, browse, decay, decays, local_client, wait_until
 
+pytestmark = pytest.mark.slow
 opaque = pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
 
 
@@ -50,13 +53,30 @@ def test_two_fits_share_a_client(client):
     wait_until(lambda: is_clean(client))
 
 
+@pytest.fixture
+def model_clock(client):
+    """The workers time their chunks by a clock that only the model moves, so a busy machine makes no difference."""
+
+    def install():
+        clock = types.SimpleNamespace(now=0.0, monotonic=worker.time.monotonic, real=worker.time)
+        clock.perf_counter = lambda: clock.now
+        worker.time = threads.time = clock
+
+    def remove():
+        worker.time = threads.time = worker.time.real
+
+    client.run(install)
+    yield
+    client.run(remove)
+
+
 @opaque
-def test_a_slow_worker_is_given_less(client):
-    """The model sleeps, so the outcome does not depend on how busy the machine is."""
-    slow = next(iter(client.run(os.getpid).values()))
+def test_a_slow_worker_is_given_less(client, model_clock):
+    driver, slow = os.getpid(), next(iter(client.run(os.getpid).values()))
 
     def model(x, a):
-        time.sleep(0.012 if os.getpid() == slow else 0.003)
+        if os.getpid() != driver:
+            worker.time.now += 0.012 if os.getpid() == slow else 0.003
         return math.exp(a) * x
 
     data = [gd.Dataset([1.0, 2.0, 3.0, 4.0] * 3, [3.0, 6.0, 9.0, 12.1] * 3)] * 16
@@ -148,6 +168,7 @@ def test_the_dashboard_in_a_browser(client, tmp_path):
         page, screenshot = browse(address, tmp_path)  # while the fit is under way
     assert f"iteration 2, chi2 = {state.chi2:.8g}" in page and f"<td>{state.values['tau']:.8g}</td>" in page
     assert page.count("<circle") == 6 and page.count("<rect") == 4 and all(name in page for name in client.nthreads())
+    assert re.search(r">running</b>.*\d:\d\d:\d\d elapsed.*pass \d+: \d+ of \d+ chunks", page)
     assert "&lt;img src=x" in page and "<img" not in page
     assert screenshot.stat().st_size > 10_000
     from distributed.utils import key_split
@@ -166,3 +187,128 @@ def test_teams_merge_their_answers_to_the_same_bits():
                 traffic = fitter._session.executor.traffic
                 assert traffic["tasks"] == 5 + 2 * (traffic["passes"] - 1)
                 assert_same_bits(fitter.result(), gd.fit(blurred_decay, data, start, linear_solver=solver))
+
+
+def test_a_worker_gets_only_the_values_that_its_chunks_read(client):
+    data, start = decays(3000, 100)
+    with gd.Fitter(decay, data, start, client=client, method="geodesic", balance=False) as fitter:
+        list(fitter)
+        traffic, result = fitter._session.executor.traffic, fitter.result()
+    vectors = result.evaluations["passes"] + result.evaluations["curvature"]  # the latter carry a direction too
+    assert len(result.workers) == 2 and traffic["requests"] < 1.1 * vectors * 8 * 3 * 3000  # one vector for both
+    assert_same_bits(result, gd.fit(decay, data, start, method="geodesic"))
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "central"])
+def test_a_lazy_file_that_a_worker_cannot_see_is_named(client, tmp_path, derivatives):
+    np.save(tmp_path / "data.npy", np.ones((50, 2)))
+    lazy = gd.read(tmp_path / "data.npy", lazy=True)
+    (tmp_path / "data.npy").unlink()
+    with pytest.raises(gd.ClusterError, match=r"worker on .* cannot read .*data\.npy.*all nodes share"):
+        gd.fit(decay, lazy, decays()[1], client=client, derivatives=derivatives)
+
+
+@opaque
+def test_the_dashboard_shows_the_progress_within_a_pass_and_how_a_fit_ended(client, tmp_path):
+    driver, gate = os.getpid(), tmp_path / "gate"
+
+    def gated(x, a):
+        while os.getpid() != driver and x[0] >= 2 and not gate.exists():
+            threading.Event().wait(0.02)
+        return math.exp(a) * x
+
+    def status():
+        with urllib.request.urlopen(f"{dashboard.address(client)}-status.json") as response:
+            return next((each for each in json.load(response) if each["title"].startswith("gated")), {})
+
+    data = [gd.Dataset(np.full(5000, float(x)), np.full(5000, 3.0 * x)) for x in range(8)]
+    with ThreadPoolExecutor(1) as pool:
+        fit = pool.submit(gd.fit, gated, data, {"a": 1.0}, client=client, derivatives="forward", patience=60)
+        try:
+            wait_until(lambda: status().get("done") == 2)
+            assert (status()["state"], status()["pass"], status()["chunks"]) == ("running", 0, 8)
+            assert 0 < status()["seconds"] < status()["seconds"]
+        finally:
+            gate.touch()
+        assert fit.result().converged
+    wait_until(lambda: status()["state"] == "ended: converged")
+
+
+@pytest.mark.parametrize("when", ["between passes", "within a pass"])
+def test_a_client_that_reconnects_does_not_end_the_fit(client, when):
+    problem, cuts = (blurred_decay, *decays(4, 2500)), []
+
+    def cut(dask_scheduler):
+        cuts.append(when)
+        dask_scheduler.client_comms[client.id].comm.abort()
+
+    def disturb(state):
+        if state.iteration == 1 and when == "between passes":
+            scheduler.loop.add_callback(cut, scheduler)
+            wait_until(lambda: cuts)
+        elif state.iteration == 1:
+            scheduler.add_plugin(CutAtNextTask(), name="cut")
+
+    class CutAtNextTask(SchedulerPlugin):
+        def transition(self, key, start, finish, *args, **kwargs):
+            if finish == "processing" and "pass" in key and not cuts:
+                cut(scheduler)
+
+    scheduler = client.cluster.scheduler
+    assert_same_bits(gd.fit(*problem, client=client, callback=disturb), gd.fit(*problem))
+    assert cuts
+    wait_until(lambda: is_clean(client))
+
+
+@opaque
+def test_a_slow_pass_is_no_fault_and_gets_few_copies():
+    started, release = [], threading.Event()
+    threads.test_gate = started, release  # in-process workers get a copy of the model, but share our modules
+
+    def model(x, a):
+        started, release = threads.test_gate
+        if "Dask" in threading.current_thread().name and not release.is_set():
+            started.append(threading.get_ident())
+            release.wait()
+        return math.exp(a) * x
+
+    data = gd.Dataset([1.0, 2.0, 3.0], [3.0, 6.0, 9.1])
+    with local_client(10, processes=False, protocol="tcp") as client, ThreadPoolExecutor(1) as pool:
+        fit = pool.submit(gd.fit, model, data, {"a": 1.0}, client=client, derivatives="forward", patience=0.001)
+        try:
+            wait_until(lambda: len(started) >= 3)
+            release.wait(1.0)  # five more looks at the workers
+        finally:
+            release.set()
+        assert fit.result().converged and len(started) == 3
+    del threads.test_gate
+
+
+def test_a_team_stays_together_when_chunks_move():
+    problem = blurred_decay, *decays(5, 4000)
+    with (
+        local_client(4, processes=False, protocol="tcp") as client,
+        gd.Fitter(*problem, client=client, team_size=2, balance=False, patience=60) as fitter,
+    ):
+        executor = fitter._session.executor
+        for _ in fitter:
+            executor.balancer.owners.append(executor.balancer.owners.pop(0))
+        assert executor.traffic["tasks"] == 4 + 2 * (executor.traffic["passes"] - 1)
+        assert_same_bits(fitter.result(), gd.fit(*problem))
+
+
+def test_dasks_private_parts_are_where_we_look_for_them(client):
+    async def probe(peer, dask_worker):
+        wanted = [dask_private.is_wanted(dask_worker, key) for key in ("kept", "unknown")]
+        assert dask_private.thread_count(dask_worker) == dask_worker.state.nthreads
+        return wanted, await dask_private.run_on_peer(dask_worker, peer, worker._answer_leader, b"no pickle")
+
+    first, second = client.nthreads()
+    kept = client.submit(int, key="kept", workers=[first])
+    kept.result()
+    assert client.run(probe, second, workers=[first])[first] == ([True, False], None)
+    kept.release()
+    old = dask_private.limit_batching(client, 1e-4)
+    assert old > 1e-4 and dask_private.limit_batching(client, 1e-4) is None
+    dask_private.restore_batching(client, old)
+    assert client.scheduler_comm.interval == old

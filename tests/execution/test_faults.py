@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -21,9 +20,11 @@ def problem():
     return problem, gd.fit(*problem, **SLOWLY)
 
 
+@pytest.mark.slow
 def test_workers_die_hang_retire_and_join(problem):
     arguments, expected = problem
     with local_client(3) as client:
+        gd.fit(*arguments, client=client, patience=60)  # a worker that still imports would count as late
         pids = client.run(os.getpid)
         killed, retired, frozen = pids
 
@@ -49,6 +50,7 @@ def test_workers_die_hang_retire_and_join(problem):
 
 
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
+@pytest.mark.slow
 def test_a_worker_dies_in_the_middle_of_a_pass(tmp_path):
     driver, fuse = os.getpid(), tmp_path / "fuse"
 
@@ -63,6 +65,7 @@ def test_a_worker_dies_in_the_middle_of_a_pass(tmp_path):
     assert fuse.exists()
 
 
+@pytest.mark.slow
 def test_without_workers_it_waits_and_then_fails(problem):
     with local_client(0) as client:
         with pytest.raises(gd.ClusterError, match=r"no workers for 0\.5 s"):
@@ -138,6 +141,24 @@ def test_a_checkpoint_from_another_fit_is_refused(tmp_path):
         gd.fit(decay, data, start, checkpoint=path)
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_full_disk_costs_only_the_checkpoint(tmp_path):
+    """The partial file is a link to /dev/full, on which each write fails as on a full disk."""
+    data, start = decays()
+    path, kept = tmp_path / "state.npz", []
+
+    def fill(state):
+        kept.append(path.read_bytes())
+        if state.iteration < 3:
+            (tmp_path / f".state.npz.{os.getpid()}.partial").symlink_to("/dev/full")
+
+    with pytest.warns(gd.FitWarning, match=r"checkpoint .*state\.npz cannot be written: No space left") as warned:
+        result = gd.fit(decay, data, start, **SLOWLY, checkpoint=path, callback=fill)
+    assert len(warned) == 1 and kept[0] == kept[1] == kept[2] != kept[3]
+    assert_same_bits(result, gd.fit(decay, data, start, **SLOWLY))
+    assert os.listdir(tmp_path) == ["state.npz"]
+
+
 def test_the_stored_checkpoint_of_each_version_resumes(tmp_path):
     samples = sorted((ROOT / "tests" / "formats").glob("checkpoint-*.npz"))
     assert samples
@@ -153,6 +174,9 @@ def test_the_stored_checkpoint_of_each_version_resumes(tmp_path):
         assert seen[0] == 3 and result.chi2 == pytest.approx(gd.fit(decay, data, start).chi2, rel=1e-9)
 
 
+# A shell's background job starts with SIGINT ignored, and Python then leaves it so.
+HEEDS_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+
 SLOW_FIT = """
 import sys, time
 import gadfit_dist as gd
@@ -165,10 +189,14 @@ gd.fit(blurred_decay, *decays(4, 2500), damping="nielsen", initial_damping=1, ch
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_signal_loses_one_iteration_at_most(problem, tmp_path, number):
     path, seen = tmp_path / "state.npz", []
     with subprocess.Popen(
-        [sys.executable, "-c", SLOW_FIT, path], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, cwd=ROOT
+        [sys.executable, "-c", HEEDS_CTRL_C + SLOW_FIT, path],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        cwd=ROOT,
     ) as process:
         assert [int(process.stdout.readline()) for _ in range(2)] == [1, 2]
         process.send_signal(number)
@@ -181,24 +209,38 @@ def test_a_signal_loses_one_iteration_at_most(problem, tmp_path, number):
 
 ENDLESS_PASS = """
 import sys, numpy as np, gadfit_dist as gd
-from distributed import Client
 def deep(x, a):
     def level(depth, phase):
         return np.cos(a * phase) if depth == 0 else gd.integrate(lambda t: level(depth - 1, phase + t), 0, 300 + x)
     return level(4, 0)
-client = Client(sys.argv[1]) if sys.argv[1:] else None
-print("started", flush=True)
+client = gd.connect(sys.argv[1]) if sys.argv[1:] else None
 gd.fit(deep, gd.Dataset(np.arange(9.0), np.ones(9)), {"a": 1.0}, client=client)
 """
 
+TELLS_WHEN_IN_A_KERNEL = """
+import sys, threading, time
+def tell():
+    def places():
+        return {n: (f.f_code.co_filename, f.f_lasti) for n, f in sys._current_frames().items()}.items()
+    while True:
+        before = places()
+        time.sleep(0.5)
+        if any(file.endswith("kernel.py") for _, (file, _) in before & places()):
+            return print("computing", flush=True)
+threading.Thread(target=tell, daemon=True).start()
+"""
 
+
+@pytest.mark.slow
 def test_ctrl_c_stops_a_pass_that_would_take_days():
     with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS_PASS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-c", HEEDS_CTRL_C + TELLS_WHEN_IN_A_KERNEL + ENDLESS_PASS],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     ) as process:
         try:
             process.stdout.readline()
-            time.sleep(4)
             process.send_signal(signal.SIGINT)
             errors = process.communicate(timeout=20)[1]
         finally:
@@ -206,10 +248,11 @@ def test_ctrl_c_stops_a_pass_that_would_take_days():
     assert "KeyboardInterrupt" in errors and "_in_background" in errors
 
 
+@pytest.mark.slow
 def test_a_killed_driver_leaves_nothing_running_on_the_workers():
     with local_client() as client:
         with subprocess.Popen(
-            [sys.executable, "-c", ENDLESS_PASS, client.scheduler.address], stdout=subprocess.DEVNULL
+            [sys.executable, "-c", ENDLESS_PASS, client.scheduler.address], stderr=subprocess.DEVNULL
         ) as process:
             try:
                 wait_until(lambda: all(client.run(lambda: any(h.tasks for h in worker.holdings.values())).values()))
