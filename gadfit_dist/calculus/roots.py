@@ -47,14 +47,14 @@ def _bracketed(f: Function, slope: Function, lower: Number, upper: Number) -> Nu
         return bracket.last_step > 2 * EPSILON * abs(bracket.x)
 
     def narrowed(state: tuple[Number, ...]) -> _Bracket:
-        x, negative, positive, last_step = state
+        x, negative, positive, last_step = _Bracket(*state)
         value = f(x)
         negative = np.where(value < 0, x, negative)
         positive = np.where(value < 0, positive, x)
         newton = x - value / slope(x)
         is_inside = np.sign(newton - negative) * np.sign(newton - positive) <= 0
         is_good = is_inside & (2 * abs(newton - x) <= last_step)
-        following = np.where(is_good, newton, negative / 2 + positive / 2)
+        following: Number = np.where(is_good, newton, negative / 2 + positive / 2)
         following = np.where(value == 0, x, following)
         return _Bracket(following, negative, positive, abs(following - x))
 

@@ -18,7 +18,7 @@ from ..kernels.kernel import FlatKernel
 from ..kernels.machine import Target, compiler_lock, current_target
 from .cvode import Band
 from .ode import Ode, is_of_format_1
-from .switches import hold_switches, stopping_places
+from .switches import hold_switches, stopping_places, varies_with
 
 # (inputs, unused, outputs, 1, memory, cancel flag). A call keeps the GIL, since it is brief.
 MapCall = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 6)
@@ -49,6 +49,7 @@ class RightSide:
         inputs = [*ode.variables, *captured]
         self.input_count = len(inputs)
         self.switches = Map(inputs, ode.switches)
+        self.is_timed = np.array([not varies_with(switch, ode.states) for switch in ode.switches], dtype=bool)
         self.resets = Map(inputs, () if ode.resets == ode.states else ode.resets)
         self.places = Map(inputs, stopping_places(ode))
         if plain_rates is None:

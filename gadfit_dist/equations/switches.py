@@ -12,9 +12,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..ad import operations as op
-from ..ad.graph import ONE, ZERO, Node, postorder, rebuild, substitute, where
+from ..ad.features import Features, smooth_features
+from ..ad.graph import ONE, ZERO, Node, constant, postorder, rebuild, substitute, where
 from ..ad.modes import forward
 from ..ad.scopes import dependencies, split_scope
+from ..ad.zeros import places_where
 from .ode import Ode
 
 _WATCHED = frozenset({"lt", "le", "floor", "search"})
@@ -42,7 +44,7 @@ def hold_switches(ode: Ode) -> Ode:
     """
     holder = _Holder(ode)
     rates = substitute(ode.rates, {node: node for node in (ode.clock, *ode.states)}, holder.build)
-    holder.watch_waves(_in_peaks(rates, ode))
+    holder.watch_peaks(rates[: ode.options.size])
     return replace(holder.ode, rates=tuple(rates))
 
 
@@ -125,18 +127,27 @@ class _Holder:
                 (slope,) = forward([gap], {variable: ONE})
                 if variable.attr in slope.free:
                     self._mode_of(op.less(slope, 0))
-        self.watch_waves([gap])
+        self._watch_waves([gap])
 
-    def watch_waves(self, expressions: Sequence[Node]) -> None:
+    def watch_peaks(self, rates: Sequence[Node]) -> None:
+        """Where the place of a pulse has no closed form, passing it is an event."""
+        features = _features(rates, self.ode)
+        for feature in features.hidden:
+            if not varies_with(feature.gap, self.ode.states):
+                self._less(feature.gap, ZERO)
+        if not features.is_complete:  # such as a high power of a sine
+            of_time = split_scope(rates, [self.ode.clock])[0]
+            self._watch_waves([node for node in of_time if not varies_with(node, self.ode.states)])
+
+    def _watch_waves(self, expressions: Sequence[Node]) -> None:
         """A sine turns without end, and a step might cross many periods. So each quarter period is an event."""
         for node in split_scope(expressions, self._moving)[0]:
             if node.op in ("sin", "cos"):
                 self._mode_of(op.floor(node.args[0] * (2 / math.pi)))
 
 
-def _in_peaks(rates: Sequence[Node], ode: Ode) -> list[Node]:
-    """The functions of time alone of which the rates could make narrow peaks."""
-    return []
+def _features(rates: Sequence[Node], ode: Ode) -> Features:
+    return smooth_features(rates, ode.clock, (constant(-math.inf), constant(math.inf)))
 
 
 def sides_crossed(switch: Node, mode: Node, next_mode: Node) -> tuple[Node, Node]:
@@ -152,15 +163,15 @@ def sides_crossed(switch: Node, mode: Node, next_mode: Node) -> tuple[Node, Node
 
 def stopping_places(ode: Ode) -> list[Node]:
     """The times that no step may cross while the modes stay as they are. Some lie behind, and some are NaN."""
-    places = []
+    places: list[Node] = []
     for switch, mode in zip(ode.switches, ode.modes, strict=True):
-        if not varies_with(switch, ode.states):
-            for left, right in dict.fromkeys(sides_crossed(switch, mode, mode + move) for move in (-1, 1)):
-                gap = left - right
-                (slope,) = forward([gap], {ode.clock: ONE})
-                if ode.clock.attr not in slope.free:
-                    places.append(-substitute([gap], {ode.clock: ZERO})[0] / slope)
-    return list(dict.fromkeys(places))
+        for left, right in dict.fromkeys(sides_crossed(switch, mode, mode + move) for move in (-1, 1)):
+            places += places_where(left - right, ode.clock) or []
+    # A step that ends within a pulse sees it, and the solver's error control does the rest. The flanks are for a
+    # pulse that is zero in its middle.
+    for place, width in _features(ode.rates[: ode.options.size], ode).placed:
+        places += [place - width, place, place + width]
+    return [place for place in dict.fromkeys(places) if not varies_with(place, ode.states)]
 
 
 def rates_at(ode: Ode, time: Node, states: Sequence[Node], time_of_modes: Node) -> list[Node]:

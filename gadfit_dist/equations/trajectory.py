@@ -197,12 +197,13 @@ class Trajectory:
         self._state[:] = state
         return next_modes
 
-    def _restart(self, position: float) -> None:
+    def _restart(self, position: float, found_place: float = math.inf) -> None:
         direction = self._direction
         time = direction * position
         places = self._evaluate(self._right_side.places, time, self._state, self._modes)
         ahead = [direction * place for place in (*places.tolist(), *self._conditions.points.tolist())]
-        self._next_place = min((place for place in ahead if place > position), default=math.inf)
+        self._next_place = min((place for place in (*ahead, found_place) if place > position), default=math.inf)
+        self._is_repeating = found_place < math.inf
         self._restarted_at = position
         frame = self._frame
         frame.time = time
@@ -215,6 +216,19 @@ class Trajectory:
         first_step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
         self._integrator.restart(time, direction * stop, direction * first_step, self._conditions.max_step)
 
+    def _has_crossed_unforeseen_time(self) -> bool:
+        """Whether the last step ran into a switch of time alone. If that marks a pulse, it may have missed half."""
+        modes = self._modes.copy()
+        switches = self._evaluate(self._right_side.switches, self._frame.time, self._state, modes)
+        return not self._is_repeating and bool((_differ(switches, modes) & self._right_side.is_timed).any())
+
+    def _repeat_last_step(self, stop: float) -> None:
+        self._frame.record_count -= 1
+        self.records[self._frame.record_count] = 0
+        before = self.records[self._frame.record_count - 1]
+        self._state[:] = before[DERIVATIVES : DERIVATIVES + len(self._state)]
+        self._restart(float(before[END]), stop)
+
     def _handle_event(self) -> None:
         frame = self._frame
         frame.work += 1
@@ -224,6 +238,9 @@ class Trajectory:
             self._pass(self._next_place)
             return
         position = self._direction * frame.time
+        if self._has_crossed_unforeseen_time():
+            self._repeat_last_step(stop=position)
+            return
         is_instant = position - self._restarted_at <= _INSTANT_IN_ROUNDINGS * max(EPSILON * abs(position), _FIRST_STEP)
         self._instant_events = self._instant_events + 1 if is_instant else 0
         if self._instant_events > _ENDLESS_EVENTS:
@@ -293,7 +310,9 @@ class Trajectory:
             if frame.flag == cvode.STEP_TAKEN:
                 frame.record_limit = min(len(self.records), frame.record_count + _STEPS_BETWEEN_CHECKS)
                 self._routines.advance.call(ctypes.addressof(frame))
-            elif frame.flag > 0:
+                if frame.flag == cvode.ROOT_FOUND:  # at once, since the step may be taken back
+                    self._handle_event()
+            elif frame.flag == cvode.STOP_REACHED:
                 self._handle_event()
             else:
                 self._handle_failure()

@@ -57,6 +57,29 @@ def test_short_inputs_from_rest_and_their_derivatives(name):
         assert_allclose(gd.hessian(last)(p), second, rtol=1e-4, atol=1e-8)
 
 
+WIDTH = 1e-4
+GAUSSIAN_AREA = WIDTH * np.sqrt(np.pi)
+PULSES = {
+    "Gaussian": (lambda t: np.exp(-(((t - 37) / WIDTH) ** 2)), GAUSSIAN_AREA),
+    "hollow": (lambda t: ((t - 37) / WIDTH) ** 2 * np.exp(-(((t - 37) / WIDTH) ** 2)), GAUSSIAN_AREA / 2),
+    "periodic": (lambda t: np.exp(-(((t % 24 - 13) / WIDTH) ** 2)), 4 * GAUSSIAN_AREA),
+    "sech": (lambda t: 1 / np.cosh((t - 37) / WIDTH) ** 2, 2 * WIDTH),
+    "soft edges": (lambda t: np.tanh((t - 37) / WIDTH) - np.tanh((t - 37.01) / WIDTH), 0.02),
+    "log-normal": (lambda t: np.exp(-((np.log(t / 37) / WIDTH) ** 2)) / (t + 1e-300), GAUSSIAN_AREA),
+    "no closed form": (
+        lambda t: np.exp(-(((t + np.exp(t / 9) - 99) / WIDTH) ** 2)) * (9 + np.exp(t / 9)),
+        9 * GAUSSIAN_AREA,
+    ),
+    "a comb": (lambda t: np.sin(np.pi * t / 33) ** 20000, 99 * float(mp.binomial(20000, 10000) / mp.mpf(4) ** 10000)),
+}
+
+
+@pytest.mark.parametrize("name", PULSES)
+def test_narrow_pulses(name):
+    pulse, area = PULSES[name]
+    assert gd.odeint(lambda t, y: [pulse(t)], [0.0], 99.0) == pytest.approx(area, rel=1e-6)
+
+
 def test_a_spike_in_a_table():
     knots = np.array([0, 40, 40.001, 40.003, 100])
     y = gd.odeint(lambda t, y: [np.interp(t, knots, [0, 0, 2, 0, 0])], [0.0], [40.001, 99])[0]
