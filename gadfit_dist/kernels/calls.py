@@ -8,6 +8,7 @@ from scipy import special
 from ..ad.graph import Node, make
 from ..ad.operations import OPERATIONS
 from . import elementary, foreign
+from .bessel import bessel_routine
 from .callbacks import python_loop
 from .inline import as_number
 from .ir import Value
@@ -34,6 +35,11 @@ def _exp_or_log(writer: MapWriter, node: Node, count: Value) -> None:
 def _sin_and_cos(writer: MapWriter, node: Node, count: Value) -> None:
     rows = [writer.row(node.args[0]), *(writer.result_row(make(op, node.args)) for op in ("sin", "cos"))]
     writer.f.call(elementary.sincos_routine(writer.unit.target).address, *rows, count)
+
+
+def _j0_and_j1(writer: MapWriter, node: Node, count: Value) -> None:
+    rows = [writer.row(node.args[0]), *(writer.result_row(make(op, node.args)) for op in ("j0", "j1"))]
+    writer.f.call(bessel_routine(writer.unit.target).address, *rows, count)
 
 
 def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
@@ -75,6 +81,8 @@ CALLS.update(
     log=_exp_or_log,
     sin=_sin_and_cos,
     cos=_sin_and_cos,
+    j0=_j0_and_j1,
+    j1=_j0_and_j1,
     wofz_real=_faddeeva,
     wofz_imag=_faddeeva,
     search=_search,

@@ -50,7 +50,7 @@ def _bits(number: float) -> int:
     return int(struct.unpack("q", struct.pack("d", number))[0])
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     total = x.function.constant(coefficients[-1], lanes=x.lanes)
     for coefficient in coefficients[-2::-1]:
         total = x.function.fma(total, x, coefficient)
@@ -78,7 +78,7 @@ def exp_routine(target: Target) -> Routine:
         half = shifted.bits() >> 1
         first_factor = (half << _FRACTION_BITS).as_double()
         second_factor = ((shifted.bits() - half) << _FRACTION_BITS).as_double()
-        result[i] = _polynomial(r, _EXP) * first_factor * second_factor
+        result[i] = polynomial(r, _EXP) * first_factor * second_factor
     return Routine(f, target, "exp")
 
 
@@ -96,7 +96,7 @@ def log_routine(target: Target) -> Routine:
         m = (fraction + _bits(math.sqrt(0.5))).as_double() - 1
         s = m / (m + 2)
         square = s * s
-        small = f.fma(s, f.fma(square, _polynomial(square, _LOG), -m), f.fma(k, _LN2[1], m))
+        small = f.fma(s, f.fma(square, polynomial(square, _LOG), -m), f.fma(k, _LN2[1], m))
         result[i] = f.fma(k, _LN2[0], small)
         is_special = ~((x >= sys.float_info.min) & (x < math.inf))
         with f.when(is_special.any()):
@@ -117,8 +117,8 @@ def sincos_routine(target: Target) -> Routine:
         for part in _HALF_PI:
             r = f.fma(k, -part, r)
         square = r * r
-        sine = f.fma(r * square, _polynomial(square, _SIN), r)
-        cosine = _polynomial(square, _COS)
+        sine = f.fma(r * square, polynomial(square, _SIN), r)
+        cosine = polynomial(square, _COS)
         quadrant = shifted.bits()
         is_odd = (quadrant << _SIGN_BIT) < 0
         for row, value, turns in (

@@ -104,6 +104,16 @@ def test_own_functions_are_within_two_units_in_the_last_place(path, name, draw):
     assert max(errors) < 2
 
 
+@pytest.mark.parametrize("order", [0, 1])
+def test_own_bessel_functions_against_mpmath(path, order):
+    x = np.concatenate([np.linspace(-12, 12, 97), np.geomspace(1e-300, 1e12, 60), [np.nextafter(8, 9)]])
+    exact = np.array([float(mp.besselj(order, each)) for each in x.tolist()])
+    size = np.minimum(abs(x) ** order, np.maximum(abs(x), 1) ** -0.5)
+    function = getattr(special, f"j{order}")
+    assert (abs(run(function, x) - exact) <= 1.5e-15 * size).all()
+    assert np.isnan(run(function, np.array([np.nan, np.inf]))).all()
+
+
 def test_a_value_does_not_depend_on_its_neighbours(path):
     x = np.random.default_rng(3).uniform(0.1, 9, 200)
     spoiled = np.where(np.arange(200) % 7, x, np.resize([0, np.nan, 1e20, -1], 200))
