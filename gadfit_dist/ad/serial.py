@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -28,15 +29,21 @@ def is_portable(tape: Tape) -> bool:
 
 def to_json(tape: Tape) -> dict[str, Any]:
     listing, outputs = tape.instructions()
-    return {
-        "instructions": [[op, args, attr.hex() if op == "const" else attr] for op, args, attr in listing],
-        "outputs": outputs,
-    }
+    return {"instructions": [[op, args, _saved(op, attr)] for op, args, attr in listing], "outputs": outputs}
+
+
+def _saved(op: str, attr: Any) -> object:
+    if op in SAVED_FORMS:
+        options = [{"base64": b64encode(each).decode()} if type(each) is bytes else each for each in attr.options]
+        return [attr.variables, attr.outer, options]
+    return attr.hex() if op == "const" else attr
 
 
 def _attribute(op: str, attr: Any) -> Any:
     if op in SAVED_FORMS:
-        return Binding(int(attr[0]), int(attr[1]), tuple(attr[2]))
+        variables, outer, options = attr
+        options = [b64decode(each["base64"]) if type(each) is dict else each for each in options]
+        return Binding(int(variables), int(outer), tuple(options))
     return float.fromhex(attr) if op == "const" else tuple(attr) if isinstance(attr, list) else attr
 
 
@@ -44,7 +51,7 @@ def _is_sound(node: Node) -> bool:
     """Compiled code trusts its tape, so a file's is checked for whatever could make that read out of bounds."""
     if is_binder(node):
         has_variables = all(arg.op == "var" for arg in bound_variables(node))
-        has_plain_options = all(type(option) in (int, float, str) for option in node.attr.options)
+        has_plain_options = all(type(option) in (int, float, str, bytes) for option in node.attr.options)
         return has_variables and has_plain_options and SAVED_FORMS[node.op].is_sound(node)
     if is_member(node):
         binder = node.args[0]

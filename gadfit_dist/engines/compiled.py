@@ -36,8 +36,15 @@ def _work(outputs: Sequence[Node]) -> float:
     """A guess at the operations per point."""
     nodes = postorder(outputs)
     turns = {bound_variables(node)[0].attr[0]: _TURNS[node.op] for node in nodes if node.op in _TURNS}
-    depths = [max(node.free, default=(0, 0))[0] for node in nodes if node.args]
-    return sum(math.prod(count for level, count in turns.items() if level <= depth) for depth in depths)
+    turns |= {bound_variables(node)[0].attr[0]: node.attr.options[0] for node in nodes if node.op == "sum"}
+
+    def repeats(node: Node) -> float:
+        """Integrals and loops run all that lies deeper; sums, whose levels are negative, just what uses their index."""
+        levels = {level for level, _ in node.free}
+        depth = max([0, *levels])
+        return math.prod(count for level, count in turns.items() if 0 <= level <= depth or level in levels)
+
+    return sum(repeats(node) for node in nodes if node.args)
 
 
 class CompiledEngine(Engine):

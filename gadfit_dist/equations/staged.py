@@ -1,4 +1,4 @@
-"""A kernel with ODEs in it: those are solved first, and their states become inputs."""
+"""A kernel with parts that need a whole dataset: ODEs, and reductions of x. They come first, and become inputs."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..arrays import Floats
 from ..kernels.kernel import NEVER, Cancel, Folded, Segments, kernel_for
+from ..sums.over_points import DatasetRows, needs_whole_datasets
 from .ode import Ode
 from .ode_solver import solve_each
 from .right_side import right_side_of
@@ -20,7 +21,7 @@ def _binders(outputs: Sequence[Node]) -> list[Node]:
 
 
 def has_stage(outputs: Sequence[Node]) -> bool:
-    return bool(_binders(outputs))
+    return bool(_binders(outputs)) or needs_whole_datasets(outputs)
 
 
 def is_compilable(outputs: Sequence[Node], inputs: Sequence[Node] = ()) -> bool:
@@ -67,7 +68,9 @@ class Staged:
     def __init__(self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node]) -> None:
         self._stages: list[_Stage] = []
         self._states: dict[tuple[int, int, int], Node] = {}  # (stage, time, state) -> the input that holds it
-        if has_stage(outputs):
+        self._dataset_rows = DatasetRows(inputs, outputs)
+        inputs, outputs = self._dataset_rows.inputs, self._dataset_rows.outputs
+        if _binders(outputs):
             outputs = self._cut(uniforms, inputs, outputs)
         self._kernel = kernel_for(uniforms, [*inputs, *self._states.values()], outputs)
 
@@ -87,6 +90,7 @@ class Staged:
         return rewrite(outputs, cut)
 
     def _with_states(self, segments: Segments, values: Floats, cancel: Cancel) -> Segments:
+        segments = self._dataset_rows.extend(segments)
         if not self._stages:
             return segments
         solutions = [stage.solve(segments, values, cancel) for stage in self._stages]

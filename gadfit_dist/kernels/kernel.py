@@ -135,7 +135,8 @@ class Kernel:
     ) -> None:
         unit = Unit(target)
         with compiler_lock:
-            self._map = Routine(MapWriter(unit, uniforms, inputs, lower(outputs)).write(), target, "kernel")
+            function = MapWriter(unit, uniforms, inputs, lower(outputs, {*uniforms, *inputs})).write()
+            self._map = Routine(function, target, "kernel")
         self._sorts_points = any(node.op in PREFERS_SORTED_POINTS for node in postorder(outputs))
         self._target = target
         self._uniform_count, self._input_count, self._output_count = len(uniforms), len(inputs), len(outputs)
@@ -242,7 +243,7 @@ class FlatKernel:
     def __init__(self, uniforms: Sequence[Node], outputs: Sequence[Node]) -> None:
         unit = Unit(current_target())
         with compiler_lock:
-            function = MapWriter(unit, uniforms, (), lower(outputs), is_flat=True).write()
+            function = MapWriter(unit, uniforms, (), lower(outputs, set(uniforms)), is_flat=True).write()
             self._map = Routine(function, unit.target, "flat-kernel")
         self._uniform_count, self._output_count = len(uniforms), len(outputs)
         self.address = self._map.address  # for machine code that calls the map itself, with memory of its own

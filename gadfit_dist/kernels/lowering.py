@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 from ..ad import operations as op
 from ..ad.graph import NAN, ONE, Node, postorder, rebuild, rewrite, where
@@ -36,14 +36,20 @@ def _power(base: Node, exponent: Node) -> Node:
     return where(op.less(base, 0), magnitude * parity, magnitude)
 
 
-def lower(outputs: Sequence[Node]) -> list[Node]:
-    """A power and both of its derivatives share one logarithm and one exponential."""
-    powers = {node.args for node in postorder(outputs) if node.op == "pow" and not _is_multiplied(node.args[1])}
+def lower(outputs: Sequence[Node], given: Container[Node] = ()) -> list[Node]:
+    """A power and both of its derivatives share one logarithm and one exponential.
+
+    The kernel finds the nodes that it is `given` by their identity, so they stay as they are, whatever they hold.
+    """
+    computed = [node for node in postorder(outputs, leaves=given) if node not in given]
+    powers = {node.args for node in computed if node.op == "pow" and not _is_multiplied(node.args[1])}
     slopes = {(a, b - 1): b for a, b in powers if (a, b - 1) in powers}
     bases = {base for base, _ in powers}
     lowered: dict[Node, Node] = {}
 
     def rule(node: Node, args: tuple[Node, ...]) -> Node:
+        if node in given:
+            return node
         if node.op == "pow" and node.args in slopes:  # a^(b - 1) = a^b / a, but for a = 0 or infinity
             a, b = args[0], lowered.get(slopes[node.args], slopes[node.args])
             at_zero = where(op.less(1, b), 0, where(op.equal(b, 1), 1, math.inf))

@@ -16,11 +16,19 @@ SIGMA_RULES: dict[str, Callable[[Any], Any]] = {"sqrt_y": np.sqrt, "y": np.posit
 _LARGEST_COPY = 2**20  # larger float64 arrays are used where they are
 
 
+def _with_nan_where_masked(values: object) -> Any:
+    """NumPy drops the masks of arrays that stand in a list, as the rows of x do."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
+    if isinstance(values, list | tuple) and any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+        return [_with_nan_where_masked(row) for row in values]
+    return values
+
+
 def as_numbers(values: Any, what: str, allow_complex: bool = False) -> Any:
     """A read-only float64 array. Masked and missing entries become NaN."""
     try:
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
+        values = _with_nan_where_masked(values)
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "to_numpy"):
             array = values.to_numpy(na_value=np.nan)

@@ -8,14 +8,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
-import numpy as np
+from ..ad.graph import Node, substitute, variable
 
-from ..ad.graph import NAN, Node, substitute, variable, where
+Result = TypeVar("Result")
 
-_MOST_PATHS = 256
-_DEEPEST_PATH = 48
+_MOST_PATHS = 256  # each is a run of the function, and all of them are computed at every point
+_DEEPEST_PATH = 48  # more conditions than this on one path are nearly always a `while` that never ends on tracers
 _LIBRARIES = ("gadfit_dist.tracing", "gadfit_dist.calculus", "numpy", "scipy")
 
 
@@ -31,36 +31,75 @@ class TooManyBranches(Untraceable):
     """The function can be traced for given values, but not for all values at once."""
 
 
+class NeedsUnrolling(Untraceable):
+    """What the function does to a long axis cannot be done to a loop. It is traced again, element by element."""
+
+
 def _in_library(frame: FrameType) -> bool:
     name = frame.f_globals.get("__name__", "")
     return any(name == library or name.startswith(library + ".") for library in _LIBRARIES)
 
 
-def refuse(reason: str, remedy: str = "", kind: type[Untraceable] = Untraceable) -> NoReturn:
-    """Stop tracing. The refusal is also remembered, in case the traced function swallows it."""
+def refusal(reason: str, remedy: str = "", kind: type[Untraceable] = Untraceable) -> Untraceable:
+    """The error, with the user's line that is being run."""
     frame: FrameType = sys._getframe(1)
     while frame.f_back and _in_library(frame):
         frame = frame.f_back
     is_ours = frame.f_globals.get("__name__", "").startswith("gadfit_dist.")  # then no one line is to blame
-    error = kind(reason, remedy, "" if is_ours else f"{frame.f_code.co_filename}:{frame.f_lineno}")
+    return kind(reason, remedy, "" if is_ours else f"{frame.f_code.co_filename}:{frame.f_lineno}")
+
+
+def refuse(reason: str, remedy: str = "", kind: type[Untraceable] = Untraceable) -> NoReturn:
+    """Stop tracing. The refusal is also remembered, in case the traced function swallows it."""
+    error = refusal(reason, remedy, kind)
     if _local.scopes and _local.scopes[0].refusal is None:
         _local.scopes[0].refusal = error
     raise error
 
 
-class Scope:
-    """One function being traced: a model, an integrand, the body of a loop."""
+POINT_BY_POINT = "compute each point from its own x alone; pass anything else as a further row of x or a fixed gd.Local"
 
-    def __init__(self, variables: Sequence[Node] = ()) -> None:
+
+def couples_points(what: str) -> NoReturn:
+    refuse(f"{what} couples the points of a dataset", POINT_BY_POINT)
+
+
+class Points(NamedTuple):
+    """What a fit tells its trace of the datasets. With it, `len(x)`, `x.max()` and loops over x can be traced."""
+
+    rows: Sequence[Node]  # the placeholders of x
+    count: int | None = None  # the length of each dataset, if all have the same
+    repeats: int = 1  # each point of complex data comes twice, once for each part
+
+
+class Scope:
+    """One function being traced: a model, an integrand, the body of a loop.
+
+    All but `names`, `outcomes` and `forced` concern the whole trace, and are read from its outermost scope.
+    """
+
+    def __init__(self, variables: Sequence[Node] = (), points: Points | None = None) -> None:
         self.names = {node.attr for node in variables}
         self.outcomes: dict[Node, bool] = {}  # of this run, in the order asked
         self.forced: Sequence[bool] = ()
-        self.refusal: Untraceable | None = None
-        self.can_raise = False
+        self.points = points
+        self.rolls = True  # whether long axes become loops
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
         self.array_inputs: dict[int, tuple[Node, Any]] | None = None
         self.is_input: Callable[[Any], bool] = lambda array: True
-        self.has_reduced = False  # over such an array
+        self.start_again()
+
+    def start_again(self) -> None:
+        self.refusal: Untraceable | None = None
+        self.can_raise = False
+        self.has_reduced = False  # over an array input
+        self.has_array_per_point = False  # a plain array was taken to go with the points of x
+        self.has_looped = False  # over the points
+        self.is_looping = False
+        self.may_be_real = False  # np.emath has made something complex that NumPy might leave real
+        self.if_points_remain: Untraceable | None = None  # raised if the function returns an array of points
+        self.nodes_made = 0  # in this run, by operations on arrays
+        self.nodes_rewritten = 0  # in this run, to slice or move long axes
 
     def arrays(self) -> dict[Node, Any]:
         return dict((self.array_inputs or {}).values())
@@ -125,7 +164,9 @@ def new_variables(count: int) -> list[Node]:
 @contextmanager
 def isolated(depth: int) -> Iterator[None]:
     """Trace apart from any trace under way, on nodes that lie within this many binders."""
-    before, (_local.scopes, _local.depth) = (_local.scopes, _local.depth), ([], depth)
+    before = _local.scopes, _local.depth
+    _local.scopes = []
+    _local.depth = depth
     try:
         yield
     finally:
@@ -138,7 +179,8 @@ def decide(condition: Node) -> bool:
         return bool(condition.attr)
     if not _local.scopes:
         refuse("a traced value was kept and used after its trace had ended")
-    scope = next((s for s in reversed(_local.scopes) if not s.names.isdisjoint(condition.free)), _local.scopes[0])
+    owners = [scope for scope in _local.scopes if not scope.names.isdisjoint(condition.free)]
+    scope = owners[-1] if owners else _local.scopes[0]
     if condition not in scope.outcomes:
         scope.outcomes[condition] = scope.choose(condition)
     return scope.outcomes[condition]
@@ -157,33 +199,35 @@ def is_deliberate(error: Exception) -> bool:
     )
 
 
-_merge = np.frompyfunc(where, 3, 1)
+def explore(
+    run: Callable[[], Result], merge: Callable[[Node, Result, Result], Result], failed: Result, scope: Scope
+) -> Result:
+    """What `run` returns over all outcomes of the conditions that it asks, as `merge(condition, if true, if false)`.
 
-
-def explore(run: Callable[[], Any], scope: Scope) -> Any:
-    """The node, or array of nodes, that `run` returns, over all outcomes of the conditions that it asks.
-
-    A path on which the function raises an error of its own gives NaN, and marks the trace with `can_raise`:
-    whoever meets that NaN should call the function itself, so that the error is raised.
+    A path on which the function raises an error of its own gives `failed`, which is NaN, and marks the trace with
+    `can_raise`: whoever meets that NaN should call the function itself, so that the error is raised.
     """
     paths = 0
 
-    def follow(forced: list[bool]) -> Any:
+    def follow(forced: list[bool]) -> Result:
         nonlocal paths
         paths += 1
         if paths > _MOST_PATHS:
             scope.give_up()
-        scope.forced, scope.outcomes = forced, {}
+        scope.forced = forced
+        scope.outcomes = {}
+        scope.nodes_made = scope.nodes_rewritten = 0
         try:
             result = run()
         except Exception as error:
             if not (scope.outcomes and is_deliberate(error)):
                 raise
-            result, _local.scopes[0].can_raise = NAN, True
-        conditions, outcomes = list(scope.outcomes), list(scope.outcomes.values())
+            result = failed
+            _local.scopes[0].can_raise = True
+        conditions = list(scope.outcomes)
+        outcomes = list(scope.outcomes.values())
         for depth in reversed(range(len(forced), len(conditions))):
-            condition: Any = conditions[depth]
-            result = _merge(condition, result, follow([*outcomes[:depth], False]))
+            result = merge(conditions[depth], result, follow([*outcomes[:depth], False]))
         return result
 
     with scope.entered():

@@ -68,16 +68,6 @@ def _heaviside(x: Node, at_zero: Node) -> Node:
     return where(is_nan(x), NAN, where(op.equal(x, 0), at_zero, op.less(0, x)))
 
 
-def _add(a: Node, b: Node) -> Node:
-    both_truths = a.op in op.TRUTH_VALUED and b.op in op.TRUTH_VALUED
-    return op.logical_or(a, b) if both_truths else a + b  # as NumPy adds booleans
-
-
-def _multiply(a: Node, b: Node) -> Node:
-    both_truths = a.op in op.TRUTH_VALUED and b.op in op.TRUTH_VALUED
-    return op.logical_and(a, b) if both_truths else a * b
-
-
 def truth(x: Node) -> Node:
     return x if x.op in op.TRUTH_VALUED else op.not_equal(x, 0)
 
@@ -91,8 +81,6 @@ def _betaln(a: Node, b: Node) -> Node:
 
 
 _FORMULAS: dict[np.ufunc, Callable[..., Node]] = {
-    np.add: _add,
-    np.multiply: _multiply,
     np.positive: lambda a: a,
     np.conjugate: lambda a: a,
     np.fabs: op.absolute,

@@ -3,36 +3,97 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from .. import constructs  # noqa: F401  (whatever is traced may hold one)
+from .. import constructs  # noqa: F401  (they enter their rules in the tables)
 from ..ad.evaluate import DOUBLES, Numbers, Values, extend
-from ..ad.graph import Node
-from . import array_functions, complex_tracer  # noqa: F401  (they enter their rules in the tables)
-from .branches import Scope, explore, new_variables, outermost_scope
-from .tracer import Tracer, as_tracer
+from ..ad.graph import NAN, Node, postorder
+from ..errors import ModelError
+from . import array_functions, builtin_equivalents, complex_functions, matrices, points  # noqa: F401  (likewise)
+from .branches import (
+    NeedsUnrolling,
+    Scope,
+    couples_points,
+    explore,
+    new_variables,
+    outermost_scope,
+    refusal,
+    refuse,
+)
+from .broadcasting import as_points, has_value_per_point
+from .node_arrays import MOST_NODES, too_large
+from .tracer import Tracer, as_tracer, choose, turns_as_points
+
+_COST_OF_COMPUTED_ENTRY = 20  # its derivative is carried to every point, and all that it was computed from with it
 
 
 def is_tracing() -> bool:
     return outermost_scope() is not None
 
 
-def trace(function: Callable[[], Any], scope: Scope | None = None) -> Tracer:
+def _merge(condition: Node, chosen: Tracer, otherwise: Tracer) -> Tracer:
+    if chosen.ndim and otherwise.ndim and chosen.array.shape != otherwise.array.shape:
+        refuse("the shape of a result depends on a condition", "return the same shape on every branch")
+    return choose(Tracer(condition), chosen, otherwise)
+
+
+def _with_points(result: Tracer, scope: Scope) -> Tracer:
+    """A model's result may stand for all points without having been made from x."""
+    if result.array.selection:
+        couples_points("returning the elements that a mask has picked")
+    if result.axis is None and result.ndim == 1:
+        if scope.has_looped and len(result) == len(points.TURNS):
+            return turns_as_points(result)
+        if has_value_per_point(result.array, -1):
+            return result.map_parts(lambda part: as_points(part, -1))
+    return result
+
+
+def _cost_to_compile(nodes: Sequence[Node]) -> int:
+    """In operations."""
+    operations = [node for node in postorder(nodes) if node.args]
+    entries = {entry for node in operations if node.op == "lookup" for entry in node.args[1:] if entry.args}
+    return len(operations) + _COST_OF_COMPUTED_ENTRY * len(entries)
+
+
+def _trace_whole(function: Callable[[], object], scope: Scope) -> Tracer:
+    try:
+        result = explore(lambda: _with_points(as_tracer(function()), scope), _merge, Tracer(NAN), scope)
+    except ModelError:
+        if scope.may_be_real:  # then a complaint about a complex result may be unfounded
+            raise refusal("np.emath gives real or complex values, as they happen to be", "take .real") from None
+        raise
+    if scope.points is None and scope.if_points_remain is None:
+        return result
+    with scope.entered():
+        has_points = result.axis is not None
+        result = result.map_parts(lambda part: part.with_flat(points.finished(part.flat(), has_points, scope)))
+    if scope.points and _cost_to_compile(result.array.flat()) > MOST_NODES:
+        raise too_large()
+    return result
+
+
+def _rolled_if_possible(attempt: Callable[[], Tracer], scope: Scope) -> Tracer:
+    try:
+        return attempt()
+    except NeedsUnrolling:
+        if not scope.rolls:
+            raise
+    scope.rolls = False
+    scope.start_again()
+    return attempt()
+
+
+def trace(function: Callable[[], object], scope: Scope | None = None) -> Tracer:
     """What the function returns, over all of its branches. It may run several times."""
-    axes: list[int | None] = []
-
-    def run() -> Any:
-        result = as_tracer(function())
-        axes.append(result.axis)
-        return result.nodes
-
-    nodes = explore(run, scope or Scope())
-    return Tracer(nodes, next((axis for axis in axes if axis), None))
+    scope = scope or Scope()
+    if is_tracing():
+        return explore(lambda: as_tracer(function()).copy(), _merge, Tracer(NAN), scope)
+    return _rolled_if_possible(lambda: _trace_whole(function, scope), scope)
 
 
-def trace_body(function: Callable[[Sequence[Node]], Any], count: int) -> tuple[list[Node], Tracer]:
+def trace_body(function: Callable[[Sequence[Node]], object], count: int) -> tuple[list[Node], Tracer]:
     """Trace the body of a binder on `count` new variables. Returns those, and the result."""
     variables = new_variables(count)
     return variables, trace(lambda: function(variables), Scope(variables))
@@ -43,7 +104,9 @@ class Following(Scope):
 
     def __init__(self, values: Values, numbers: Numbers = DOUBLES) -> None:
         super().__init__()
-        self.values, self.numbers = values, numbers
+        self.values = values
+        self.numbers = numbers
+        self.rolls = isinstance(numbers.constant(0), float)  # not every number type comes in arrays
 
     def choose(self, condition: Node) -> bool:
         extend(self.values, [condition], self.numbers)
@@ -52,6 +115,10 @@ class Following(Scope):
             self.give_up()
         return bool(outcome.all())
 
-    def trace(self, function: Callable[[], Any]) -> Tracer:
-        with self.entered():
-            return as_tracer(function())
+    def trace(self, function: Callable[[], object]) -> Tracer:
+        def attempt() -> Tracer:
+            self.outcomes = {}
+            with self.entered():
+                return _with_points(as_tracer(function()), self)
+
+        return _rolled_if_possible(attempt, self)

@@ -1,354 +1,483 @@
-"""The objects that a function is called with in place of numbers and arrays, to record what it does.
+"""The object that a function is called with in place of numbers and arrays, to record what it does.
 
-A tracer holds an array of nodes. The data's x stands for any number of points, so its axis of points has the
-placeholder length 1, and whatever would mix points or ask how many there are is refused.
+It behaves as NumPy's array does, with its dtype, its views and its signs of zero, or else refuses.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from decimal import Decimal
-from fractions import Fraction
-from numbers import Real
-from typing import Any, NoReturn
+import inspect
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from ..ad.graph import Node, constant, placeholder, where
-from ..ad.operations import TRUTH_VALUED, lookup
-from .branches import decide, outermost_scope, refuse
-from .composites import formula_for, truth
+from ..ad.graph import ZERO, Node, constant, where
+from . import dtypes, indexing, points
+from .branches import couples_points, decide, refuse
+from .broadcasting import broadcast, map_nodes, stacked
+from .composites import truth
+from .dtypes import BOOL, COMPLEX, FLOAT, INTEGER, DType
+from .node_arrays import Cells, NodeArray, expanded
+from .operators import Arithmetic
+from .plain_values import exact_constant, known_values, nodes_for
+from .rebinding import is_in_copy
+from .views import Storage
 
-_LARGEST_TABLE_PER_POINT = 2000
-ARRAY_FUNCTIONS: dict[Any, Callable[..., Any]] = {}  # NumPy's function -> ours; filled by `array_functions`
+Rule = TypeVar("Rule", bound=Callable[..., object])
 
+# NumPy's function -> ours. A key may also be a ufunc that is not elementwise, or a method such as `np.ufunc.reduce`.
+FUNCTION_RULES: dict[object, Callable[..., Any]] = {}
+# An elementwise ufunc -> ours, for when an operand or the result is complex. It is given tracers.
+COMPLEX_RULES: dict[np.ufunc, Callable[..., Any]] = {}
 
-def couples_points(what: str) -> NoReturn:
-    refuse(
-        f"{what} couples the points of a dataset",
-        "compute each point from its own x alone; pass anything else as a further row of x or a fixed gd.Local",
-    )
-
-
-def _binary(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Any, Any], Any]:
-    if reflected:
-        return lambda self, other: call_ufunc(ufunc, other, self)
-    return lambda self, other: call_ufunc(ufunc, self, other)
-
-
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda self, *args, **kwargs: function(self, *args, **kwargs)
+_PYTHON_NUMBERS: dict[type, DType] = {float: FLOAT, np.float64: FLOAT, int: INTEGER, bool: BOOL}
 
 
-class Arithmetic:
-    """Python's operators, as ufuncs."""
+def implements(*functions: object) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        FUNCTION_RULES.update(dict.fromkeys(functions, rule))
+        return rule
 
-    __slots__ = ()
-    __array_priority__ = 1000
-
-    __add__, __radd__ = _binary(np.add), _binary(np.add, True)
-    __sub__, __rsub__ = _binary(np.subtract), _binary(np.subtract, True)
-    __mul__, __rmul__ = _binary(np.multiply), _binary(np.multiply, True)
-    __truediv__, __rtruediv__ = _binary(np.divide), _binary(np.divide, True)
-    __floordiv__, __rfloordiv__ = _binary(np.floor_divide), _binary(np.floor_divide, True)
-    __mod__, __rmod__ = _binary(np.remainder), _binary(np.remainder, True)
-    __pow__, __rpow__ = _binary(np.power), _binary(np.power, True)
-    __and__, __rand__ = _binary(np.logical_and), _binary(np.logical_and, True)
-    __or__, __ror__ = _binary(np.logical_or), _binary(np.logical_or, True)
-    __xor__, __rxor__ = _binary(np.logical_xor), _binary(np.logical_xor, True)
-    __lt__, __le__ = _binary(np.less), _binary(np.less_equal)
-    __gt__, __ge__ = _binary(np.greater), _binary(np.greater_equal)
-    __eq__, __ne__ = _binary(np.equal), _binary(np.not_equal)
-    __neg__, __pos__, __abs__ = _method(np.negative), _method(np.positive), _method(np.absolute)
-    __invert__, __matmul__ = _method(np.logical_not), _method(np.matmul)
+    return register
 
 
-class Tracer(Arithmetic):
-    """`nodes` is one node or an array of them. `axis` is the axis of points, counted from the end, if there is one.
+class Tracer(Arithmetic, Storage):
+    """A traced number or array. `Tracer(node)` is a float, and `Tracer(node, -1)` a float for each point."""
 
-    One node with axis -1 is a value per point, the common case.
-    """
+    __slots__ = ("dtype",)
 
-    __slots__ = ("axis", "nodes")
-    dtype = np.dtype(np.float64)
+    def __init__(self, nodes: Node | Cells, axis: int | None = None) -> None:
+        Storage.__init__(self, (NodeArray(nodes, axis),))
+        self.dtype: DType = FLOAT
 
-    def __init__(self, nodes: Any, axis: int | None = None) -> None:
-        if isinstance(nodes, np.ndarray) and nodes.ndim == (0 if axis is None else 1):
-            nodes = nodes.item()
-        self.nodes, self.axis = nodes, axis
+    @property
+    def array(self) -> NodeArray:
+        """The real part. The imaginary one has the same axes."""
+        return self.parts[0]
 
-    def grid(self) -> Any:
-        """The nodes as an array, with the axis of points."""
-        if isinstance(self.nodes, Node):
-            return np.array(self.nodes if self.axis is None else [self.nodes], dtype=object)
-        return self.nodes
+    @property
+    def axis(self) -> int | None:
+        """That of the points, counted from the end."""
+        return self.parts[0].axis
+
+    def grid(self) -> Cells:
+        """A node for each element, with one cell for the axis of points. Long axes are unrolled."""
+        return expanded(real_nodes(self)).cells
+
+    @property
+    def nodes(self) -> Any:
+        """The node of a number or of a value per point; else the grid."""
+        return real_nodes(self).single or self.grid()
 
     @property
     def ndim(self) -> int:
-        return int(self.grid().ndim)
+        return self.array.ndim
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[Any, ...]:
+        """The number of points is itself traced."""
+        if self.array.selection:
+            couples_points("counting the elements that a mask has picked")
+        shape: list[int | Tracer] = list(self.array.shape)
         if self.axis is not None:
-            refuse("the number of points is asked for", "use np.zeros_like(x) or np.ones_like(x), or plain numbers")
-        return tuple(self.grid().shape)
+            shape[self.axis] = from_parts([NodeArray(points.count())], INTEGER)
+        return tuple(shape)
 
     @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
+    def size(self) -> Any:
+        return self.shape[0] if self.ndim == 1 else math.prod(self.shape)
+
+    @property
+    def has_points_first(self) -> bool:
+        return self.axis == -self.ndim
 
     def __len__(self) -> int:
         if self.ndim == 0:
             raise TypeError("len() of a single number")
-        return len(self.grid()) if self.axis != -self.ndim else self.shape[0]
+        if self.has_points_first:
+            refuse("the number of points is asked for", "use x.size, np.zeros_like(x) or np.ones_like(x)")
+        self.array.require_axes()
+        return self.array.shape[0]
 
     def __iter__(self) -> Iterator[Tracer]:
-        if self.axis == -self.ndim:
+        if not self.has_points_first:
+            return (self[index] for index in range(len(self)))
+        if not is_in_copy(sys._getframe(1)):  # there `enumerate` and `zip` would take two points for all
             couples_points("looping over x")
-        return (self[index] for index in range(len(self)))
+        return (self.at_turn(turn) for turn in points.turns())
 
-    def __getitem__(self, key: Any) -> Tracer:
-        if isinstance(key, Tracer):
-            return self._at_traced_index(key)
-        grid = self.grid()
-        if self.axis is None:
-            return Tracer(grid[key])
-        # Index a stand-in that has three points, to see where they go and whether they stay whole.
-        marks = np.arange(3).reshape(-1, *[1] * (-1 - self.axis)) + np.zeros(grid.shape, dtype=int)
-        parts = key if isinstance(key, tuple) else (key,)
-        axes = [part for part in parts if part is not None and part is not Ellipsis]
-        if len(axes) < grid.ndim:
-            cut = next((i for i, part in enumerate(p for p in parts if p is not None) if part is Ellipsis), len(axes))
-            axes[cut:cut] = [slice(None)] * (grid.ndim - len(axes))
-        if not (isinstance(axes[self.axis], slice) and axes[self.axis] == slice(None)):
-            couples_points("indexing x")
-        moved, picked = marks[key], grid[key]
-        return Tracer(picked, next(i for i in range(-moved.ndim, 0) if moved.shape[i] != picked.shape[i]))
+    def at_turn(self, turn: int) -> Tracer:
+        """What one turn of a loop over the points sees."""
+        if self.array.selection:
+            couples_points("looping over the points that a mask has picked")
+        return self.view_as(lambda part: indexing.at_turn(part, turn))
 
-    def _at_traced_index(self, key: Tracer) -> Tracer:
-        if isinstance(key.nodes, Node) and key.nodes.op in TRUTH_VALUED:
-            if self.axis == key.axis == -1 and isinstance(self.nodes, Node):
-                return self.copy()  # x[mask]: all points are computed, and assigning through the mask selects
-        elif self.axis is None and self.ndim == 1:
-            count = len(self.nodes)
+    def tolist(self) -> Any:
+        return [item.tolist() for item in self] if self.ndim else self
 
-            def entry(index: Node) -> Node:
-                index = where(formula(np.less)(index, 0), index + count, index)
-                inside = formula(np.logical_and)(formula(np.less)(-1, index), formula(np.less)(index, count))
-                return where(inside, lookup(index, *self.nodes), np.nan)
+    def map_parts(self, function: Callable[[NodeArray], NodeArray]) -> Tracer:
+        """A new array, from the same rearrangement of the real and the imaginary part."""
+        return from_parts([function(part).copy() for part in self.parts], self.dtype)
 
-            return elementwise(entry, key)
-        return refuse("this way of indexing by a computed value", "use np.where or np.interp")
+    def view_as(self, function: Callable[[NodeArray], NodeArray], is_detached: bool = False) -> Tracer:
+        """The same, where NumPy gives a view."""
+        self.own()
+        view = from_parts([function(part) for part in self.parts], self.dtype)
+        if not view.ndim:
+            return view.copy()
+        self.adopt(view, is_detached)
+        return view
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        value = as_tracer(value)
-        if isinstance(key, Tracer) and isinstance(key.nodes, Node) and key.nodes.op in TRUTH_VALUED:
-            self.become(elementwise(where, key, value, self))
-        elif self.axis is None and value.axis is None and self.ndim:
-            self.nodes[key] = value.nodes
-        elif key is Ellipsis or (isinstance(key, slice) and key == slice(None)):
-            self.become(elementwise(lambda new, _: new, value, self))
-        else:
-            couples_points("assigning to some points by position")
+    def __getitem__(self, key: object) -> Tracer:
+        parts = _as_key(key)
+        if type(key) is int and self.ndim == 1 and not (self.axis or self.array.lengths or self.array.selection):
+            return from_parts([NodeArray(part.cells[key]) for part in self.parts], self.dtype)
+        if indexing.gives_view(parts):
+            return self.view_as(lambda part: indexing.item(part, parts))
+        return self.map_parts(lambda part: indexing.item(part, parts))
 
-    def become(self, other: Tracer) -> Tracer:
-        self.nodes, self.axis = other.nodes, other.axis
+    def __setitem__(self, key: object, value: object) -> None:
+        parts = _as_key(key)
+        new = as_tracer(value)
+        if new.dtype is COMPLEX and self.dtype is not COMPLEX:
+            refuse("a complex value is stored in a real array", "make that array complex")
+        new = new.astype(self.dtype)
+        del value  # a view of this array that only the call holds is then gone
+        is_shared = self.prepare_to_write()
+        written = [indexing.assigned(old, parts, part) for old, part in zip(self.parts, new.parts, strict=True)]
+        self.replace(written if is_shared else from_parts(written, self.dtype).parts, is_shared)
+
+    def call(self, ufunc: np.ufunc, *operands: object) -> Any:
+        return call_ufunc(ufunc, *operands)
+
+    def update(self, result: Tracer) -> Tracer:
+        """`+=` changes an array for all who hold it, but only rebinds a number."""
+        is_for_one_point = self.array.single is not None and (result.axis is None or result.dtype > self.dtype)
+        if self.ndim == 0 or is_for_one_point:  # NumPy would refuse this for an array of points
+            return result
+        if result.dtype > self.dtype:
+            refuse(f"an array of {self.dtype} is changed in place by values of {result.dtype}")
+        self[...] = result
         return self
 
-    def copy(self) -> Tracer:
-        return Tracer(self.nodes if isinstance(self.nodes, Node) else self.nodes.copy(), self.axis)
+    def copy(self, order: str = "C") -> Tracer:
+        return self.map_parts(lambda part: part)
 
-    def astype(self, dtype: Any, copy: bool = True) -> Tracer:
-        kind = np.dtype(dtype)
-        if kind.kind == "b":
-            return elementwise(truth, self)
-        if kind.kind in "iu":
-            return elementwise(formula(np.trunc), self)
-        if kind != np.float64:
-            refuse(f"a value is converted to {kind}", "stay in float64")
-        # A truth value turned into a number adds as one.
-        return elementwise(lambda node: where(node, 1, 0) if node.op in TRUTH_VALUED else node, self)
+    __copy__ = copy
 
-    def __bool__(self) -> bool:
-        if not isinstance(self.nodes, Node):
-            raise ValueError("the truth value of an array is ambiguous")
-        return decide(truth(self.nodes))
+    def __deepcopy__(self, memo: object) -> Tracer:
+        return self.copy()
 
-    def __float__(self) -> float:
-        refuse(
-            "a traced value is turned into a plain number (by float, int, math or compiled code)",
-            "use the functions of NumPy and scipy.special, and gd.integrate for integrals",
-        )
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> Tracer:
+        new = dtypes.required(dtype)
+        if new is self.dtype:
+            return self.copy() if copy else self
+        if new is COMPLEX:
+            return complex_from(self, 0.0)
+        if self.dtype is COMPLEX:
+            return as_tracer(self != 0) if new is BOOL else self.real.astype(new)
+        return from_parts([map_nodes(dtypes.conversion(self.dtype, new), self.parts)], new)
 
-    __int__ = __index__ = __complex__ = __float__
-    __hash__ = None  # type: ignore[assignment]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        """An array of scalar tracers, on which NumPy's own loops work. The axis of points is left implicit."""
-        if dtype is not None and np.dtype(dtype) != object:
-            refuse("a traced value is turned into a plain array", "drop np.asarray(..., float): x is float64 already")
-        if self.axis not in (None, -1):
-            refuse("a traced array is turned into a plain array")
-        nodes = self.grid() if self.axis is None else self.grid()[..., 0]
-        scalars = np.empty(nodes.shape, dtype=object)
-        for index in np.ndindex(nodes.shape):
-            scalars[index] = Tracer(nodes[index], self.axis)
-        return scalars
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
-        if method == "__call__" and not options:
-            result = ARRAY_FUNCTIONS[ufunc](*inputs) if ufunc in ARRAY_FUNCTIONS else call_ufunc(ufunc, *inputs)
-        elif method in ARRAY_FUNCTIONS:
-            result = ARRAY_FUNCTIONS[method](ufunc, *inputs, **options)
-        elif method == "__call__" and list(options) == ["where"] and out is not None:
-            result = elementwise(where, options["where"], call_ufunc(ufunc, *inputs), out[0])
-        else:
-            refuse(f"{ufunc.__name__}.{method} with options {sorted(options)}")
-        if out is None:
-            return result
-        if not isinstance(out[0], Tracer):
-            refuse("a traced value is stored in a plain array", "write y = y + ..., or start from np.zeros_like(x)")
-        return out[0].become(result)
-
-    def __array_function__(self, function: Any, types: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        return ARRAY_FUNCTIONS.get(function, ARRAY_FUNCTIONS["other"](function))(*args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        """x.sum() is np.sum(x); and NumPy's loops over objects call np.exp(x) as x.exp()."""
-        function = None if name.startswith("_") else getattr(np, name, None)
-        if not callable(function):
-            raise AttributeError(f"a traced value has no attribute {name!r}")
-        return function(self) if name in ("real", "imag") else lambda *args, **kwargs: function(self, *args, **kwargs)
-
-    def reshape(self, *shape: Any) -> Any:
-        return np.reshape(self, shape[0] if len(shape) == 1 else shape)
+    def _part(self, place: int) -> Tracer:
+        if not self.ndim:
+            return from_parts([self.parts[place].copy()], FLOAT)
+        self.own()
+        part = self.parts[place]
+        view = from_parts([part.with_cells(part.cells)], FLOAT)
+        self.adopt(view)
+        return view
 
     @property
-    def T(self) -> Tracer:
-        return Tracer(self.grid().T, None if self.axis is None else -1 - (self.ndim + self.axis))
+    def real(self) -> Tracer:
+        return self._part(0) if self.dtype is COMPLEX else self
 
-    def __repr__(self) -> str:
-        return "<traced value>"
+    @real.setter
+    def real(self, value: object) -> None:
+        self.real[...] = value
 
-    def __format__(self, spec: str) -> str:
-        return repr(self)
+    @property
+    def imag(self) -> Tracer:
+        return self._part(1) if self.dtype is COMPLEX else elementwise(lambda _: ZERO, self, dtype=self.dtype)
 
-    def _update(self, result: Any) -> Any:
-        """`+=` changes an array for all who hold it, but only rebinds a number."""
-        return self.become(result) if self.ndim and type(result) is Tracer else result
+    @imag.setter
+    def imag(self, value: object) -> None:
+        self.imag[...] = value
 
-    def __iadd__(self, other: Any) -> Any:
-        return self._update(self + other)
+    def __bool__(self) -> bool:
+        if self.array.selection or math.prod(self.array.shape) != 1:
+            refuse("an array is used as a condition", "use np.where")
+        condition = self.astype(BOOL) if self.dtype is COMPLEX else self
+        return decide(truth(condition.array.flat()[0]))
 
-    def __isub__(self, other: Any) -> Any:
-        return self._update(self - other)
+    def known(self) -> NDArray[Any] | None:
+        """Its value, if it is made of constants alone, such as `np.zeros(3)` before anything traced is stored in it."""
+        parts = [values for part in self.parts if (values := known_values(part)) is not None]
+        if len(parts) < len(self.parts):
+            return None
+        return np.stack(parts, axis=-1).view(COMPLEX)[..., 0] if len(parts) == 2 else parts[0].astype(self.dtype)
 
-    def __imul__(self, other: Any) -> Any:
-        return self._update(self * other)
+    def _number(self) -> Any:
+        value = self.known()
+        if value is None:
+            refuse(
+                "a traced value is turned into a plain number (by float, int, math or compiled code)",
+                "use the functions of NumPy and scipy.special, and gd.integrate for integrals",
+            )
+        return value
 
-    def __itruediv__(self, other: Any) -> Any:
-        return self._update(self / other)
+    def __float__(self) -> float:
+        return float(self._number())
 
-    def __rmatmul__(self, other: Any) -> Any:
-        return np.matmul(as_tracer(other), self)
+    def __int__(self) -> int:
+        return int(self._number())
+
+    def __index__(self) -> int:
+        return int(self._number().__index__())
+
+    def __complex__(self) -> complex:
+        return complex(self._number())
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        """An array of scalar tracers, on which NumPy's own loops work. It is no view, so it cannot be written to."""
+        if self.axis is not None or self.array.selection:
+            refuse("x is turned into a plain array by code that cannot be traced", "call NumPy's functions on x itself")
+        result = self.known()
+        if result is None:
+            if (dtype is not None and np.dtype(dtype) != object) or (self.dtype is BOOL and self.ndim):
+                refuse("a traced value is turned into a plain array", "call NumPy's functions on it directly")
+            result = _scalars(self)
+        result.flags.writeable = bool(copy)
+        return result
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, out: Any = None, **options: Any) -> Any:
+        mask = options.pop("where", True) if out and method == "__call__" else True
+        if method != "__call__":
+            result = _call_rule(f"{ufunc.__name__}.{method}", getattr(np.ufunc, method), (ufunc, *inputs), options)
+        elif not options:
+            result = call_ufunc(ufunc, *inputs)
+        elif list(options) == ["dtype"]:
+            result = call_ufunc(ufunc, *(as_tracer(value).astype(options["dtype"]) for value in inputs))
+        else:
+            refuse(f"{ufunc.__name__} is called with {', '.join(options)}")
+        if out is None:
+            return result
+        if len(out) != 1 or not isinstance(out[0], Tracer):
+            refuse("a traced value is stored in a plain array", "write y = y + ..., or start from np.zeros_like(x)")
+        out[0][...] = result if mask is True else choose(mask, result, out[0])
+        return out[0]
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: object, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> Any:
+        name = f"{function.__module__}.{function.__name__}".replace("numpy.", "np.").replace("lib.scimath", "emath")
+        if function in FUNCTION_RULES:
+            return _call_rule(name, function, args, kwargs)
+        return call_on_scalars(name, function, args, kwargs)
 
 
-_constants = np.frompyfunc(constant, 1, 1)
+def from_parts(parts: Sequence[NodeArray], dtype: DType) -> Tracer:
+    if len(parts) == 2:
+        real, imag = parts
+        if (real.ndim, real.axis, real.lengths, real.selection) != (
+            imag.ndim,
+            imag.axis,
+            imag.lengths,
+            imag.selection,
+        ) or (real.single is None and real.shape != imag.shape):
+            parts = [part.copy() for part in broadcast(parts)]
+    tracer = Tracer.__new__(Tracer)
+    Storage.__init__(tracer, parts)
+    tracer.dtype = dtype
+    return tracer
 
 
-def _exact_constant(number: Any) -> Node:
-    """A number finer than a double, as a sum of doubles, which is rounded only when the tape is evaluated."""
-    if not (isinstance(number, Real | Decimal) or hasattr(number, "_mpf_")):
-        refuse(f"a value of type {type(number).__name__} meets a traced value", "use plain floats")
-    if isinstance(number, Decimal | Fraction):
-        return constant(number.as_integer_ratio()[0]) / number.as_integer_ratio()[1]
-    parts = [float(number)]
-    while np.isfinite(parts[-1]) and (rest := float(number := number - parts[-1])):
-        parts.append(rest)
-    return sum(map(constant, parts[-2::-1]), constant(parts[-1]))
+def real_nodes(tracer: Tracer) -> NodeArray:
+    if tracer.dtype is COMPLEX:
+        refuse("a complex value stands where only a real one can", "take its real and imaginary part separately")
+    return tracer.parts[0]
+
+
+def complex_from(real: object, imag: object) -> Tracer:
+    return from_parts([real_nodes(as_tracer(part)).copy() for part in (real, imag)], COMPLEX)
+
+
+def _as_key(key: object) -> list[object]:
+    parts: list[object] = []
+    for part in key if isinstance(key, tuple) else (key,):
+        if isinstance(part, list | range | tuple):
+            part = as_tracer(part) if holds_tracer(part) else np.asarray(part, dtype=None if part else np.intp)
+        if isinstance(part, Tracer):
+            if (value := part.known()) is not None:
+                part = value if value.ndim else int(value)
+            else:
+                part = indexing.Mask(part.array) if part.dtype is BOOL else indexing.Index(real_nodes(part))
+        parts.append(part)
+    return parts
 
 
 def as_tracer(value: Any, as_table: bool = False) -> Tracer:
     """A tracer for a number, an array, or any nesting of these and tracers."""
-    if type(value) is Tracer:
-        return value
-    if isinstance(value, float | int):
-        return Tracer(constant(value))
+    kind = type(value)
+    if kind is Tracer:
+        return value  # type: ignore[no-any-return]
+    if kind in _PYTHON_NUMBERS:
+        return from_parts((NodeArray(constant(value)),), _PYTHON_NUMBERS[kind])
+    if hasattr(kind, "as_traced"):  # the interpreted engine's arrays
+        return as_tracer(value.as_traced(as_table))
     if isinstance(value, list | tuple) and not all(isinstance(item, float | int) for item in value):
-        return _stack([as_tracer(item, as_table) for item in value])
+        return stack([as_tracer(item, as_table) for item in value])
+    if isinstance(value, np.matrix | np.ma.MaskedArray):
+        refuse(f"a {kind.__name__} meets a traced value", "use a plain array")
     array = np.asarray(value)
     if array.dtype == object:
         if array.ndim == 0 and not isinstance(array.item(), Tracer):
-            return Tracer(_exact_constant(array.item()))
+            return Tracer(exact_constant(array.item()))
         return as_tracer(array.tolist(), as_table)
-    if array.dtype.kind not in "biuf":
-        refuse(f"values of type {array.dtype} are not traced")
-    scope = outermost_scope()
-    if array.ndim and not as_table and scope and scope.array_inputs is not None and scope.is_input(value):
-        fresh = placeholder("array", len(scope.array_inputs))
-        return Tracer(scope.array_inputs.setdefault(id(value), (fresh, value))[0], -1)
-    return Tracer(np.frompyfunc(_exact_constant, 1, 1)(array) if array.dtype.itemsize > 8 else _constants(array))
+    dtype = dtypes.of_constants(array.dtype)
+    if dtype is COMPLEX:
+        return from_parts([nodes_for(part, part, as_table) for part in (array.real, array.imag)], COMPLEX)
+    return from_parts([nodes_for(value, array, as_table)], dtype)
 
 
-def _stack(items: Sequence[Tracer]) -> Tracer:
-    axis = _common_axis(items)
-    return Tracer(np.stack(np.broadcast_arrays(*(item.grid() for item in items))), axis)
+def with_common_dtype(values: Sequence[object]) -> list[Tracer]:
+    tracers = [as_tracer(value) for value in values]
+    dtype = max(tracer.dtype for tracer in tracers)
+    return [tracer.astype(dtype, copy=False) for tracer in tracers]
 
 
-def _common_axis(operands: Sequence[Tracer]) -> int | None:
-    axes = {operand.axis for operand in operands} - {None}
-    if len(axes) > 1:
-        couples_points("combining x with itself along two axes")
-    return axes.pop() if axes else None
+def stack(items: Sequence[Tracer]) -> Tracer:
+    """A list as an array. That of the two results of a loop over the points has a value for each point."""
+    items = with_common_dtype(items)
+    result = from_parts([stacked(parts) for parts in zip(*(item.parts for item in items), strict=True)], items[0].dtype)
+    if len(items) == len(points.TURNS) and result.axis is None:
+        if points.is_from_a_loop([node for part in result.parts for node in part.flat()]):
+            return turns_as_points(result)
+    return result
 
 
-def elementwise(function: Callable[..., Node], *values: Any) -> Tracer:
-    """Apply a function of nodes with NumPy's broadcasting."""
-    arrays = [value for value in values if isinstance(value, np.ndarray) and value.size > _LARGEST_TABLE_PER_POINT]
-    scope = outermost_scope() if arrays else None
-    if scope and scope.array_inputs is None and any(getattr(value, "axis", None) for value in values):
-        couples_points("an array with a value for each point")
-    operands = [as_tracer(value) for value in values]
-    if all(type(operand.nodes) is Node for operand in operands):
-        axis = -1 if any(operand.axis for operand in operands) else None
-        return Tracer(function(*[operand.nodes for operand in operands]), axis)
-    common = _common_axis(operands)
-    grids = [operand.grid() for operand in operands]
-    if common is not None and any(grid.ndim >= -common and grid.shape[common] != 1 for grid in grids):
-        # No array of points broadcasts so. The function is written for one point at a time: x is a number.
-        if common != -1:
-            couples_points("an array with a value for each point")
-        grids = [grid if operand.axis else grid[..., None] for grid, operand in zip(grids, operands, strict=True)]
-    return Tracer(np.frompyfunc(function, len(grids), 1)(*grids), common)
+def turns_as_points(pair: Tracer) -> Tracer:
+    either = choose(Tracer(points.TURN), pair[1], pair[0])[None]
+    return either.map_parts(lambda part: NodeArray(part.cells, -part.ndim, part.lengths, part.selection))
 
 
-def formula(ufunc: np.ufunc) -> Callable[..., Node]:
-    return formula_for(ufunc) or refuse(
-        f"{ufunc.__name__} has no derivative rule", "write it in terms of other functions, or as a gd.integrate"
+def elementwise(function: Callable[..., Node], *values: object, dtype: DType = FLOAT) -> Tracer:
+    """Apply a function of real nodes with NumPy's broadcasting."""
+    return from_parts((map_nodes(function, [real_nodes(as_tracer(value)) for value in values]),), dtype)
+
+
+def choose(condition: object, chosen: object, otherwise: object) -> Tracer:
+    """`np.where`."""
+    mask = as_tracer(condition).astype(BOOL, copy=False).array
+    first, second = with_common_dtype([chosen, otherwise])
+    return from_parts(
+        [map_nodes(where, [mask, *pair]) for pair in zip(first.parts, second.parts, strict=True)], first.dtype
     )
 
 
-def is_complex(value: Any) -> bool:
+def call_ufunc(ufunc: np.ufunc, *values: object) -> Any:
+    if ufunc in FUNCTION_RULES:
+        return FUNCTION_RULES[ufunc](*values)
+    operands = [as_tracer(value) for value in values]
+    given = tuple([operand.dtype for operand in operands])
+    dtype = dtypes.of_result(ufunc, given)
+    if dtype is COMPLEX or any(len(operand.parts) == 2 for operand in operands):
+        if ufunc in COMPLEX_RULES:
+            return COMPLEX_RULES[ufunc](*operands)
+        return _without_rule(ufunc, operands, f"{ufunc.__name__} of complex values", "write it with exp, log and sqrt")
+    if formula := dtypes.formula(ufunc, dtype):
+        return from_parts((map_nodes(formula, [operand.parts[0] for operand in operands]),), dtype)
+    return _without_rule(ufunc, operands, ufunc.__name__, "write it in terms of other functions, or as a gd.operation")
+
+
+def _without_rule(ufunc: np.ufunc, operands: Sequence[Tracer], what: str, remedy: str) -> Any:
+    known = [value for operand in operands if (value := operand.known()) is not None]
+    return ufunc(*known) if len(known) == len(operands) else refuse(f"{what} has no derivative rule", remedy)
+
+
+def _call_rule(name: str, function: object, args: Sequence[object], kwargs: Mapping[str, object]) -> Any:
+    if function not in FUNCTION_RULES:
+        refuse(f"{name} has no rule for traced values")
+    try:
+        return FUNCTION_RULES[function](*args, **kwargs)
+    except TypeError:
+        try:
+            inspect.signature(FUNCTION_RULES[function]).bind(*args, **kwargs)
+        except TypeError as mismatch:
+            refuse(f"{name} is called in a way that is not traced ({mismatch})", "leave that argument out")
+        raise
+
+
+def _scalars(tracer: Tracer) -> NDArray[np.object_]:
+    columns = zip(*(expanded(part).flat() for part in tracer.parts), strict=True)
+    scalars = [from_parts([NodeArray(node) for node in column], tracer.dtype) for column in columns]
+    return np.fromiter(scalars, dtype=object, count=len(scalars)).reshape(tracer.array.shape)
+
+
+def _nested(function: Callable[[Any], object], value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_nested(function, item) for item in value)
+    return function(value)
+
+
+def call_on_scalars(
+    name: str, function: Callable[..., Any], args: Sequence[object], kwargs: Mapping[str, object]
+) -> Any:
+    """For a function without a rule: where no points are involved, NumPy's own code runs on scalar tracers."""
+    given: list[tuple[Tracer, NDArray[Any]]] = []
+
+    def plain(value: object) -> object:
+        if not isinstance(value, Tracer):
+            return value
+        if value.axis is not None:
+            _refuse_for_points(name, function)
+        value.own()
+        given.append((value, np.asarray(value)))
+        if given[-1][1].dtype == object and value.dtype is COMPLEX and function not in _BLIND_TO_COMPLEX:
+            refuse(f"{name} has no rule for complex values")
+        return given[-1][1]
+
+    def traced(value: object) -> object:
+        if not isinstance(value, np.ndarray):
+            return value
+        bases = [tracer for tracer, array in given if np.may_share_memory(array, value)]
+        if value.dtype != object and not bases:
+            return value
+        result = as_tracer(value)
+        for base in bases[:1]:
+            base.adopt(result, is_detached=True)
+        return result
+
+    plain_args = _nested(plain, list(args))
+    plain_kwargs = {key: _nested(plain, value) for key, value in kwargs.items()}
+    try:
+        result = function(*plain_args, **plain_kwargs)
+    except (TypeError, ValueError, AttributeError) as error:  # NumPy's ways of saying that it wants plain numbers
+        refuse(f"{name} has no rule for traced values ({str(error).splitlines()[0][:80]})")
+    return _nested(traced, result)
+
+
+# They only move, add and multiply elements, so arrays of objects mean the same to them as complex ones.
+_BLIND_TO_COMPLEX = (np.kron, np.cross, np.tile, np.repeat, np.roll, np.diag, np.triu, np.tril, np.block, np.convolve)
+_ALONG_THE_ARRAY = (np.convolve, np.correlate, np.gradient, np.roll, np.sort, np.argsort, np.unwrap, np.unique, np.pad)
+_OVER_THE_ARRAY = (np.median, np.percentile, np.argmax, np.argmin, np.nonzero, np.append, np.insert, np.polyfit)
+
+
+def _refuse_for_points(name: str, function: object) -> NoReturn:
+    if function in _ALONG_THE_ARRAY or function in _OVER_THE_ARRAY or name.startswith("np.fft"):
+        couples_points(name)
+    refuse(f"{name} has no rule for arrays that depend on x")
+
+
+def is_complex(value: object) -> bool:
     return isinstance(value, complex) or getattr(getattr(value, "dtype", None), "kind", "") == "c"
 
 
-def holds_tracer(values: Any) -> bool:
-    if isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype == object):
-        return any(map(holds_tracer, values.flat if isinstance(values, np.ndarray) else values))
-    return isinstance(values, Arithmetic)
-
-
-def call_ufunc(ufunc: np.ufunc, *values: Any) -> Any:
-    nodes, axis = [], None
-    for value in values:
-        if type(value) is Tracer:
-            if type(value.nodes) is Node:
-                nodes.append(value.nodes)
-                axis = axis or value.axis
-        elif type(value) in (float, int):
-            nodes.append(constant(value))
-        elif is_complex(value):
-            return ARRAY_FUNCTIONS["complex"](ufunc, *values)
-    if len(nodes) == len(values):  # no arrays: the bulk of every trace
-        return Tracer(formula(ufunc)(*nodes), axis)
-    return elementwise(formula(ufunc), *values)
+def holds_tracer(values: object) -> bool:
+    if isinstance(values, np.ndarray):
+        return values.dtype == object and any(map(holds_tracer, values.flat))
+    if isinstance(values, list | tuple):
+        return any(map(holds_tracer, values))
+    return isinstance(values, Tracer)
