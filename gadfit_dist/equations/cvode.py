@@ -113,7 +113,7 @@ class Callbacks(NamedTuple):
 class Cvode:
     """One integrator. It works on `state` in place, and frees its memory when it is dropped."""
 
-    def __init__(self, method: str, state: Floats, rtol: float, atol: Floats, band: Band, callbacks: Callbacks) -> None:
+    def __init__(self, method: str, state: Floats, atol: Floats, band: Band, callbacks: Callbacks) -> None:
         self._sundials = sundials = library()
         self._arrays = state, atol  # SUNDIALS holds their addresses
         self._owned: list[tuple[Callable[[object], object], object]] = []
@@ -130,12 +130,11 @@ class Cvode:
         self.spare_vector = vector(state)  # to be pointed at other memory
         matrix = self._own(sundials.SUNBandMatrixStorage(*band, band.stored_upper, context), sundials.SUNMatDestroy)
         solver = self._own(sundials.SUNLinSol_Band(self.state_vector, matrix, context), sundials.SUNLinSolFree)
-        tolerances = vector(atol)
+        self._tolerances = vector(atol)
         self.memory: int = sundials.CVodeCreate(_METHOD_NUMBERS[method], context)
         self._owned.append((sundials.CVodeFree, byref(c_void_p(self.memory))))
         _check(sundials.CVodeInit(self.memory, callbacks.rates, 0.0, self.state_vector))
         _check(sundials.CVodeSetUserData(self.memory, callbacks.data))
-        _check(sundials.CVodeSVtolerances(self.memory, rtol, tolerances))
         _check(sundials.CVodeSetLinearSolver(self.memory, solver, matrix))
         _check(sundials.CVodeSetJacFn(self.memory, callbacks.jacobian))
         _check(sundials.CVodeSetMaxHnilWarns(self.memory, -1))  # these warnings go to the standard output
@@ -148,6 +147,10 @@ class Cvode:
             raise MemoryError("SUNDIALS has no memory for the ODE.")
         self._owned.append((free, address))
         return address
+
+    def set_tolerances(self, rtol: float) -> None:
+        """With the absolute ones as `atol` holds them now."""
+        _check(self._sundials.CVodeSVtolerances(self.memory, rtol, self._tolerances))
 
     def restart(self, time: float, stop: float, first_step: float, longest: float) -> None:
         """Go on from the present state as from an initial value, and take no step beyond `stop`."""

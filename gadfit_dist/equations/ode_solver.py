@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import operator
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from itertools import cycle, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +28,8 @@ _MOST_KEPT_BYTES = 2**26
 _SCALE_OF_ZEROS = 2.0**-10  # the guess if all states start at zero. One that is too small costs only a few steps
 _SMALLEST_PEAK = 1e-5  # of its scale: a state that stays below this was not resolved, and is solved again
 _MOST_REFINEMENTS = 6
+_SCALE_STEP = 256.0
+_SMALLEST_TOLERANCE = 1e-290  # its inverse must not overflow
 _ROUNDING_LEVEL = 1e-12  # of the largest state: one below this that cannot be resolved is taken for rounding error
 _OTHER_GUESSES = (2.0**40, 2.0**80, 2.0**-60)  # factors on the scales, for when a solve fails on its tolerances
 
@@ -43,6 +48,12 @@ def take_failure() -> str:
     return failure
 
 
+class _Problem(NamedTuple):
+    right_side: RightSide
+    conditions: Conditions
+    direction: int
+
+
 class _Shelf:
     """The latest trajectories, so that the datasets of one system share a solve, whatever their models and chunks.
 
@@ -50,101 +61,104 @@ class _Shelf:
     """
 
     def __init__(self) -> None:
-        self._trajectories: OrderedDict[Hashable, Trajectory] = OrderedDict()
+        self._trajectories: OrderedDict[_Problem, Trajectory] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def take(self, key: Hashable) -> Trajectory | None:
+    def take(self, problem: _Problem) -> Trajectory:
+        """The problem's trajectory. A new one takes over the memory of the oldest, if that has to go anyway."""
         with self._lock:
-            trajectory = self._trajectories.pop(key, None)
-            if trajectory:
+            if trajectory := self._trajectories.pop(problem, None):
                 self._bytes -= trajectory.records.nbytes
-            return trajectory
+                return trajectory
+            while len(self._trajectories) >= _MOST_KEPT_TRAJECTORIES or self._bytes > _MOST_KEPT_BYTES:
+                _, trajectory = self._trajectories.popitem(last=False)
+                self._bytes -= trajectory.records.nbytes
+        if trajectory is None or trajectory.right_side is not problem.right_side:
+            trajectory = Trajectory(problem.right_side)
+        trajectory.begin(problem.conditions, problem.direction)
+        return trajectory
 
-    def put(self, key: Hashable, trajectory: Trajectory) -> None:
+    def put(self, problem: _Problem, trajectory: Trajectory) -> None:
         with self._lock:
-            if key not in self._trajectories:
-                self._trajectories[key] = trajectory
+            if self._trajectories.setdefault(problem, trajectory) is trajectory:
                 self._bytes += trajectory.records.nbytes
-            while len(self._trajectories) > _MOST_KEPT_TRAJECTORIES or self._bytes > _MOST_KEPT_BYTES:
-                _, oldest = self._trajectories.popitem(last=False)
-                self._bytes -= oldest.records.nbytes
 
 
 _shelf = _Shelf()
 
 
-class _Side:
-    """The times on one side of the start, as ascending positions."""
+def _sample(problem: _Problem, positions: Floats, cancel: Cancel) -> Sample:
+    trajectory = _shelf.take(problem)
+    sample = trajectory.sample(positions, cancel)
+    if problem.right_side.is_pure and trajectory.is_whole:
+        _shelf.put(problem, trajectory)
+    return sample
 
-    def __init__(
-        self, right_side: RightSide, conditions: Conditions, direction: int, positions: Floats, cancel: Cancel
-    ) -> None:
-        self._right_side = right_side
-        self._conditions = conditions
-        self._direction = direction
-        self._positions = positions
-        self._cancel = cancel
 
-    def solve(self) -> Sample:
-        options = self._right_side.options
-        if not options.scales_tolerances:
-            return self._sample(np.ones(options.size))
-        sizes = abs(self._conditions.first[: options.size])
-        guess = sizes[sizes > 0].min() if sizes.any() else _SCALE_OF_ZEROS
-        scales = np.where(sizes > 0, sizes, guess)
-        sample = self._refined(scales)
-        if sample.failure and sample.failure.may_be_tolerance:
-            for factor in _OTHER_GUESSES:
-                other = self._refined(scales * factor)
-                if other.failure is None:
-                    return other
-        return sample
+def _scaled(problem: _Problem, scales: Sequence[float]) -> _Problem:
+    """With its relative tolerances made absolute. A sensitivity has the scale of its state."""
+    products = map(operator.mul, problem.conditions.tolerances, cycle(scales))
+    tolerances = tuple([product + _SMALLEST_TOLERANCE for product in products])
+    return _Problem(problem.right_side, problem.conditions._replace(tolerances=tolerances), problem.direction)
 
-    def _refined(self, scales: Floats) -> Sample:
-        """Solve until no state stays far below its scale."""
-        sample = self._sample(scales)
-        is_rounding = np.zeros(len(scales), dtype=bool)
-        for _ in range(_MOST_REFINEMENTS):
-            peaks = sample.peaks
-            is_unresolved = (peaks > 0) & (peaks < _SMALLEST_PEAK * scales) & ~is_rounding
-            if sample.failure or not is_unresolved.any():
-                break
-            # Rounded to a power of 256, so that datasets with different times mostly ask for the same trajectory.
-            finer = np.where(is_unresolved, np.ldexp(1.0, np.frexp(peaks)[1] // 8 * 8), scales)
-            attempt = self._sample(finer)
-            may_be_rounding = is_unresolved & (peaks < _ROUNDING_LEVEL * peaks.max())
-            if attempt.failure and may_be_rounding.any():
-                is_rounding |= may_be_rounding
-            else:
-                scales = finer
-                sample = attempt
-        return sample
 
-    def _sample(self, scales: Floats) -> Sample:
-        right_side, conditions = self._right_side, self._conditions
-        # A sensitivity has the scale of its state.
-        tolerances = (conditions.tolerances.reshape(-1, len(scales)) * scales).ravel()
-        conditions = conditions._replace(tolerances=np.clip(tolerances, 1e-290, 1e290))
-        key = right_side, self._direction, np.hstack(conditions).tobytes()
-        trajectory = _shelf.take(key) or Trajectory(right_side, conditions, self._direction)
-        sample = trajectory.sample(self._positions, self._cancel)
-        if right_side.is_pure and trajectory.is_whole:
-            _shelf.put(key, trajectory)
-        return sample
+def _refined(problem: _Problem, scales: list[float], positions: Floats, cancel: Cancel) -> Sample:
+    """Solve until no state stays far below its scale."""
+    sample = _sample(_scaled(problem, scales), positions, cancel)
+    rounding_errors: set[int] = set()
+    for _ in range(_MOST_REFINEMENTS):
+        peaks = sample.peaks
+        unresolved = {i for i, peak in enumerate(peaks) if 0 < peak < _SMALLEST_PEAK * scales[i]} - rounding_errors
+        if sample.failure or not unresolved:
+            break
+        finer = scales.copy()
+        for i in unresolved:
+            # Rounded, so that datasets with different times mostly ask for the same trajectory.
+            finer[i] = _SCALE_STEP ** math.floor(math.log(peaks[i], _SCALE_STEP))
+        attempt = _sample(_scaled(problem, finer), positions, cancel)
+        tiny = {i for i in unresolved if peaks[i] < _ROUNDING_LEVEL * max(peaks)}
+        if attempt.failure and tiny:
+            rounding_errors |= tiny
+        else:
+            scales = finer
+            sample = attempt
+    return sample
+
+
+def _solve_side(problem: _Problem, positions: Floats, cancel: Cancel) -> Sample:
+    options = problem.right_side.options
+    if not options.scales_tolerances:
+        return _sample(problem, positions, cancel)
+    sizes = [abs(value) for value in problem.conditions.first[: options.size]]
+    guess = min((size for size in sizes if size > 0), default=_SCALE_OF_ZEROS)
+    scales = [size or guess for size in sizes]
+    sample = _refined(problem, scales, positions, cancel)
+    if sample.failure and sample.failure.may_be_tolerance:
+        for factor in _OTHER_GUESSES:
+            other = _refined(problem, [factor * scale for scale in scales], positions, cancel)
+            if other.failure is None:
+                return other
+    return sample
+
+
+def _states_on_side(problem: _Problem, positions: Floats, cancel: Cancel) -> Floats:
+    states, _, failure = _solve_side(problem, np.ascontiguousarray(positions), cancel)
+    if failure:
+        missed = problem.direction * positions[np.isnan(states[:, 0]).argmax()]
+        _note_failure(f"The ODE solver stopped at t = {failure.time:.8g}, short of {missed:.8g}: {failure.reason}.")
+    return states
 
 
 def _conditions_of(right_side: RightSide, operands: Floats) -> Conditions:
-    first = 2 + right_side.point_count
-    tolerances = first + right_side.state_count
-    captured = tolerances + right_side.state_count
+    numbers = iter(operands.tolist())
     return Conditions(
-        start=float(operands[0]),
-        max_step=float(operands[1]),
-        points=operands[2:first].copy(),
-        first=operands[first:tolerances].copy(),
-        tolerances=operands[tolerances:captured],
-        captured=operands[captured:].copy(),
+        start=next(numbers),
+        max_step=next(numbers),
+        points=tuple(islice(numbers, right_side.point_count)),
+        first=tuple(islice(numbers, right_side.state_count)),
+        tolerances=tuple(islice(numbers, right_side.state_count)),
+        captured=tuple(numbers),
     )
 
 
@@ -155,28 +169,25 @@ def _note_failure(message: str) -> None:
 def solve(right_side: RightSide, times: Floats, operands: Floats, cancel: Cancel = NEVER) -> Floats:
     """(times, states); NaN beyond a failure. The operands are `Ode.conditions`, then what the bodies capture.
 
-    The times may be in any order, repeat, and lie on both sides of the start.
+    The times may be in any order, repeat, and lie on both sides of the start. This runs for each dataset in each
+    pass, and holds the GIL. So it avoids NumPy, whose calls cost more than their work here.
     """
     conditions = _conditions_of(right_side, operands)
-    states = np.full((len(times), right_side.state_count), np.nan)
+    shape = len(times), right_side.state_count
     if not conditions.max_step > 0:
         _note_failure(f"The max_step of an ODE must be positive, not {conditions.max_step}.")
-        return states
-    if not np.isfinite(conditions.start + conditions.first.sum() + conditions.tolerances.sum()):
-        return states
-    is_finite = np.isfinite(times)
-    is_later = times >= conditions.start
-    for direction, is_on_side in ((1, is_later & is_finite), (-1, ~is_later & is_finite)):
-        if is_on_side.any():
-            indices = np.flatnonzero(is_on_side)
-            indices = indices[np.argsort(direction * times[indices], kind="stable")]
-            sample = _Side(right_side, conditions, direction, direction * times[indices], cancel).solve()
-            states[indices] = sample.states
-            if failure := sample.failure:
-                missed = times[indices[np.isnan(sample.states[:, 0]).argmax()]]
-                _note_failure(
-                    f"The ODE solver stopped at t = {failure.time:.8g}, short of {missed:.8g}: {failure.reason}."
-                )
+        return np.full(shape, np.nan)
+    if not (len(times) and math.isfinite(conditions.start + sum(conditions.first) + sum(conditions.tolerances))):
+        return np.full(shape, np.nan)
+    if conditions.start <= times[0] and times[-1] < math.inf and (times[:-1] <= times[1:]).all():
+        return _states_on_side(_Problem(right_side, conditions, 1), times, cancel)
+    states = np.full(shape, np.nan)
+    for direction, is_on_side in ((1, times >= conditions.start), (-1, times < conditions.start)):
+        indices = np.flatnonzero(is_on_side & np.isfinite(times))
+        if len(indices):
+            indices = indices[np.argsort(direction * times[indices])]
+            problem = _Problem(right_side, conditions, direction)
+            states[indices] = _states_on_side(problem, direction * times[indices], cancel)
     return states
 
 

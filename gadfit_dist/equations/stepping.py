@@ -7,15 +7,16 @@ modes and so on) to a vector of outputs.
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..arrays import EPSILON
 from ..kernels.ir import DOUBLE, FLAG, INTEGER, POINTER, STATUS, Function, Module, Operand, Value
 from ..kernels.machine import Routine, Target, compiled_once
-from .cvode import ONE_STEP, STEP_TAKEN
+from .cvode import ONE_STEP, ROOT_FOUND, STEP_TAKEN
 
-# A step's record: where it ends, the work done up to there, and then each derivative of all states at its end.
-END, WORK, DERIVATIVES = 0, 1, 2
+# A step's record: where it ends, the work done up to there, its order, and the states' derivatives up to that order.
+END, WORK, ORDER, DERIVATIVES = range(4)
 
 _RETRY_WITH_SHORTER_STEP = 1  # what a callback tells CVODE
 
@@ -27,19 +28,23 @@ _ADDRESSES = (
     *("rates", "slopes", "switches", "inputs", "outputs", "saved_modes", "memory", "cancel"),
     "entries",  # for each entry of the Jacobian: which output of `slopes` it is, and where in the matrix it goes
     "records",
+    # The request: ascending positions, room for the states there, and for the largest size of each on the way.
+    *("positions", "found", "peaks"),
 )
 _COUNTS = (
     *("state_count", "mode_count", "entry_count"),
     *("record_length", "record_count", "record_limit"),
+    *("position_count", "found_count", "peak_count"),
+    "cursor",  # the first record that the request has not passed
+    "is_over_budget",  # whether that record lies more than `max_steps` beyond the last position found
     "free_steps",  # how many more steps do not count as work
     "flag",  # CVODE's, from the last step
     "is_not_finite",  # whether the last rates were not
 )
 _NUMBERS = (
-    "direction",  # 1 or -1. Ends and targets are times multiplied by it, so that they always ascend
+    "direction",  # 1 or -1. Ends and positions are times multiplied by it, so that they always ascend
     "time",
-    "target",
-    "work",
+    *("work", "work_at_last_found", "max_steps"),
 )
 _ELEMENTS = dict.fromkeys(_ADDRESSES, POINTER) | dict.fromkeys(_COUNTS, INTEGER) | dict.fromkeys(_NUMBERS, DOUBLE)
 
@@ -146,31 +151,80 @@ def _root_callback() -> Function:
     return f
 
 
+def _take_step(solve: _Writer, leave_if: Callable[[Value], None]) -> None:
+    f, integrator, spare = solve.f, solve["integrator"], solve["spare_vector"]
+    solve.call("set_shortest_step", STATUS, integrator, EPSILON * abs(solve["time"]))
+    # Taking one step, CVODE reads only the direction from this. So its steps do not depend on the request.
+    ahead = solve["time"] + solve["direction"] * (abs(solve["time"]) + 1)
+    arguments = integrator, ahead, solve["state_vector"], solve.address_of("time"), f.constant(ONE_STEP, STATUS)
+    solve["flag"] = solve.call("take_step", STATUS, *arguments).cast("sext", INTEGER)
+    leave_if(solve["flag"] < 0)
+    solve["free_steps"] = solve["free_steps"] - 1
+    solve["work"] = solve["work"] + (solve["free_steps"] < 0).to_double()
+    order_slot = f.allocate(STATUS)
+    solve.call("get_order", STATUS, integrator, order_slot)
+    order = order_slot.load(element=STATUS).cast("sext", INTEGER)
+    record = solve["records"] + solve["record_count"] * solve["record_length"]
+    record[END] = solve["direction"] * solve["time"]
+    record[WORK] = solve["work"]
+    record[ORDER] = order.to_double()
+    with f.range(0, order + 1) as k:
+        f.call(solve["set_data"], record + DERIVATIVES + k * solve["state_count"], spare)
+        solve.call("get_derivative", STATUS, integrator, solve["time"], k.cast("trunc", STATUS), spare)
+    solve["record_count"] = solve["record_count"] + 1
+    leave_if(solve["flag"].equals(ROOT_FOUND))  # before the step is read, since it may be taken back
+
+
+def _interpolate(solve: _Writer, record: Value, position: Value, states: Value) -> None:
+    """Taylor's polynomial about the end of the step."""
+    f, count = solve.f, solve["state_count"]
+    order = record[ORDER].to_integer()
+    offset = solve["direction"] * (position - record[END])
+    solve.copy(record + DERIVATIVES + order * count, states, count)
+    with f.range(0, order) as done:
+        k = order - done
+        factor = offset / k.to_double()
+        with f.range(0, count) as i:
+            states[i] = record[DERIVATIVES + (k - 1) * count + i] + factor * states[i]
+
+
+def _raise_peaks(solve: _Writer, states: Value) -> None:
+    with solve.f.range(0, solve["peak_count"]) as i:
+        solve["peaks"][i] = abs(states[i]).max(solve["peaks"][i])
+
+
+def _read_records(solve: _Writer) -> None:
+    """Find the states at all positions that the records cover. Returns from the function once the request is over."""
+    f = solve.f
+    with f.loop() as leave_if:
+        f.return_if(solve["found_count"] >= solve["position_count"])
+        leave_if(solve["cursor"] >= solve["record_count"])
+        record = solve["records"] + solve["cursor"] * solve["record_length"]
+        is_over_budget = record[WORK] - solve["work_at_last_found"] > solve["max_steps"]
+        solve["is_over_budget"] = is_over_budget.to_integer()
+        f.return_if(is_over_budget)
+        position = solve["positions"][solve["found_count"]]
+        # The time of an event belongs to what comes later in time, in whichever direction we go.
+        is_covered = (position < record[END]) | (position.equals(record[END]) & (solve["direction"] < 0))
+        with f.when(is_covered):
+            states = solve["found"] + solve["found_count"] * solve["state_count"]
+            _interpolate(solve, record, position, states)
+            _raise_peaks(solve, states)
+            solve["found_count"] = solve["found_count"] + 1
+            solve["work_at_last_found"] = record[WORK]
+        with f.when(~is_covered):
+            _raise_peaks(solve, record + DERIVATIVES)
+            solve["cursor"] = solve["cursor"] + 1
+
+
 def _advance() -> Function:
-    """Take and record steps until one passes the target or ends otherwise than usual, or the records are full."""
+    """Answer the request, taking steps as needed, until an event, a failure or the limit on the records."""
     f = Module().function(POINTER)
     solve = _Writer(f, f.parameters[0])
-    integrator, spare = solve["integrator"], solve["spare_vector"]
-    order = f.allocate(STATUS)
     with f.loop() as leave_if:
-        solve.call("set_shortest_step", STATUS, integrator, EPSILON * abs(solve["time"]))
-        # Taking one step, CVODE reads only the direction from this. So its steps do not depend on the target.
-        ahead = solve["time"] + solve["direction"] * (abs(solve["time"]) + 1)
-        arguments = integrator, ahead, solve["state_vector"], solve.address_of("time"), f.constant(ONE_STEP, STATUS)
-        solve["flag"] = solve.call("take_step", STATUS, *arguments).cast("sext", INTEGER)
-        leave_if(solve["flag"] < 0)
-        solve["free_steps"] = solve["free_steps"] - 1
-        solve["work"] = solve["work"] + (solve["free_steps"] < 0).to_double()
-        record = solve["records"] + solve["record_count"] * solve["record_length"]
-        record[END] = solve["direction"] * solve["time"]
-        record[WORK] = solve["work"]
-        solve.call("get_order", STATUS, integrator, order)
-        with f.range(0, order.load(element=STATUS).cast("sext", INTEGER) + 1) as k:
-            f.call(solve["set_data"], record + DERIVATIVES + k * solve["state_count"], spare)
-            solve.call("get_derivative", STATUS, integrator, solve["time"], k.cast("trunc", STATUS), spare)
-        solve["record_count"] = solve["record_count"] + 1
-        is_full = solve["record_count"] >= solve["record_limit"]
-        leave_if(solve["flag"].differs(STEP_TAKEN) | (record[END] > solve["target"]) | is_full)
+        _read_records(solve)
+        leave_if(solve["flag"].differs(STEP_TAKEN) | (solve["record_count"] >= solve["record_limit"]))
+        _take_step(solve, leave_if)
     return f
 
 

@@ -20,18 +20,20 @@ from ..kernels.kernel import NEVER, Cancel
 from ..kernels.machine import current_target
 from . import cvode
 from .right_side import Map, RightSide
-from .stepping import DERIVATIVES, END, WORK, Frame, stepping_routines
+from .stepping import DERIVATIVES, END, ORDER, WORK, Frame, stepping_routines
 
 Number = TypeVar("Number", float, Node)
+Numbers = tuple[float, ...]
 
 # The first step is short, since nothing is known yet of the time scale. CVODE lengthens it tenfold at each step.
 _FIRST_STEP = 1e-24
 _FIRST_STEP_IN_ROUNDINGS = 1e4  # of the time, if that is longer
 _LEAP_IN_ROUNDINGS = 16  # over a jump that stops the steps
 _STEPS_OF_A_RESTART = 200  # so many after an event are owed to it, and count as one towards `max_steps`
-_FIRST_RECORDS = 256
+_FIRST_RECORDS = 512
+_RECORDS_OF_AN_EVENT = 2  # it adds so many, and looks back at so many
 _MOST_RECORD_BYTES = 2**25  # beyond this, the records are dropped as soon as they have been read
-_STEPS_BETWEEN_CHECKS = 4096  # for Ctrl-C, a cancelled pass and too much work
+_STEPS_BETWEEN_CHECKS = 4096  # for Ctrl-C and a cancelled pass
 # So many events in a row, each within so many roundings of the time after the last, will never end.
 _ENDLESS_EVENTS = 50
 _INSTANT_IN_ROUNDINGS = 1e6
@@ -56,10 +58,10 @@ class Conditions(NamedTuple):
 
     start: float
     max_step: float
-    points: Floats
-    first: Floats
-    tolerances: Floats
-    captured: Floats
+    points: Numbers
+    first: Numbers
+    tolerances: Numbers
+    captured: Numbers
 
 
 class Failure(NamedTuple):
@@ -70,29 +72,44 @@ class Failure(NamedTuple):
 
 class Sample(NamedTuple):
     states: Floats  # (times, states); NaN from a failure on
-    peaks: Floats  # the largest size of each state of the user's system on the way
+    peaks: list[float]  # the largest size of each state of the user's system on the way
     failure: Failure | None
 
 
 class Trajectory:
     """From the start in one direction. A *position* is a time multiplied by the direction, so positions ascend."""
 
-    def __init__(self, right_side: RightSide, conditions: Conditions, direction: int) -> None:
-        self._right_side = right_side
+    def __init__(self, right_side: RightSide) -> None:
+        self.right_side = right_side
+        terms = cvode.HIGHEST_ORDERS[right_side.options.method] + 1
+        self.records = np.empty((_FIRST_RECORDS, DERIVATIVES + terms * right_side.state_count))
+        self._state = np.zeros(right_side.state_count)
+        self._tolerances = np.ones(right_side.state_count)
+        self._peaks = np.zeros(right_side.options.size)
+        self._allocate_inputs()
+        self._create_integrator()
+
+    def begin(self, conditions: Conditions, direction: int) -> None:
+        """Set it to a problem. It keeps nothing of any earlier one but its memory."""
         self._conditions = conditions
         self._direction = direction
         self._failure: Failure | None = None
         self._instant_events = 0
         self.is_whole = True  # no records were dropped
-        self._terms = cvode.HIGHEST_ORDERS[right_side.options.method] + 1
-        self.records = np.zeros((_FIRST_RECORDS, DERIVATIVES + self._terms * right_side.state_count))
-        self._state = conditions.first.copy()
-        self._allocate_inputs()
-        self._create_integrator()
-        self._begin()
+        self._state[:] = conditions.first
+        self._tolerances[:] = conditions.tolerances
+        self._captured[:] = conditions.captured
+        self._memory[:] = 0
+        self._integrator.set_tolerances(self.right_side.options.rtol)
+        frame = self._frame
+        frame.direction = direction
+        frame.record_count = frame.work = frame.free_steps = frame.is_not_finite = 0
+        if self.right_side.mode_count:
+            self._find_first_modes()
+        self._pass(direction * conditions.start)
 
     def _allocate_inputs(self) -> None:
-        right_side = self._right_side
+        right_side = self.right_side
         self._inputs = np.zeros(right_side.input_count)
         modes = 1 + right_side.state_count
         next_modes = modes + right_side.mode_count
@@ -100,12 +117,12 @@ class Trajectory:
         self._input_state = self._inputs[1:modes]
         self._modes = self._inputs[modes:next_modes]
         self._next_modes = self._inputs[next_modes:captured]
-        self._inputs[captured:] = self._conditions.captured
+        self._captured = self._inputs[captured:]
         self._outputs = np.zeros(max(each.size for each in right_side.maps) + 1)
         self._memory = np.zeros(max(each.memory_words for each in right_side.maps) + 8)  # 8 to align it
 
     def _create_integrator(self) -> None:
-        right_side = self._right_side
+        right_side = self.right_side
         self._routines = routines = stepping_routines(current_target())
         self._frame = frame = Frame(
             **{field: cvode.function_address(name) for field, name in _SUNDIALS_FUNCTIONS.items()},
@@ -123,7 +140,9 @@ class Trajectory:
             mode_count=right_side.mode_count,
             records=self.records.ctypes.data,
             record_length=self.records.shape[1],
-            direction=self._direction,
+            peaks=self._peaks.ctypes.data,
+            peak_count=len(self._peaks),
+            max_steps=right_side.options.max_steps,
         )
         callbacks = cvode.Callbacks(
             rates=routines.rates.address,
@@ -131,8 +150,9 @@ class Trajectory:
             root=routines.root.address if frame.switches else None,
             data=ctypes.addressof(frame),
         )
-        options, atol = right_side.options, self._conditions.tolerances
-        self._integrator = cvode.Cvode(options.method, self._state, options.rtol, atol, right_side.band, callbacks)
+        self._integrator = cvode.Cvode(
+            right_side.options.method, self._state, self._tolerances, right_side.band, callbacks
+        )
         frame.integrator = self._integrator.memory
         frame.state_vector = self._integrator.state_vector
         frame.spare_vector = self._integrator.spare_vector
@@ -148,16 +168,16 @@ class Trajectory:
             function.call(frame.inputs, 0, frame.outputs, 1, frame.memory, frame.cancel)
         return self._outputs[: function.size].copy()
 
-    def _begin(self) -> None:
-        """Start in the modes of the moment before, so that an impulse or a switch at the very start is an event."""
+    def _find_first_modes(self) -> None:
+        """Those of the moment before the start, so that an impulse or a switch at the very start is an event."""
         start = self._conditions.start
         before = start - nudge(abs(start))
-        for _ in range(self._right_side.mode_count):  # each round settles at least one more
+        self._modes[:] = 0
+        for _ in range(self.right_side.mode_count):  # each round settles at least one more
             modes = self._modes.copy()
-            self._modes[:] = self._evaluate(self._right_side.switches, before, self._state, modes)
+            self._modes[:] = self._evaluate(self.right_side.switches, before, self._state, modes)
             if not _differ(modes, self._modes).any():
                 break
-        self._pass(self._direction * start)
 
     def _pass(self, position: float) -> None:
         """Go from just before a stopping place to just after it."""
@@ -171,7 +191,7 @@ class Trajectory:
         """Bring the modes into line with the switches, one event at a time."""
         modes = self._modes.copy()
         for _ in range(2 * len(modes)):
-            switches = self._evaluate(self._right_side.switches, time, self._state, modes)
+            switches = self._evaluate(self.right_side.switches, time, self._state, modes)
             due = np.flatnonzero(_differ(switches, modes))
             if not len(due):
                 break
@@ -180,7 +200,7 @@ class Trajectory:
 
     def _take_event(self, time: float, modes: Floats, switches: Floats, cause: int) -> Floats:
         """Flip one mode, and those whose switches change because of that. Returns the new modes."""
-        right_side = self._right_side
+        right_side = self.right_side
         next_modes = modes.copy()
         next_modes[cause] = switches[cause]
         state = self._state
@@ -200,8 +220,8 @@ class Trajectory:
     def _restart(self, position: float, found_place: float = math.inf) -> None:
         direction = self._direction
         time = direction * position
-        places = self._evaluate(self._right_side.places, time, self._state, self._modes)
-        ahead = [direction * place for place in (*places.tolist(), *self._conditions.points.tolist())]
+        places = self._evaluate(self.right_side.places, time, self._state, self._modes)
+        ahead = [direction * place for place in (*places.tolist(), *self._conditions.points)]
         self._next_place = min((place for place in (*ahead, found_place) if place > position), default=math.inf)
         self._is_repeating = found_place < math.inf
         self._restarted_at = position
@@ -219,12 +239,11 @@ class Trajectory:
     def _has_crossed_unforeseen_time(self) -> bool:
         """Whether the last step ran into a switch of time alone. If that marks a pulse, it may have missed half."""
         modes = self._modes.copy()
-        switches = self._evaluate(self._right_side.switches, self._frame.time, self._state, modes)
-        return not self._is_repeating and bool((_differ(switches, modes) & self._right_side.is_timed).any())
+        switches = self._evaluate(self.right_side.switches, self._frame.time, self._state, modes)
+        return not self._is_repeating and bool((_differ(switches, modes) & self.right_side.is_timed).any())
 
     def _repeat_last_step(self, stop: float) -> None:
         self._frame.record_count -= 1
-        self.records[self._frame.record_count] = 0
         before = self.records[self._frame.record_count - 1]
         self._state[:] = before[DERIVATIVES : DERIVATIVES + len(self._state)]
         self._restart(float(before[END]), stop)
@@ -258,8 +277,8 @@ class Trajectory:
         if self._frame.flag != cvode.STEP_TOO_SHORT or position == self._restarted_at:
             return False
         last = self.records[self._frame.record_count - 1, DERIVATIVES:]
-        states, rates, *_ = last.reshape(self._terms, -1)
-        tolerances = self._conditions.tolerances + self._right_side.options.rtol * abs(states)
+        states, rates, *_ = last.reshape(-1, len(self._state))
+        tolerances = self._tolerances + self.right_side.options.rtol * abs(states)
         return bool((abs(rates) * leap <= tolerances).all())
 
     def _handle_failure(self) -> None:
@@ -281,87 +300,58 @@ class Trajectory:
         record = self.records[self._frame.record_count]
         record[END] = end
         record[WORK] = self._frame.work
+        record[ORDER] = 0
         record[DERIVATIVES : DERIVATIVES + len(self._state)] = self._state
         self._frame.record_count += 1
 
-    def _has_room(self) -> bool:
-        """For the two records of an event. The records grow while they may."""
-        if self._frame.record_count + 2 <= len(self.records):
-            return True
-        if self.records.nbytes > _MOST_RECORD_BYTES / 2:
-            return False
-        self.records = np.concatenate([self.records, np.zeros(self.records.shape)])
-        self._frame.records = self.records.ctypes.data
-        return True
-
-    def _drop_records(self) -> None:
-        self.records[0] = self.records[self._frame.record_count - 1]
-        self.records[1:] = 0
-        self._frame.record_count = 1
+    def _make_room(self) -> None:
+        """For the records of an event. Beyond their limit, only those that an event may look back at are kept."""
+        frame = self._frame
+        if frame.record_count + _RECORDS_OF_AN_EVENT < len(self.records):
+            return
+        if 2 * self.records.nbytes <= _MOST_RECORD_BYTES:
+            self.records = np.concatenate([self.records, np.empty(self.records.shape)])
+            frame.records = self.records.ctypes.data
+            return
+        dropped = frame.record_count - _RECORDS_OF_AN_EVENT
+        self.records[:_RECORDS_OF_AN_EVENT] = self.records[dropped : frame.record_count]
+        frame.record_count -= dropped
+        frame.cursor -= dropped
         self.is_whole = False
 
-    def _extend(self, target: float, work_limit: float, cancel: Cancel) -> None:
-        """Until a step ends beyond the target, if nothing comes between."""
-        frame = self._frame
-        frame.target = target
-        while self.records[frame.record_count - 1, END] <= target:
-            if self._failure or frame.work > work_limit or cancel.is_set() or not self._has_room():
-                break
-            if frame.flag == cvode.STEP_TAKEN:
-                frame.record_limit = min(len(self.records), frame.record_count + _STEPS_BETWEEN_CHECKS)
-                self._routines.advance.call(ctypes.addressof(frame))
-                if frame.flag == cvode.ROOT_FOUND:  # at once, since the step may be taken back
-                    self._handle_event()
-            elif frame.flag == cvode.STOP_REACHED:
-                self._handle_event()
-            else:
-                self._handle_failure()
-            raise_pending()
-
-    def _interpolate(self, records: Floats, positions: Floats) -> Floats:
-        """Taylor's polynomial about the end of each position's step."""
-        derivatives = records[:, DERIVATIVES:].reshape(len(records), self._terms, len(self._state))
-        offsets = self._direction * (positions - records[:, END])[:, None]
-        states = derivatives[:, -1]
-        for order in range(self._terms - 1, 0, -1):
-            states = derivatives[:, order - 1] + states * (offsets / order)
-        return states
-
     def sample(self, positions: Floats, cancel: Cancel) -> Sample:
-        """At ascending positions. At the very time of an impulse, the state includes it."""
-        options = self._right_side.options
-        states = np.full((len(positions), len(self._state)), np.nan)
-        peaks = np.zeros(options.size)
-        done = 0
-        work_at_last = 0.0
+        """At ascending positions, which are contiguous in memory."""
+        frame = self._frame
+        states = np.empty((len(positions), len(self._state)))
+        self._peaks[:] = 0
+        frame.positions = positions.ctypes.data
+        frame.position_count = len(positions)
+        frame.found = states.ctypes.data
+        frame.found_count = frame.cursor = frame.work_at_last_found = 0
+        failure = self._answer(cancel)
+        if frame.found_count < len(positions):
+            states[frame.found_count :] = np.nan
+        return Sample(states, self._peaks.tolist(), failure)
+
+    def _answer(self, cancel: Cancel) -> Failure | None:
+        frame = self._frame
         while not cancel.is_set():
-            self._extend(positions[-1], work_at_last + options.max_steps, cancel)
-            records = self.records[: self._frame.record_count]
-            steps = records[:, END].searchsorted(positions[done:], "right" if self._direction > 0 else "left")
-            steps = steps[steps < len(records)]
-            if self._frame.work > work_at_last + options.max_steps:
-                is_affordable = np.diff(records[steps, WORK], prepend=work_at_last) <= options.max_steps
-                steps = steps[np.logical_and.accumulate(is_affordable)]
-            for first in range(0, len(steps), _STEPS_BETWEEN_CHECKS):  # in pieces, to bound the memory
-                piece = steps[first : first + _STEPS_BETWEEN_CHECKS]
-                found = self._interpolate(records[piece], positions[done : done + len(piece)])
-                states[done : done + len(piece)] = found
-                peaks = np.maximum(peaks, abs(found[:, : options.size]).max(axis=0))
-                work_at_last = records[piece[-1], WORK]
-                done += len(piece)
-            passed = records[: steps[-1]] if done == len(positions) else records
-            peaks = np.maximum(peaks, abs(passed[:, DERIVATIVES : DERIVATIVES + options.size]).max(axis=0, initial=0))
-            if done == len(positions):
+            frame.record_limit = min(len(self.records), frame.record_count + _STEPS_BETWEEN_CHECKS)
+            self._routines.advance.call(ctypes.addressof(frame))
+            raise_pending()
+            if frame.found_count == frame.position_count:
                 break
-            if self._frame.work > work_at_last + options.max_steps:
-                last = records[records[:, WORK].searchsorted(work_at_last + options.max_steps)]
-                reason = f"it took more than max_steps = {options.max_steps} steps"
-                return Sample(states, peaks, Failure(self._direction * last[END], reason))
+            if frame.is_over_budget:
+                time = self._direction * self.records[frame.cursor, END]
+                return Failure(time, f"it took more than max_steps = {frame.max_steps:.0f} steps")
             if self._failure:
-                return Sample(states, peaks, self._failure)
-            if not self._has_room():
-                self._drop_records()
-        return Sample(states, peaks, None)
+                return self._failure
+            self._make_room()
+            if frame.flag > 0:
+                self._handle_event()
+            elif frame.flag < 0:
+                self._handle_failure()
+        return None
 
 
 def _differ(a: Floats, b: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:

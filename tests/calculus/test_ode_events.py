@@ -171,10 +171,8 @@ def test_the_observables_of_one_system_share_a_solve(monkeypatch):
         gd.Dataset(late, 2 * (np.exp(-late) - np.exp(-2 * late)), 0.01, name="second"),
     ]
     models = [lambda t, scale, k1, k2: scale * system(t, k1, k2)[0], lambda t, k2, k1: system(t, k1, k2)[1]]
-    sizes = []
-    monkeypatch.setattr(
-        ode_solver, "Trajectory", lambda *args: sizes.append(args[0].state_count) or trajectory.Trajectory(*args)
-    )
+    sizes, begin = [], trajectory.Trajectory.begin
+    monkeypatch.setattr(trajectory.Trajectory, "begin", lambda *args: sizes.append(len(args[1].first)) or begin(*args))
     result = gd.fit(models, data, {"k1": 1.51, "k2": 0.77, "scale": 4}, threads=1)
     assert_allclose([result.values[name] for name in ("k1", "k2", "scale")], [2, 1, 5], rtol=1e-6)
     assert 0 < sum(size > 2 for size in sizes) <= result.evaluations["passes"]
@@ -191,6 +189,18 @@ def test_a_solution_does_not_depend_on_what_was_asked_before(monkeypatch):
     monkeypatch.setattr(ode_solver, "_shelf", ode_solver._Shelf())
     monkeypatch.setattr(trajectory, "_MOST_RECORD_BYTES", 0)
     assert resumed.tolist() == solution(t).tolist()
+
+
+@pytest.mark.parametrize("method", ["bdf", "adams"])
+def test_a_solver_that_is_used_again_gives_the_same_bits(method, monkeypatch):
+    def solution(k):
+        return gd.odeint(lambda t, y: [y[1], k * (t % 2.5 < 0.7) - k * y[0] ** 3], [1, 0], [1, 9], method=method)
+
+    monkeypatch.setattr(ode_solver, "_shelf", ode_solver._Shelf())
+    fresh = solution(3.3)
+    monkeypatch.setattr(ode_solver, "_MOST_KEPT_TRAJECTORIES", 1)
+    solution(50.0)
+    assert solution(3.3).tolist() == fresh.tolist()
 
 
 def test_an_ode_of_the_first_format():
