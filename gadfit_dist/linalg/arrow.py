@@ -105,6 +105,19 @@ class ArrowSystem(System):
         )
         return ArrowFactor(structure, top, own_held | dropped, dropped, pivot, corner)
 
+    def own_triangles(self, held: Flags) -> tuple[Floats, Floats]:
+        """With the border held, each block's problem as |triangle step + residual|^2. The block is the first axis.
+
+        Held and dependent columns are zero.
+        """
+        structure = self.structure
+        own_held = structure.interior(held, True)
+        norms = np.where(own_held, 1, structure.interior(self.norms))
+        top, _, dropped, _ = self._eliminate(np.zeros(own_held.shape), own_held, norms)
+        is_active = ~(own_held | dropped)
+        triangles = np.triu((top[:, : structure.width] * is_active * is_active[:, None]).transpose(2, 0, 1))
+        return triangles, (top[:, -1] * is_active).T
+
 
 class ArrowGram(ArrowSystem):
     """`rows` are the upper rows of [J r]^T [J r] that belong to each block's own columns."""

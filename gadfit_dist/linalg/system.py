@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from ..arrays import Flags, Floats
 from .covariance import Covariance
 
 GRAM_RANK_TOLERANCE = 3e-7  # J^T J has squared everything, so a pivot below the root of its rounding is noise
+POOR_PIVOT = 1e-4  # J^T J has then lost half of its digits
+CLEAR_PIVOT = 1e-3  # above this the rank is not in doubt, even if the columns came in an unlucky order
 
 
 class Factor(ABC):
@@ -66,6 +67,6 @@ class Border(System):
 
     @abstractmethod
     def factor_corner(
-        self, damping: Floats | None, held: Flags | None, reveal: bool, rows: Any, norms: Floats
+        self, damping: Floats | None, held: Flags | None, reveal: bool, rows: Floats | None, norms: Floats
     ) -> Factor:
         """`rows` is what eliminating the blocks leaves, the residual last; `norms` are those of the whole columns."""

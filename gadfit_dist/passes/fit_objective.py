@@ -9,17 +9,20 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, Indices, sum_by_index
 from ..calculus.differences import is_out_of_range
 from ..calculus.plain import ADVICE
 from ..engines.finite_difference import call_plain
 from ..errors import IntegrationError, ModelError, OdeError
 from ..linalg.matrix_free import MatrixFreeSystem
+from ..linalg.structure import Structure
 from ..linalg.system import Border, System
 from ..solvers.objective import Objective, Point
 from .answers import Answer, Part, Sums, totals_of
 from .chunk import Request
 from .faults import Fault, FirstFault, first_of
+from .goodness import Goodness
+from .pointwise import sums_by_dataset
 from .problem import Problem
 from .requests import Curvature, Gradient, NormalEquations, OwnEquations, Product
 
@@ -27,6 +30,7 @@ CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, n
 
 _LARGEST_DENSE_CORNER = 5000  # shared parameters; a larger matrix is not formed in place of matrix-free products
 _LARGEST_SHARED_ARRAY = 100  # elements; a larger array is a sampled curve, whose elements are not read one by one
+_LANDMARKS = np.linspace(0.1, 0.9, 5)  # quantiles of x
 
 
 class RunPass(Protocol):
@@ -65,6 +69,27 @@ class FitObjective(Objective):
 
     def label(self, column: int) -> str:
         return self.problem.layout.label(self.problem.free_slots[column])
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.structure
+
+    @cached_property
+    def _block_of_segment(self) -> Indices:
+        datasets: Indices = np.concatenate([chunk.datasets for chunk in self.problem.chunks])
+        return self.problem.block_of[datasets]
+
+    def block_costs(self, point: Point) -> Floats:
+        costs = np.concatenate([np.where(sums.value_shortfall > 0, np.nan, sums.cost) for sums in point.details])
+        return sum_by_index(self._block_of_segment, costs, self.structure.blocks)
+
+    def fits_well(self, point: Point, columns: Flags) -> Flags:
+        sums = sums_by_dataset(self.problem, point.details)
+        return Goodness(self.problem, self.values_at(point.x), sums).of_columns(columns)
+
+    def landmarks(self) -> Floats:
+        first = self.problem.datasets[0]
+        return np.zeros(0) if first.is_lazy else np.quantile(first.x_rows[0], _LANDMARKS)
 
     def values_at(self, x: Floats) -> Floats:
         values = self._values.copy()

@@ -6,152 +6,231 @@ Where the Jacobian cannot tell, because a column or a direction of it has vanish
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats
 from ..linalg.rank import undetermined_columns
-from .bounds import Box
-from .local_model import LocalModel
-from .objective import Objective, Point
-from .state import State, Verdict
+from . import verdicts
+from .escapes import HARMLESS, MOST_PROBED, dead_columns, find_switched_off, subsets
+from .iterate import Iterate
+from .objective import Point
+from .state import Verdict
+from .stopping import NEGLIGIBLE
 
-_RUNAWAY_GROWTH = 100.0
-_MOST_PROBED = 6
-_NUDGES = [sign * 10.0**power for power in (0, -2, -4, -7, -10, -14, 2, 4, 7) for sign in (1, -1)]
-_FACTORS = (0.5, 2.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 0.0, -1.0)
+_RUNAWAY_GROWTH = 100.0  # times its start; an ordinary bad start is off by less
+_STILL_MOVING = 0.01  # of its value: a step this long, with nothing to gain, shows that the value means nothing
+LONG_STEP = 0.1  # of a parameter's reach: the linear model that asks for this much, in vain, has lost a direction
+_STATIONARY = 1e-4  # the cosine between the residuals and every column, at a singular minimum
+_FADED = 0.1  # standard deviations by which the residuals change, at most, if a parameter that has faded doubles
+
+_FACTORS = (0.5, 2.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-8, 1e8, 0.0, -1.0)  # for a parameter without a slope
+_DISTANCES = (1e-3, 1e-2, 1e-1, 0.5)  # of a parameter's reach, along a direction without curvature
+_WAY_BACK = 8  # points between a lost parameter and its start, at which a lower cost is looked for
+_ADJUSTMENTS = 3  # steps with which the other parameters follow a probe
+_ADJUSTMENT_DAMPING = 1e-5  # keeps those steps out of the directions that are lost
+_CLEAR_EFFECT = 10  # times the noise, for a probe to have changed the cost
+_CLEAR_TREND = 100  # the same, where the other parameters have adjusted only roughly
+
+
+class Finding(NamedTuple):
+    verdict: Verdict
+    suspects: Flags | None = None  # the parameters that have run off or lost their effect
+
+
+class Trend(Enum):
+    RISES = "rises"
+    FALLS = "falls"
+    LEVEL = "level"
 
 
 class Diagnosis:
-    def __init__(
-        self, objective: Objective, box: Box, state: State, model: LocalModel, evaluate: Callable[[Floats], Point]
-    ) -> None:
-        self._objective, self._box, self._state, self._model, self._evaluate = (objective, box, state, model, evaluate)
-        self._x, self._cost = model.point.x, model.point.cost
-        self._noise = model.cost_noise(objective.accuracy)
-        self._is_dead = (model.system.norms == 0) & (box.lower < box.upper)
+    def __init__(self, here: Iterate) -> None:
+        self._here = here
+        self._objective = here.objective
+        self._box = here.box
+        self._state = here.state
+        self._model = here.model
+        self._x = here.state.x
+        self._cost = here.model.point.cost
 
-    def _names(self, flags: Flags) -> str:
-        columns = np.flatnonzero(flags)
-        more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
-        return ", ".join(self._objective.label(column) for column in columns[:5]) + more
+    def of_stationary_point(self, reason: str) -> Finding:
+        return self._objection() or Finding(verdicts.converged(reason))
 
-    def _subsets(self, flags: Flags) -> Iterator[Flags]:
-        """The first few alone, and all together: a product of two zeros moves only if both do."""
-        columns = np.flatnonzero(flags)
-        for column in columns[:_MOST_PROBED]:
-            yield np.arange(len(flags)) == column
-        if len(columns) > 1:
-            yield flags
+    def _objection(self) -> Finding | None:
+        """What speaks against calling a stationary point a minimum."""
+        lost = self._state.lost
+        if lost is None:
+            lost = np.zeros(len(self._x), dtype=bool)
+        elif (misfits := lost & ~self._objective.fits_well(self._model.point, lost)).any():
+            return self._gone(misfits)
 
-    def escape(self) -> Floats | None:
-        """A lower point, if a parameter at zero or on a bound has no slope only because it sits on a saddle."""
-        stuck = self._is_dead & ((self._x == 0) | self._box.touches(self._x))
-        for subset in self._subsets(stuck):
-            size = np.where(self._x == 0, 1, abs(self._x)) * subset
-            flipped = np.where(np.arange(len(size)) == np.argmax(subset), -size, size)
-            moves = [nudge * way for way in ([size, flipped] if subset.sum() > 1 else [size]) for nudge in _NUDGES]
-            points = [self._evaluate(x) for move in moves if ((x := self._box.clip(self._x + move)) != self._x).any()]
-            lower = [point for point in points if point.cost < self._cost - self._noise]
-            if lower and (best := min(lower, key=lambda point: point.cost)).has_finite_slopes:
-                return best.x
-        return None
-
-    def _plateau(self, flags: Flags) -> Verdict:
-        return Verdict(
-            "plateau",
-            f"The fit is on a plateau: here the model does not respond to {self._names(flags)}. "
-            "Start where the model overlaps the data; plotting it at the start values helps.",
-        )
-
-    def _runaway(self, flags: Flags) -> Verdict:
-        return Verdict(
-            "runaway",
-            f"No minimum was found: {self._names(flags)} ran off towards infinity. Try other start values, "
-            "give bounds, or fix or remove what the data does not call for.",
-        )
+        running = self._running_off() & ~lost
+        if running.any():
+            return Finding(verdicts.runaway(self._objective.name(running)), running)
+        if self._model.held is None:
+            return None
+        dead = dead_columns(self._here) & ~lost
+        return self._plateau_among(dead) if dead.any() else None
 
     def _has_grown(self) -> Flags:
         origin = abs(self._state.origin)
-        return np.asarray((origin > 0) & (abs(self._x) > _RUNAWAY_GROWTH * origin) & ~self._box.touches(self._x))
+        has_grown: Flags = (origin > 0) & (abs(self._x) > _RUNAWAY_GROWTH * origin)
+        return has_grown & ~self._box.touches(self._x) if has_grown.any() else has_grown
+
+    def _running_off(self) -> Flags:
+        grown = self._has_grown()
+        if not grown.any():
+            return grown
+        model = self._model
+        doubtful: Flags = abs(model.newton.step) > _STILL_MOVING * abs(self._x)
+        if self._state.was_determined:
+            factor = model.system.factor(None, model.held, reveal=True)
+            doubtful |= undetermined_columns(model.system, factor, self._objective.slope_accuracy)
+        return grown & doubtful
+
+    def _gone(self, columns: Flags) -> Finding:
+        """They have run off if any has grown, and else are on a plateau."""
+        describe = verdicts.runaway if (columns & self._has_grown()).any() else verdicts.plateau
+        return Finding(describe(self._objective.name(columns)), columns)
+
+    def _plateau_among(self, dead: Flags) -> Finding | None:
+        """A parameter that matters nowhere is merely undetermined; one that matters elsewhere is on a plateau."""
+        name = self._objective.name
+        is_all_dead = dead.sum() == (self._box.lower < self._box.upper).sum()
+        if is_all_dead and self._cost > 0 and self._x.any():
+            return Finding(verdicts.plateau(name(dead)))
+        off = find_switched_off(self._here)
+        if off is not None and (columns := off.columns & dead).any():
+            return Finding(verdicts.switched_off(name(columns), name(off.on_bound)), columns)
+        for subset in subsets(dead & (self._x != 0) & ~self._box.touches(self._x)):
+            if self._matters_elsewhere(subset):
+                return Finding(verdicts.plateau(name(subset)), dead)
+        return None
 
     def _matters_elsewhere(self, subset: Flags) -> bool:
-        for factor in _FACTORS:
-            cost = self._evaluate(self._box.clip(np.where(subset, self._x * factor, self._x))).cost
-            if abs(cost - self._cost) > 10 * self._noise:
+        noise = self._here.noise(HARMLESS)
+        others = [self._x * factor for factor in _FACTORS]
+        others += [np.full(len(self._x), landmark) for landmark in self._objective.landmarks()]
+        for values in others:
+            cost = self._here.evaluate(self._box.clip(np.where(subset, values, self._x))).cost
+            if abs(cost - self._cost) > _CLEAR_EFFECT * noise:
                 return True
         return False
 
-    def objection(self) -> Verdict | None:
-        """What speaks against calling a stationary point a minimum."""
-        model, grown = self._model, self._has_grown()
-        if grown.any():
-            doubtful = abs(model.newton.step) > 0.01 * abs(self._x)
-            if self._state.was_determined:
-                factor = model.system.factor(None, model.held, reveal=True)
-                doubtful |= undetermined_columns(model.system, factor, self._objective.slope_accuracy)
-            if (grown & doubtful).any():
-                return self._runaway(grown & doubtful)
-        if not self._is_dead.any():
-            return None
-        if self._is_dead.sum() == (self._box.lower < self._box.upper).sum() and self._cost > 0 and self._x.any():
-            return self._plateau(self._is_dead)
-        # A parameter that matters nowhere is merely undetermined; one that matters elsewhere is on a plateau.
-        for subset in self._subsets(self._is_dead & (self._x != 0) & ~self._box.touches(self._x)):
-            if self._matters_elsewhere(subset):
-                return self._plateau(subset)
-        return None
-
-    def _profile_cost(self, x: Floats, leader: Flags) -> float:
-        """The cost at x after the other parameters have adjusted, so that a curved valley is followed."""
-        point = self._evaluate(self._box.clip(x))
-        for _ in range(3):
-            if not (point.cost > self._cost + self._noise and point.has_finite_slopes):
-                break
-            held = leader | (point.system.norms == 0) | self._box.touches(point.x)
-            step = point.system.factor(1e-5 * self._model.scale, held).step
-            adjusted = self._evaluate(self._box.clip(point.x + step))
-            if not adjusted.cost < point.cost:
-                break
-            point = adjusted
-        return point.cost
-
-    def _rises(self, direction: Floats, leader: Flags) -> bool | None:
-        """Whether the cost rises along a direction (True), falls (False) or stays level (None)."""
-        for distance in (1e-3, 1e-2, 1e-1, 0.5):
-            cost = self._profile_cost(self._x + distance * direction, leader)
-            if cost > self._cost + 100 * self._noise:
-                return True
-            if not cost >= self._cost - 100 * self._noise:
-                return False
-        return None
-
-    def stall(self) -> Verdict:
+    def of_stall(self) -> Finding:
         """No step lowers the cost, though the linear model says that one should.
 
         That happens at a true minimum where the Jacobian is singular and the curvature lies in the residuals.
         """
-        model, step = self._model, self._model.newton.step
-        size = np.maximum(abs(self._x), np.minimum(abs(self._state.origin), math.sqrt(self._cost) / model.scale))
-        change = abs(step) / np.where(size == 0, 1, size)
-        leader = np.arange(len(step)) == np.argmax(change)
+        model = self._model
+        step = model.newton.step
+        change = abs(step) / self._here.reach(self._x)
         outward = self._has_grown() & (change > 1) & (step * self._x > 0)
         if outward.any():
-            return self._runaway(outward)
-        is_stationary = np.max(abs(model.gradient) / model.scale) <= 1e-4 * math.sqrt(self._cost)
-        if np.isfinite(change.max()) and change.max() > 0.1:
-            ahead, behind = (self._rises(sign * step / change.max(), leader) for sign in (1, -1))
-            if ahead and behind and is_stationary:
-                return self.objection() or Verdict(
-                    "converged", "Converged: the cost rises on all sides of a singular minimum."
-                )
-            if ahead is None or behind is None:
-                return self._runaway(leader) if (leader & self._has_grown()).any() else self._plateau(leader)
-        return Verdict(
-            "stalled",
-            "The search stalled: no step lowers chi2, though the slope says that one should (most for "
-            f"{self._names(leader)}). "
-            "Check the model for jumps, kinks or noise, tighten the tolerances of its integrals, or try other "
-            "start values.",
-        )
+            return self._gone(outward)
+
+        leader = np.arange(len(step)) == np.argmax(change)
+        if LONG_STEP < change.max() < math.inf:
+            direction = step / change.max()
+            trends = {self._trend(direction, leader), self._trend(-direction, leader)}
+            is_stationary = np.max(abs(model.gradient) / model.scale) <= _STATIONARY * math.sqrt(self._cost)
+            if trends == {Trend.RISES} and is_stationary:
+                return self.of_stationary_point("the cost rises on all sides of a singular minimum")
+            if Trend.LEVEL in trends:
+                return self._gone(leader)
+        return Finding(verdicts.stalled(self._objective.name(leader)), leader)
+
+    def _trend(self, direction: Floats, leader: Flags) -> Trend:
+        margin = _CLEAR_TREND * self._here.noise(HARMLESS / _CLEAR_TREND)
+        for distance in _DISTANCES:
+            cost = self._adjusted(self._x + distance * direction, leader).cost
+            if cost > self._cost + margin:
+                return Trend.RISES
+            if not cost >= self._cost - margin:
+                return Trend.FALLS
+        return Trend.LEVEL
+
+    def _adjusted(self, x: Floats, leader: Flags) -> Point:
+        """The point x after the other parameters have adjusted, so that a curved valley is followed."""
+        here = self._here
+        point = here.evaluate(self._box.clip(x))
+        for _ in range(_ADJUSTMENTS):
+            if not (point.cost > self._cost + here.noise(HARMLESS / _CLEAR_TREND) and point.has_finite_slopes):
+                break
+            held = leader | (point.system.norms == 0) | self._box.touches(point.x)
+            step = point.system.factor(_ADJUSTMENT_DAMPING * self._model.scale, held).step
+            adjusted = here.evaluate(self._box.clip(point.x + step))
+            if not adjusted.cost < point.cost:
+                break
+            point = adjusted
+        return point
+
+    def resolve(self, finding: Finding) -> bool:
+        """Let the search go on, if the fit is good in spite of the suspects: from a lower point, or without them.
+
+        The data then merely fails to determine them. That goes for the parameters of a few datasets among many,
+        and for one that has moved to where it no longer matters, such as a rate that is faster than the sampling.
+        """
+        if finding.suspects is None:
+            return False
+        suspects = finding.suspects if self._state.lost is None else finding.suspects & ~self._state.lost
+        local = self._among_sound_blocks(suspects)
+        if finding.verdict.status == "stalled":
+            local[:] = False  # the blocks have had steps of their own, which did not find these lost
+        faded = self._faded(suspects & ~local)
+        if not (local | faded).any():
+            return False
+        excused = self._objective.fits_well(self._model.point, local | faded)
+        if not excused.any():
+            return False
+        lower = self._lower_on_the_way_back(excused & faded)
+        if lower is None:
+            state = self._state
+            state.lost = excused if state.lost is None else state.lost | excused
+            state.set_aside = excused if state.set_aside is None else state.set_aside | excused
+        self._here.restart(lower or self._model.point)
+        return True
+
+    def _among_sound_blocks(self, suspects: Flags) -> Flags:
+        structure = self._objective.structure
+        own = suspects & (structure.block_of_column >= 0)
+        is_every_block = len(np.unique(structure.block_of_column[own])) == structure.blocks
+        return np.zeros_like(own) if is_every_block else own
+
+    def _faded(self, suspects: Flags) -> Flags:
+        """The suspects that no longer matter, if the search has taken them there and other parameters still do."""
+        effects = self._own_effects(suspects) * self._here.reach(self._x)
+        has_effect = effects**2 > _FADED**2 * self._here.variance + self._model.cost_noise()
+        faded = suspects & ~has_effect
+        has_moved = (faded & (self._x != self._state.origin)).any()
+        is_switched_off = faded.any() and find_switched_off(self._here) is not None
+        others_matter = (self._model.free & ~suspects).any()
+        return faded if has_moved and others_matter and not is_switched_off else np.zeros_like(faded)
+
+    def _own_effects(self, suspects: Flags) -> Floats:
+        """The lengths of their columns; for the first few, less what the other parameters could make up for."""
+        system = self._model.system
+        effects = system.norms.copy()
+        numbers = np.flatnonzero(suspects & (effects > 0))[:MOST_PROBED]
+        if len(numbers):
+            others = self._model.holding(suspects).newton
+            for number in numbers:
+                move = (np.arange(len(effects)) == number).astype(float)
+                effects[number] = math.sqrt(abs(system.square(move - others.solve(system.times(move)))))
+        return effects
+
+    def _lower_on_the_way_back(self, columns: Flags) -> Point | None:
+        """A step may have leapt over the minimum. Sizes go back by equal ratios, and others by equal distances."""
+        origin = self._state.origin
+        goal = self._cost - NEGLIGIBLE * self._here.variance - self._here.noise(HARMLESS)
+        for subset in subsets(columns & (self._x != origin)):
+            for part in np.arange(_WAY_BACK) / _WAY_BACK:
+                by_ratio = origin * (self._x / origin) ** part
+                values = np.where(origin * self._x > 0, by_ratio, origin + part * (self._x - origin))
+                point = self._adjusted(np.where(subset, values, self._x), subset)
+                if point.cost < goal and point.has_finite_slopes:
+                    return point
+        return None

@@ -10,21 +10,36 @@ from ..arrays import EPSILON, Flags, Floats
 from ..linalg.system import Factor
 from .objective import Point
 
+ROUNDING = 4 * EPSILON  # the relative error of a value that took a few operations
+_SUM_ROUNDING = 8 * EPSILON  # that of a sum of squares
+
 
 class LocalModel:
-    """Steps are measured as |scale * step|. Parameters in `held` do not move; None means that all may."""
+    """Steps are measured as |scale * step|. Parameters in `held` do not move; None means that all may.
 
-    def __init__(self, point: Point, scale: Floats, held: Flags | None) -> None:
-        self.point, self.system, self.scale, self.held = point, point.system, scale, held
+    `lost` are the parameters that the search has given up, because the data does not determine them.
+    """
+
+    def __init__(self, point: Point, scale: Floats, held: Flags | None, lost: Flags | None = None) -> None:
+        self.point = point
+        self.system = point.system
+        self.scale = scale
+        self.held = held
+        self.lost = lost
         self.gradient = self.system.gradient if held is None else np.where(held, 0, self.system.gradient)
         self._newton: Factor | None = None
         self._gain: float | None = None
+        # The residuals are differences of numbers of at most this length: the data, and each parameter's part in
+        # the model. It grows with a shift of origin, as rounding does. For any other error it is only a bound.
         effects = self.system.norms * point.x
-        # The residuals are differences of numbers of this length: the data, and each parameter's part in the model.
         self.magnitude = math.sqrt(point.signal + effects.dot(effects))
 
     def holding(self, more: Flags) -> LocalModel:
-        return LocalModel(self.point, self.scale, more if self.held is None else self.held | more)
+        return LocalModel(self.point, self.scale, more if self.held is None else self.held | more, self.lost)
+
+    @property
+    def free(self) -> Flags:
+        return np.ones(len(self.scale), dtype=bool) if self.held is None else ~self.held
 
     def length(self, step: Floats) -> float:
         scaled = self.scale * step
@@ -57,7 +72,7 @@ class LocalModel:
         norms = self.system.norms
         return float(np.max((self.gradient / np.where(norms == 0, 1, norms)) ** 2, initial=0.0))
 
-    def cost_noise(self, accuracy: float = 4 * EPSILON) -> float:
-        """How far the cost may be off if each residual's terms are off by this fraction."""
+    def cost_noise(self, accuracy: float = ROUNDING) -> float:
+        """How far the cost may be off, at most, if each residual's terms are off by this fraction."""
         error = accuracy * self.magnitude
-        return error * (2 * math.sqrt(self.point.cost) + error) + 8 * EPSILON * self.point.cost
+        return error * (2 * math.sqrt(self.point.cost) + error) + _SUM_ROUNDING * self.point.cost

@@ -7,19 +7,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Flags, Floats
 from ..errors import ModelError
+from ..linalg.structure import Structure
 from ..linalg.system import System
+
+_LARGEST_DENSE_SYSTEM = 5000  # parameters; a larger matrix is not formed in place of matrix-free products
 
 
 class Point:
-    """`cost` is NaN where the objective cannot be used. `signal` is the sum of squares of what the residuals are
-    differences of, which sets the size of their rounding errors."""
+    """The objective at `x`.
+
+    `cost` is NaN where the objective cannot be used. `signal` is the sum of squares of what the residuals are
+    differences of, which sets the size of their rounding errors. `details` belong to the objective.
+    """
 
     def __init__(
         self, x: Floats, cost: float, signal: float, linearise: Callable[[], System], details: Any = None
     ) -> None:
-        self.x, self.cost, self.signal, self.details = x, cost, signal, details
+        self.x = x
+        self.cost = cost
+        self.signal = signal
+        self.details = details
         self._linearise = linearise
         self._system: System | None = None
 
@@ -33,8 +44,14 @@ class Point:
     def has_finite_slopes(self) -> bool:
         return math.isfinite(self.system.norms.dot(self.system.norms))
 
+    @property
+    def is_usable(self) -> bool:
+        return not math.isnan(self.cost) and self.has_finite_slopes
+
 
 class Objective(ABC):
+    """The methods that are not abstract tell the solver more than it must know. Their defaults claim nothing."""
+
     lower: Floats
     upper: Floats
     dof: int
@@ -46,13 +63,6 @@ class Objective(ABC):
     @abstractmethod
     def is_shared(self) -> Flags:
         """The parameters that are wanted to six digits, and not just to a fraction of their errors."""
-
-    @property
-    def sharper_form(self) -> str | None:
-        """A form that copes with worse conditioning than the present one, if there is one that can be afforded."""
-        return (
-            "root" if self.form == "gram" else "gram" if self.form == "gradient" and len(self.lower) <= 5000 else None
-        )
 
     @abstractmethod
     def at(self, x: Floats) -> Point: ...
@@ -67,3 +77,34 @@ class Objective(ABC):
 
     @abstractmethod
     def label(self, column: int) -> str: ...
+
+    @property
+    def sharper_form(self) -> str | None:
+        """A form that copes with worse conditioning than the present one, if there is one that can be afforded."""
+        if self.form == "gram":
+            return "root"
+        if self.form == "gradient" and len(self.lower) <= _LARGEST_DENSE_SYSTEM:
+            return "gram"
+        return None
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(len(self.lower))
+
+    def block_costs(self, point: Point) -> Floats:
+        """Each block's part of the cost, which is NaN only for the blocks that cannot be used."""
+        return np.zeros(0)
+
+    def fits_well(self, point: Point, columns: Flags) -> Flags:
+        """Those of these parameters whose data the model describes to within its noise."""
+        return np.zeros_like(columns)
+
+    def landmarks(self) -> Floats:
+        """A few values of the data's x: where a parameter that is a position would have an effect."""
+        return np.zeros(0)
+
+    def name(self, columns: Flags, most: int = 5) -> str:
+        """The labels of some parameters, for a message."""
+        numbers = np.flatnonzero(columns).tolist()
+        more = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+        return ", ".join(self.label(column) for column in numbers[:most]) + more

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 
 
 class Iteration(NamedTuple):
@@ -25,7 +25,10 @@ class Iteration(NamedTuple):
 
     @classmethod
     def from_table(cls, table: Floats) -> list[Iteration]:
-        return [cls(int(row[0]), row[1], row[2], row[3], int(row[4]), *row[5:]) for row in table.tolist()]
+        return [
+            cls(int(iteration), chi2, damping, radius, int(evaluations), *ratios)
+            for iteration, chi2, damping, radius, evaluations, *ratios in table.tolist()
+        ]
 
 
 @dataclass
@@ -46,6 +49,10 @@ class State:
     last_gain: float = math.inf
     rate: float = 0.0  # the most of the distance that plain steps would have left, where they were extrapolated
     was_determined: bool = False  # the Jacobian has had full rank at some point
+    noise: float = 0.0  # of the cost, if the search has run into any beyond rounding
+    set_aside: Flags | None = None  # the parameters that take no part in the joint steps
+    lost: Flags | None = None  # those that have run off, or to where they no longer matter
+    separated_at: int = -1  # the iteration at which the blocks last took steps of their own
     escapes: int = 0
     iteration: int = 0
     evaluations: int = 0

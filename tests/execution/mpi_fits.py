@@ -86,6 +86,8 @@ if case == "small":
     session.SCALAPACK_CROSSOVER = 50
     compare("auto", response_problem(61, 2, 600), block_size=8, linear_solver="auto")
 elif case == "large":
+    model, data, start = response_problem(500, 3, 6000)
+    compare("degenerate", (model, data, {**start, "scale": gd.Local(1)}))
     model, data, start = response_problem(3001, 30, 2000)
     rough = 2 + np.sin(40 * np.linspace(0, 1, 3001)).round(1)
     compare(

@@ -77,6 +77,7 @@ def test_against_the_numpy_solver(grid, parts):
 def test_three_thousand_shared_parameters():
     done, reports = run("large", "1x2")
     assert done.returncode == 0 and reports["large"]["parts"] == [[3001, 1472], [3001, 1529]], done.stderr
+    assert reports["degenerate"]["undetermined"] == 500 + 3  # the scales trade off against the response's level
     assert_as_numpy(reports)
 
 
