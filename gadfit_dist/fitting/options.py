@@ -5,20 +5,19 @@ A function takes a group of them as `**options: Unpack[Group]`, and is decorated
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 from numpy.typing import ArrayLike
 
 from ..archive import FilePath
+from ..signatures import lists_options as lists_options
 from .progress import FitState
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Function = TypeVar("Function", bound=Callable[..., object])
 Derivatives = Literal["exact", "central", "forward"]
 Loss = Literal["linear", "poisson", "huber", "soft_l1", "cauchy"]
 Starts = int | Sequence[Mapping[str, ArrayLike]]
@@ -174,28 +173,3 @@ verbose : int or list of str
 schur : bool
     Eliminate the local parameters block by block. False solves one dense system.
 """
-
-
-def lists_options(group: type, help_text: str, *takers: Callable[..., object]) -> Callable[[Function], Function]:
-    """Spell out a function's or class's `**options` for `help()`, notebooks and `inspect.signature`.
-
-    `group` is their TypedDict. `help_text` replaces the line "**options" of the docstring. Each option's default is
-    that of the first of `takers` with such an argument.
-    """
-    defaults: dict[str, object] = {}
-    for taker in takers:
-        for name, argument in inspect.signature(taker).parameters.items():
-            defaults.setdefault(name, argument.default)
-
-    def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
-        arguments = [argument for argument in signature.parameters.values() if argument.kind != argument.VAR_KEYWORD]
-        for name in group.__annotations__:
-            if name not in signature.parameters:
-                arguments.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults.get(name)))
-        function.__signature__ = signature.replace(parameters=arguments)  # type: ignore[attr-defined]
-        if function.__doc__:
-            function.__doc__ = inspect.cleandoc(function.__doc__).replace("**options\n", help_text)
-        return function
-
-    return decorate

@@ -2,134 +2,269 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..archive import FilePath
-from ..errors import InputError, did_you_mean, require_choice
-from ..problem.dataset import SIGMA_RULES, Dataset
-from .binary_tables import NpyTable, ParquetTable, workbook_lines
+from ..arrays import Indices
+from ..errors import InputError
+from ..problem.dataset import Dataset
+from ..signatures import lists_options
+from .opening import FileOptions, Purpose, Reading, open_tables
+from .selections import Maker, Selection, as_list, curve_name, is_column, is_list, with_own_x
 from .table import Column, Table
-from .text import checked_path, read_lines
-from .text_table import TextTable
 
-FILE_OPTIONS = ("delimiter", "decimal", "encoding", "skip", "sheet", "missing")
+Columns = Column | Sequence[Column]
+Constants = Columns | Mapping[str, Column]
 
-
-def _open(path: FilePath, lazy: bool, is_wide: bool, options: dict[str, Any]) -> Table:
-    """The kind of a file is told by its first bytes, not by its name."""
-    for name in options:
-        if name not in FILE_OPTIONS:
-            raise InputError(f"There is no option {name!r} for reading a file.{did_you_mean(name, FILE_OPTIONS)}")
-    require_choice("missing", options.get("missing", "error"), ("error", "nan"))
-    if not (isinstance(skip := options.get("skip", 0), Integral) and int(skip) >= 0):
-        raise InputError(f"skip is a number of lines, so it cannot be {skip!r}.")
-    path = checked_path(Path(path))
-    with path.open("rb") as file:
-        magic = file.read(8)
-    if magic.startswith((b"\x93NUMPY", b"PAR1")):
-        return (ParquetTable if magic.startswith(b"PAR1") else NpyTable)(path, lazy)
-    if lazy:
-        raise InputError(f"Only .npy and Parquet files can be left for the workers to read, and {path} is neither.")
-    if magic.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(
-            f"{path} is "
-            + ("compressed. Unpack it." if magic[0] == 0x1F else "an old .xls workbook. Save it as .xlsx or CSV.")
-        )
-    encoding, sheet = options.pop("encoding", None), options.pop("sheet", None)
-    if magic.startswith(b"PK\x03\x04"):
-        return TextTable(*workbook_lines(path, sheet), **{**options, "delimiter": "\t"}, is_wide=is_wide)
-    return TextTable(read_lines(path, encoding), str(path), **options, is_wide=is_wide)
+_FILE_HELP = """\
+table : int or str, optional
+    One of a file's several tables, by position from 0 or by a word of its title. "all" joins them.
+transpose : bool, optional
+    Take the table's rows for its columns.
+header : bool, optional
+    Whether a first row of numbers names the columns, as the axis over a matrix does.
+delimiter, decimal : str, optional
+    The separator of cells and the decimal mark, where the file leaves them open.
+encoding : str, optional
+    For names in a code page other than Windows-1252.
+skip : int
+    Lines to pass over at the top.
+sheet : int or str, optional
+    Of a workbook with numbers on several.
+missing : {"error", "nan"}
+    What an empty cell within a curve is.
+"""
+_lists_file_options = lists_options(FileOptions, _FILE_HELP, Reading)
 
 
-def _is_column(sigma: Any) -> bool:
-    return isinstance(sigma, Integral) or (isinstance(sigma, str) and sigma not in SIGMA_RULES)
+@dataclass
+class _Request:
+    """The columns as the user gave them."""
+
+    x: Columns | None
+    y: Columns | None
+    imag: Columns | None
+    sigma: Any
+    sigma_x: Any
+    label: Column | None = None
+    constants: Constants = ()
+
+    @property
+    def constant_columns(self) -> dict[str, Column]:
+        if isinstance(self.constants, Mapping):
+            return dict(self.constants)
+        if not all(isinstance(column, str) for column in as_list(self.constants)):
+            raise InputError("A constant by position needs a name, as in constants={'dose': 3}.")
+        return {str(column): column for column in as_list(self.constants)}
+
+    @property
+    def given_errors(self) -> dict[str, Any]:
+        """sigma and sigma_x, where they are not columns."""
+        errors = {"sigma": self.sigma, "sigma_x": self.sigma_x}
+        return {role: each for role, each in errors.items() if each is not None and not _error_columns(each)}
+
+    @property
+    def names(self) -> list[str]:
+        columns = [*as_list(self.x), *as_list(self.y), *as_list(self.imag), *as_list(self.label)]
+        columns += [*_error_columns(self.sigma), *_error_columns(self.sigma_x), *self.constant_columns.values()]
+        return [column for column in columns if isinstance(column, str)]
+
+    def maker(self, table: Table, selections: Sequence[Selection], path: FilePath, extra: Sequence[int] = ()) -> Maker:
+        """Reads what these curves need."""
+        columns = dict.fromkeys(column for each in selections for column in (*each.x, each.y, *each.beside_y))
+        content = table.read([*columns, *extra], None if self.label is None else table.find(self.label))
+        return Maker(table, content, str(path), not is_list(self.x), self.given_errors)
 
 
-def _as_list(columns: Column | Sequence[Column]) -> list[Column]:
-    return list(columns) if isinstance(columns, list | tuple | range) else [columns]  # type: ignore[list-item]
+def _error_columns(sigma: object) -> list[Column]:
+    columns = as_list(sigma)
+    return columns if all(map(is_column, columns)) else []
 
 
-def _dataset(table: Table, x: list[Any], is_flat: bool, y: Any, sigma: Any, name: str, rows: Any = None) -> Dataset:
-    """`rows` are those of the table that it takes, so that an error can name the line."""
-    if rows is not None:
-        x, y, sigma = ([row[rows] for row in x], y[rows], sigma[rows] if isinstance(sigma, np.ndarray) else sigma)
-    try:
-        return Dataset(x[0] if is_flat else x, y, sigma, name)
-    except InputError as error:
-        checked = y if isinstance(sigma, str) else sigma
-        if not isinstance(checked, np.ndarray) or not (checked <= 0).any():
-            raise InputError(f"{table.place}: {error}") from None
-        row = int(np.argmax(checked <= 0))
-        raise InputError(f"{table.place}, {table.line_of(row if rows is None else rows[row])}: {error}") from None
+def _find(table: Table, column: Any) -> int | None:
+    return None if column is None else table.find(column)
 
 
+@_lists_file_options
 def read(
     path: FilePath,
-    x: Column | Sequence[Column] = 0,
+    x: Columns | None = 0,
     y: Column = 1,
-    sigma: Any = None,
+    sigma: Column | ArrayLike | None = None,
     *,
+    sigma_x: Column | ArrayLike | None = None,
+    imag: Column | None = None,
     name: str | None = None,
     lazy: bool = False,
-    **options: Any,
+    **options: Unpack[FileOptions],
 ) -> Dataset:
-    """A dataset from a text table, or an .xlsx, .npy or Parquet file.
+    """One dataset from a file: a text table, which may be compressed; .xlsx, Parquet, .npy, .npz, .mat or HDF5.
 
-    Columns go by position from 0 or by name, and `x` may be a list of them. `sigma` is a column (a whole number or a
-    name), a constant (a float), or "sqrt_y", "y" or "inverse_y". With `lazy`, only those who compute read the numbers.
-    The options `delimiter`, `decimal`, `encoding`, `skip`, `sheet` and `missing` settle what a file leaves open.
+    Parameters
+    ----------
+    path : path
+        The file. Its kind is told by its content.
+    x : int, str, list or None
+        A column, by position from 0 or by name; an array's path in HDF5. A list gives several variables, and None
+        the row number. Durations such as 0:15:00 become seconds.
+    y : int or str
+        The column of measured values.
+    sigma : int, str or float, optional
+        A column (a whole number or a name), a constant (a float), or "sqrt_y", "y" or "inverse_y".
+    sigma_x : int, str or float, optional
+        The errors of x: a column or a constant.
+    imag : int or str, optional
+        The column of the imaginary part, which makes y complex.
+    name : str, optional
+        Of the dataset; by default, of the file.
+    lazy : bool
+        Leave the numbers of a .npy, Parquet or HDF5 file for those who compute to read.
+    **options
+
+    Examples
+    --------
+    >>> _ = open("decay.csv", "w").write("Time (s);Signal\\n0;9,5\\n1;5,75\\n2;3,5\\n")
+    >>> gd.read("decay.csv", x="time", y="signal", sigma=0.1).y
+    array([9.5 , 5.75, 3.5 ])
     """
-    table = _open(path, lazy, False, options)
-    xs = _as_list(x)
-    columns, _ = table.read([table.find(column) for column in (*xs, y, *[sigma] * _is_column(sigma))])
-    sigma = columns[-1] if _is_column(sigma) else sigma
-    return _dataset(
-        table, columns[: len(xs)], xs[0] is x, columns[len(xs)], sigma, Path(path).name if name is None else name
+    request = _Request(x, y, imag, sigma, sigma_x)
+    purpose = Purpose(request.names, expects_pauses=len(as_list(x)) > 1, lazy=lazy)
+    (table,) = open_tables(Path(path), Reading.from_options(options), purpose)
+    table.prepare()
+    selection = Selection(
+        x=tuple(map(table.find, as_list(x))),
+        y=table.find(y),
+        imag=_find(table, imag),
+        sigma=_find(table, sigma if is_column(sigma) else None),
+        sigma_x=_find(table, sigma_x if is_column(sigma_x) else None),
     )
+    request.sigma = np.asarray(sigma) if is_list(sigma) else sigma  # here a list holds values, not columns
+    maker = request.maker(table, [selection], path)
+    return maker.dataset(selection, Path(path).name if name is None else name, maker.rows(selection, is_wide=False))
 
 
-def read_many(
-    path: FilePath,
-    x: Column | Sequence[Column] = 0,
-    y: Column | Sequence[Column] | None = None,
-    sigma: Any = None,
-    *,
-    label: Column | None = None,
-    **options: Any,
-) -> list[Dataset]:
-    """Many datasets from one file, with the options of `read`.
+def _selections(table: Table, request: _Request, taken: Sequence[int]) -> list[Selection]:
+    """`taken` are the columns of the label and the constants."""
+    is_long = request.label is not None
+    if is_long and request.x == 0 and 0 in (*taken, table.index_column):
+        xs = [column for column in range(table.width) if column not in (*taken, table.index_column)][:1]
+    else:
+        xs = [table.find(column) for column in as_list(request.x)]
+    asked = {"imag": as_list(request.imag), "sigma": _error_columns(request.sigma)}
+    asked["sigma_x"] = _error_columns(request.sigma_x)
+    beside = {role: [found for each in columns for found in table.find_all(each)] for role, columns in asked.items()}
+    if request.y is None:
+        used = {*xs, *taken, *(column for columns in beside.values() for column in columns)}
+        ys = [column for column in table.data_columns() if column not in used]
+        ys = ys[:1] if is_long else ys
+    else:
+        ys = [found for column in as_list(request.y) for found in table.find_all(column)]
+    for role, columns in beside.items():
+        if not ys or len(columns) not in (0, 1, len(ys)) or (is_long and len(ys) > 1):
+            role = role if columns else "sigma"
+            raise InputError(
+                f"{table.place}: {len(ys)} column(s) of y and {len(beside[role])} of {role} do not make datasets. "
+                f"Give y=, and one {role} for each."
+            )
+    selections = []
+    for number, y in enumerate(ys):
+        own = {role: columns[number % len(columns)] for role, columns in beside.items() if columns}
+        selections.append(Selection(tuple(xs), y, **own))
+    if is_long or request.x != 0:
+        return selections
+    return with_own_x(table, selections, keeps_all=request.y is not None)
 
-    From a long table, one for each value in the column `label`, in order of first appearance; positions of x and y
-    then do not count that column if they are left at their defaults. From a wide table, one for each column in `y`,
-    by default all others; `sigma` may then list a column for each, and an empty cell is a point that was not measured.
-    """
-    table = _open(path, False, label is None, options)
-    labels_at = None if label is None else table.find(label)
-    others = [column for column in range(table.width) if column != labels_at]
-    is_flat = not isinstance(x, list | tuple)
-    xs = [others[0]] if label is not None and x == 0 and others else [table.find(column) for column in _as_list(x)]
-    sigmas = [table.find(column) for column in _as_list(sigma) if _is_column(column)]
-    rest = [column for column in others if column not in (*xs, *sigmas) and table.is_numeric(column)]
-    ys = (rest if label is None else rest[:1]) if y is None else [table.find(column) for column in _as_list(y)]
-    if not ys or len(sigmas) not in (0, 1, len(ys)) or (label is not None and len(ys) > 1):
-        raise InputError(
-            f"{table.place}: {len(ys)} column(s) of y and {len(sigmas)} of sigma do not make datasets. Give y=, "
-            "and one sigma for each."
-        )
-    columns, labels = table.read([*xs, *ys, *sigmas], labels_at)
-    x_rows, y_rows = columns[: len(xs)], columns[len(xs) : len(xs) + len(ys)]
-    errors = (columns[len(xs) + len(ys) :] or [sigma]) * len(ys)
-    if label is None:
-        names = [table.name(column) for column in ys]
-        measured = [np.flatnonzero(~table.is_blank(column, row)) for column, row in zip(ys, y_rows, strict=True)]
-        return [_dataset(table, x_rows, is_flat, *each) for each in zip(y_rows, errors, names, measured, strict=False)]
+
+def _rows_by_label(labels: Sequence[str]) -> Iterator[tuple[str, Indices]]:
+    """In order of first appearance."""
     distinct, first, group = np.unique(np.array(labels, dtype=str), return_index=True, return_inverse=True)
     members = np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+    for number in np.argsort(first):
+        yield str(distinct[number]), members[number]
+
+
+def _datasets(table: Table, request: _Request, path: FilePath) -> list[Dataset]:
+    table.prepare()
+    constants = {name: table.find(column) for name, column in request.constant_columns.items()}
+    taken = [*constants.values(), *(table.find(column) for column in as_list(request.label))]
+    selections = _selections(table, request, taken)
+    maker = request.maker(table, selections, path, list(constants.values()))
+    if request.label is None:
+        shared = maker.constants(constants, None, Path(path).name)
+        return [
+            maker.dataset(each, curve_name(table, each), maker.rows(each, is_wide=True), shared) for each in selections
+        ]
+    (selection,) = selections
+    measured = maker.rows(selection, is_wide=False)
+    is_measured = np.ones(len(maker.labels), dtype=bool)
+    if measured is not None:
+        is_measured = np.isin(np.arange(len(is_measured)), measured)
     return [
-        _dataset(table, x_rows, is_flat, y_rows[0], errors[0], str(distinct[i]), members[i]) for i in np.argsort(first)
+        maker.dataset(selection, label, rows[is_measured[rows]], maker.constants(constants, rows, label))
+        for label, rows in _rows_by_label(maker.labels)
+        if is_measured[rows].any()
     ]
+
+
+@_lists_file_options
+def read_many(
+    path: FilePath,
+    x: Columns | None = 0,
+    y: Columns | None = None,
+    sigma: Columns | float | None = None,
+    *,
+    sigma_x: Columns | float | None = None,
+    imag: Columns | None = None,
+    label: Column | None = None,
+    constants: Constants = (),
+    lazy: bool = False,
+    **options: Unpack[FileOptions],
+) -> list[Dataset]:
+    """Many datasets from one file: one for each column of a wide table, or for each label of a long one.
+
+    A file with several tables gives those of each. In a wide table, an empty cell is a point that was not measured,
+    and curves that stand side by side with an x of their own each get that.
+
+    Parameters
+    ----------
+    path, x
+        As for `gd.read`.
+    y : int, str or list, optional
+        By default all other columns of numbers; in a long table, the first of them. A matrix gives each of its curves.
+    sigma, sigma_x, imag : optional
+        As for `gd.read`, or a list with a column for each y.
+    label : int or str, optional
+        The column of a long table that says which curve a row belongs to. The default x and y do not count it.
+    constants : list or dict, optional
+        Columns that hold one number for each curve, such as a dose; a dictionary gives them other names. They are
+        in `dataset.constants`, and a model with an argument of such a name is given the number.
+    lazy : bool
+        As for `gd.read`, for a wide table.
+    **options
+
+    Examples
+    --------
+    >>> _ = open("plasma.csv", "w").write("subject,t,c,dose\\nA,1,4.5,50\\nA,2,3.5,50\\nB,1,9.0,100\\nB,2,7.0,100\\n")
+    >>> [(each.name, each.constants) for each in gd.read_many("plasma.csv", label="subject", constants=["dose"])]
+    [('A', {'dose': 50.0}), ('B', {'dose': 100.0})]
+    """
+    request = _Request(x, y, imag, sigma, sigma_x, label, constants)
+    if lazy and (label is not None or request.constant_columns):
+        raise InputError("A table with labels or constants is sorted into curves here, so it cannot be read lazily.")
+    expects_pauses = label is not None or len(as_list(x)) > 1
+    purpose = Purpose(request.names, label is None, takes_one=False, expects_pauses=expects_pauses, lazy=lazy)
+    tables = open_tables(Path(path), Reading.from_options(options), purpose)
+    datasets = []
+    for table in tables:
+        found = _datasets(table, request, path)
+        for dataset in found if len(tables) > 1 else ():
+            is_only = len(found) == 1 and label is None
+            dataset.name = table.which if is_only else f"{table.which}: {dataset.name}"
+        datasets += found
+    return datasets

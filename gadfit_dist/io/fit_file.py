@@ -19,8 +19,9 @@ from ..errors import InputError, did_you_mean
 from ..problem.dataset import Dataset
 from ..problem.formula import Formula
 from ..problem.parameters import Derived, Local, Param
-from .datasets import FILE_OPTIONS, read, read_many
-from .text import decode
+from .datasets import read, read_many
+from .opening import FILE_OPTIONS
+from .text import decode, read_bytes
 
 VERSION = 1
 LARGEST_FIT_FILE = 2**22  # bytes
@@ -88,7 +89,7 @@ class FitSetup(NamedTuple):
 
 def load_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(decode(path, largest=LARGEST_FIT_FILE))
+        return tomllib.loads(decode(read_bytes(path, LARGEST_FIT_FILE), str(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except RecursionError:

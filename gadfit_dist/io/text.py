@@ -6,6 +6,7 @@ import codecs
 from pathlib import Path
 
 from ..errors import InputError
+from .kinds import HEAD, checked_path, require_text
 
 LARGEST_FILE = 2**31  # bytes of text, or of a workbook unpacked
 LONGEST_LINE = 2**22  # characters
@@ -20,35 +21,32 @@ _MARKS = (
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": ""}
 
 
-def checked_path(path: Path) -> Path:
-    if not path.is_file():
-        raise (
-            InputError(f"{path} is not a regular file.")
-            if path.exists()
-            else FileNotFoundError(2, "No such file", str(path))
-        )
-    return path
-
-
-def _encodings(data: bytes) -> list[str]:
+def _encodings(data: bytes, place: str) -> list[str]:
     """Numbers are the same in every code page, so a wrong guess among those can only garble a name."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return [encoding]
-    head = data[:4096]
-    if head.count(0) > len(head) // 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    head = data[:HEAD]
+    # In UTF-16, most characters of a table have a zero for one of their two bytes, and always for the same one.
+    excess_at_odd = head[1::2].count(0) - head[::2].count(0)
+    if abs(excess_at_odd) > len(head) // 4:
+        return ["utf-16-le" if excess_at_odd > 0 else "utf-16-be"]
+    require_text(head, place)
     return ["utf-8", "cp1252", "latin-1"]
 
 
-def decode(path: Path, encoding: str | None = None, largest: int = LARGEST_FILE) -> str:
-    """The text of a file, with every line ending as \\n."""
-    if (size := checked_path(path).stat().st_size) > largest:
+def read_bytes(path: Path, largest: int = LARGEST_FILE) -> bytes:
+    size = checked_path(path).stat().st_size
+    if size > largest:
         raise InputError(
-            f"{path} has {size:,} bytes; the limit is {largest:,}. Large tables go in .npy or Parquet files."
+            f"{path} has {size:,} bytes; the limit is {largest:,}. Large tables go in .npy, Parquet or HDF5 files."
         )
-    data = path.read_bytes()
-    for candidate in [encoding] if encoding else _encodings(data):
+    return path.read_bytes()
+
+
+def decode(data: bytes, place: str, encoding: str | None = None) -> str:
+    """The text, with every line ending as \\n."""
+    for candidate in [encoding] if encoding else _encodings(data, place):
         try:
             text = data.decode(candidate)
             break
@@ -57,26 +55,32 @@ def decode(path: Path, encoding: str | None = None, largest: int = LARGEST_FILE)
         except UnicodeError as error:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
     else:
-        raise InputError(f"{path}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8.")
+        raise InputError(f"{place}, line {line}: this is not {candidate} text. Name its encoding, or save it as UTF-8.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip("\x1a")  # DOS ended files so
-    if (position := text.find("\0")) >= 0:
-        raise InputError(
-            f"{path}, line {text.count(chr(10), 0, position) + 1}: there is a NUL byte, so this is not a text "
-            "table, or it is damaged."
-        )
-    return text
+    return text.rstrip("\x1a")  # DOS ended files so
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
-    text = decode(path, encoding)
+def _without_padding(lines: list[str], place: str, skip: int) -> list[str]:
+    """Some instruments pad a name with NUL bytes. Among numbers, they mark where a crash has lost some."""
+    for index in range(skip, len(lines)):
+        before, nul, after = lines[index].partition("\0")
+        is_title = before.lstrip('#%!*"[ ')[:1].isalpha() and not any(map(str.isdigit, after))
+        if nul and not is_title:
+            raise InputError(
+                f"{place}, line {index + 1}: there is a NUL byte, so this is a binary file, or it is damaged."
+            )
+    return [line.replace("\0", "") for line in lines]
+
+
+def split_lines(text: str, place: str, skip: int) -> list[str]:
     if not text.isascii():
         for character, plain in _LOOKALIKES.items():
             text = text.replace(character, plain)
     lines = text.split("\n")
-    if len(longest := max(lines, key=len)) > LONGEST_LINE:
+    longest = max(lines, key=len)
+    if len(longest) > LONGEST_LINE:
         raise InputError(
-            f"{path}, line {lines.index(longest) + 1}: the line is longer than {LONGEST_LINE:,} characters."
+            f"{place}, line {lines.index(longest) + 1}: the line is longer than {LONGEST_LINE:,} characters."
         )
-    return lines
+    return _without_padding(lines, place, skip) if "\0" in text else lines

@@ -1,320 +1,344 @@
-"""A table in lines of text: where its data begins and ends, and its numbers.
-
-Titles, headers and footers lie outside the data. Inside it, and at its edges, any row that is neither a comment nor
-blank must be whole, so a damaged one is never dropped.
-"""
+"""One table in lines of text: its columns, their numbers, and which rows are points of a curve."""
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from ..arrays import Flags, Floats, Indices
+from ..bars import bar
 from ..errors import InputError
-from .dialect import MISSING, WHITESPACE, Dialect, detect, is_skipped, without_comment_mark
-from .table import Table
+from . import durations, headers
+from .blocks import Block, is_whole
+from .dialect import MISSING, is_comment
+from .lines import Lines, Run, row_count, rows_of
+from .table import Column, Content, Table
+from .text_cells import EMPTY, MARKED, is_exactly, parse_plain
 
 _BLOCK = 20_000  # lines that go to NumPy's parser at once
-_LONGEST_SEARCH = 100_000  # lines of title or of footer
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sums?|summe|gesamt|mean|average|avg|mittel\w*|median|std\w*|min\w*|max\w*|count|end\b.*|"
-    r"n)|.*[:=]",
-    re.IGNORECASE,
-)
-_BLANK = float(np.int64(0x7FF8_0000_0000_0001).view(np.float64))  # a NaN that no text is parsed as
-_STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
+MOST_PREAMBLE = 20  # rows above the data that a message may advise to skip
+_INDEX_NAMES = ("", "Unnamed: 0", "...1")  # what pandas and R's readr leave over row numbers
+_INDEX_SAMPLE = 50
+_LEAVE_OUT = "Correct the line, or start it with # to leave it out."
 
 
 class TextTable(Table):
-    def __init__(
-        self,
-        lines: list[str],
-        place: str,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        skip: int = 0,
-        missing: str = "error",
-        is_wide: bool = False,
-    ) -> None:
-        """In a wide table, columns may end early and may be named by numbers."""
-        self._lines, self.place, self._skip, self._missing, self._is_wide = (lines, place, skip, missing, is_wide)
-        self._dialect: Dialect = detect(lines, place, delimiter, decimal, skip)
-        self._find_shape()
-        self._first = self._edge(range(skip, len(lines)), is_top=True)
-        self._last = self._edge(range(len(lines) - 1, self._first - 1, -1), is_top=False)
-        self.headers = self._find_headers()
+    """Columns are counted from `_margin`: those to the left of it are empty and have no name."""
+
+    def __init__(self, lines: Lines, block: Block, missing: str, is_wide: bool) -> None:
+        """In a wide table, a row may end after any cell."""
+        self.place = lines.place
+        self._lines = lines
+        self._block = block
+        self._missing = missing
+        self._is_wide = is_wide
+        self._runs = [run for run in block.runs if run.form.is_row]
+        self.length = row_count(self._runs)
+        self._cell_count = self._count_cells()
+        self._name_rows = headers.name_rows(lines, block, self._cell_count) or self._names_but_for_first()
+        self._margin = self._count_margin()
         self.width = self._cell_count - self._margin
+        self.headers = [names[self._margin :] for names in self._name_rows.values()]
+        self._check_commas()
+        if self._has_index():
+            self.index_column = 0
 
-    def _fail(self, index: int, cause: str) -> InputError:
-        return InputError(f"{self.place}, line {index + 1}: {cause}")
+    @cached_property
+    def _usual_fields(self) -> int:
+        rows: Counter[int] = Counter()
+        for run in self._runs:
+            rows[run.form.fields] += run.length
+        return rows.most_common(1)[0][0]
 
-    def _rows(self, indices: range) -> Iterator[tuple[int, list[str]]]:
-        return ((i, self._dialect.cells(self._lines[i])) for i in indices if not is_skipped(self._lines[i]))
+    def _count_cells(self) -> int:
+        """The widest rows may be the fewer ones: then names, separators or a run of them at the top vouch for them."""
+        core = self._block.core
+        widest = max(run.form.cells for run in self._runs)
+        if not self._lines.is_delimited or widest == core.cells:
+            return core.cells
+        if self._is_wide:
+            return widest
+        above = [self._lines.form(index) for index in headers.lines_above(self._lines, self._block)[:1]]
+        top = self._runs[0]
+        vouched = max(self._usual_fields, *(form.cells for form in above), top.form.cells if top.length > 1 else 0)
+        return max(core.cells, *(run.form.cells for run in self._runs if run.form.cells <= vouched), 0)
 
-    def _numeric(self, cells: Sequence[str]) -> tuple[int, ...]:
-        return tuple(index for index, cell in enumerate(cells) if self._dialect.number(cell) is not None)
+    def _names_but_for_first(self) -> dict[int, list[str]]:
+        """R writes no name over its row names, and a matrix may have nothing in the corner between its axes."""
+        for index in headers.lines_above(self._lines, self._block)[:1]:
+            form = self._lines.form(index)
+            if form.cells == self._cell_count - 1 > 1:
+                is_axis = len(form.numbers) == form.cells
+                if is_axis or (len(form.words) == form.cells and self._has_row_names()):
+                    return {index: ["", *self._lines.cells(index)]}
+        return {}
 
-    def _find_shape(self) -> None:
-        """The number of cells in a row, which of them are numbers, and how many at the left are always empty."""
-        sample = [
-            cells for _, cells in self._rows(range(self._skip, len(self._lines), max(1, len(self._lines) // 200)))
-        ]
-        shapes = [(len(cells), self._numeric(cells)) for cells in sample]
-        counts = Counter(shape for shape in shapes if shape[1])
-        if not counts:
-            raise InputError(f"{self.place} has no rows of numbers.")
-        self._cell_count, self._numbers = max(counts, key=lambda shape: (counts[shape] * len(shape[1]) ** 2, shape[0]))
-        rows = [cells for cells, (_, numeric) in zip(sample, shapes, strict=True) if set(self._numbers) <= set(numeric)]
-        self._margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in rows)
-        if self._dialect.delimiter != WHITESPACE or self._is_wide:
-            # Empty cells at the end of a row are not counted, so the widest rows may be the fewer ones.
-            widest = max(len(cells) for cells in rows)
-            marks = Counter(
-                self._lines[i].count(self._dialect.delimiter)
-                for i, _ in self._rows(range(self._skip, len(self._lines), max(1, len(self._lines) // 200)))
-            )
-            if self._is_wide or marks.most_common(1)[0][0] + 1 >= widest:
-                self._cell_count = widest
+    def _sample(self, column: int) -> list[str]:
+        return [self._lines.cell(index, column) for index in itertools.islice(rows_of(self._runs), _INDEX_SAMPLE)]
 
-    def _is_data(self, cells: Sequence[str]) -> bool:
-        return len(cells) <= self._cell_count and set(self._numbers) <= set(self._numeric(cells))
+    def _rises(self, column: int) -> bool:
+        values = [self._lines.dialect.number(cell) for cell in self._sample(column)]
+        return all(a is not None and b is not None and a < b for a, b in itertools.pairwise(values))
 
-    def _is_damaged_data(self, cells: Sequence[str], is_set_apart: bool) -> bool:
-        """Whether a row next to the data, which does not fit it, may have been meant as data."""
-        numeric, key = self._numeric(cells), self._numbers[0]
-        lead = cells[key] if key < len(cells) else ""
-        if _SUMMARY.fullmatch(next((cell for cell in cells if cell), "")):
-            return False
-        if self._dialect.number(lead) is not None:
-            is_sentence = len(numeric) == 1 and len(cells) > 1 and (is_set_apart or len(cells) != self._cell_count)
-            return not is_sentence
-        if _STARTS_AS_NUMBER.match(lead) and not re.search(r"[A-Za-z]{3}", lead) and not is_set_apart:
+    def _has_row_names(self) -> bool:
+        """Else the line above is a title, or the last column has no name."""
+        if self._lines.texts[self._block.first].lstrip().startswith('"'):
             return True
-        return (
-            not is_set_apart
-            and len(cells) == self._cell_count
-            and bool(numeric)
-            and set(self._numbers[1:]) <= set(numeric)
-        )
+        cells = self._sample(0)
+        if not all(map(str.isdigit, cells)):
+            return False
+        return cells[0] in ("0", "1") or self._rises(1) if self._lines.is_delimited else self._rises(1)
 
-    def _edge(self, indices: range, is_top: bool) -> int:
-        """The first line of data in this order."""
-        outside: list[tuple[int, list[str]]] = []
-        for edge, cells in self._rows(indices[:_LONGEST_SEARCH]):
-            if self._is_data(cells):
+    def _count_margin(self) -> int:
+        forms = [run.form for run in self._runs]
+        margin = min(min(form.numbers | form.words, default=self._cell_count) for form in forms)
+        if margin == 0:
+            return 0
+        # Rows that skip= has passed over count too, so that it never renumbers the columns.
+        for index in range(self._block.first - 1, -1, -1):
+            form = self._lines.form(index)
+            if not is_whole(form, self._block.core, self._lines.is_delimited):
                 break
-            outside.append((edge, cells))
-        else:
-            raise InputError(
-                f"{self.place} has no rows of numbers within {_LONGEST_SEARCH:,} lines of its "
-                f"{'start' if is_top else 'end'}."
-            )
-        if is_top and not self._is_wide:
-            self._check_not_preamble(edge, outside)
-        for index, cells in reversed(outside):
-            is_named_by_numbers = (
-                is_top
-                and self._is_wide
-                and self._dialect.number(cells[self._margin] if len(cells) > self._margin else "") is None
-            )
-            if is_named_by_numbers or not self._is_damaged_data(cells, abs(index - edge) > 1):
-                break
-            edge = index
-        return edge
+            margin = min(margin, *form.numbers, *form.words)
+        for index, names in list(self._name_rows.items())[:1]:
+            if not is_comment(self._lines.texts[index]) and all(names[margin:]):
+                margin = min(margin, next(column for column, name in enumerate(names) if name))
+        return margin
 
-    def _check_not_preamble(self, edge: int, outside: Sequence[tuple[int, list[str]]]) -> None:
-        """Rows of numbers further up, beyond a line of text, are data that would be lost."""
-        numeric = [index for index, cells in outside[:-1] if len(cells) > 1 and len(self._numeric(cells)) == len(cells)]
-        if len(numeric) > 1 and not self._is_damaged_data(outside[-1][1], False):
-            raise self._fail(
-                numeric[0],
-                f"there are rows of numbers here, and a different table from line {edge + 1}. Skip lines with skip=.",
+    def _check_commas(self) -> None:
+        """x,y over 1,5,2,25 is two columns with decimal commas."""
+        above = headers.lines_above(self._lines, self._block)[:1]
+        if self._lines.dialect.delimiter != "," or not above or self._name_rows:
+            return
+        form = self._lines.form(above[0])
+        if not 1 < form.cells <= form.fields < self._cell_count <= 2 * form.cells:
+            return
+        is_title = any(" " in name and not re.search(r"[(\[]", name) for name in self._lines.cells(above[0]))
+        if not is_title and "." not in self._lines.texts[self._block.first]:
+            raise self._lines.error(
+                self._block.first,
+                f"there are {self._cell_count} cells but {form.cells} names. Commas cannot be both the separator "
+                "and the decimal mark: save the file with semicolons or tabs.",
             )
 
-    def _header_cells(self, line: str) -> list[str]:
-        cells = self._dialect.cells(line)
-        if self._dialect.delimiter == WHITESPACE and len(cells) != self._cell_count:  # names with spaces, or with units
-            splits = (re.split(r"\s{2,}|\t", line.strip()), re.split(r"\s+(?![(\[])", line.strip()), line.split(","))
-            return next(([c.strip() for c in split] for split in splits if len(split) == self._cell_count), cells)
-        return (
-            cells
-            if len(cells) == self._cell_count or len(line.split()) != self._cell_count or len(cells) > 1
-            else line.split()
-        )
+    def _has_index(self) -> bool:
+        """Whether the first column holds the row numbers that a data frame was saved with."""
+        if not self.headers or self.width < 3:
+            return False
+        first, *others = self.headers[0]
+        if first not in (*_INDEX_NAMES, "index", "level_0") or not all(map(str.isdigit, self._sample(self._margin))):
+            return False
+        if first not in _INDEX_NAMES:
+            return self._rises(self._margin + 1)  # else the index may well be x, such as a channel's number
+        if first == "" and any(names[0] for names in self.headers[1:2]):
+            return False  # it is named in the next row
+        is_matrix = all(map(self._lines.dialect.is_number, others)) and others != list(map(str, range(len(others))))
+        return not is_matrix
 
-    def _find_headers(self) -> list[list[str]]:
-        """Of the rows just above the data that have its width, the upper has the names and the lower the units."""
-        plain, commented = list[list[str]](), list[list[str]]()
-        above = [
-            i
-            for i in range(self._first - 1, max(self._skip, self._first - 12) - 1, -1)
-            if self._lines[i].strip(' \t;,"')
-        ]
-        for index in above[:4]:
-            is_comment = is_skipped(self._lines[index])
-            cells = self._header_cells(without_comment_mark(self._lines[index]) if is_comment else self._lines[index])
-            if not is_comment and index == above[0]:
-                self._check_header(index, cells)
-            is_padded = (
-                self._lines[index].count(self._dialect.delimiter) + 1 >= self._cell_count
-                and self._dialect.delimiter != WHITESPACE
+    def find(self, column: Column) -> int:
+        if self.index_column is not None and column == "index":
+            return self.index_column
+        found = super().find(column)
+        if found == self.index_column and not isinstance(column, str):
+            what = "is named as an index" if self.headers[0][0] not in _INDEX_NAMES else "has no name"
+            raise self._lines.error(
+                self._block.first,
+                f"the first column {what} and looks like row numbers. Give the columns by name, such as "
+                f"x={self.name(1)!r}, or by position from 1. If it is x after all, say x='index'.",
             )
-            if (
-                len(cells) == self._cell_count
-                or (is_padded and len(cells) > self._margin + 1)
-                or (self._dialect.delimiter != WHITESPACE and len(cells) > self._cell_count)
-            ):
-                cells = (cells + [""] * self._cell_count)[self._margin : self._cell_count]
-                (commented if is_comment else plain).append(cells)
-            elif plain:
-                break
-        return [*plain[:2][::-1], *plain[2:], *commented]
+        return found
 
-    def _check_header(self, index: int, names: Sequence[str]) -> None:
-        cells = self._dialect.cells(self._lines[self._first])
-        if (
-            self._dialect.delimiter == ","
-            and 1 < len(names) < self._cell_count <= 2 * len(names)
-            and all(" " not in n or "(" in n or "[" in n for n in names)
-        ):
-            if not any("." in cell for cell in cells) and self._lines[index].count(",") + 1 < self._cell_count:
-                raise self._fail(
-                    self._first,
-                    f"there are {len(cells)} cells but {len(names)} names. Commas cannot be both the separator "
-                    "and the decimal mark: save the file with semicolons or tabs.",
-                )
-        has_row_numbers = (
-            len(names) == self._cell_count > 2 and names[0] in ("", "Unnamed: 0") and cells[0] in ("0", "1")
-        )
-        self.has_row_numbers = has_row_numbers and not self._margin
+    @property
+    def has_names(self) -> bool:
+        return bool(self.headers)
 
-    has_row_numbers = False
+    def has(self, name: str) -> bool:
+        return super().has(name) or (name == "index" and self.index_column is not None)
 
-    def find(self, column: Any) -> int:
-        if self.has_row_numbers and not self._is_wide and column == 0:
-            raise self._fail(
-                self._first,
-                "the first column has no name and looks like row numbers. Give the columns by name, or by "
-                "position from 1.",
-            )
-        return super().find(column)
+    @cached_property
+    def _title_lines(self) -> list[str]:
+        names = [index for index in self._name_rows if not self._lines.form(index).numbers]
+        return headers.title_lines(self._lines, self._block, names)
 
-    def _quickly(self, lines: Sequence[str], columns: Sequence[int], label: int | None) -> tuple[list[Any], Any]:
-        """NumPy's parser, for lines in the plain form. It raises ValueError for all others."""
-        dialect, text = self._dialect, (original := "\n".join(lines))
-        if dialect.decimal == ",":
-            if "." in text or dialect.delimiter == "," or label is not None:
-                raise ValueError
-            text = text.replace(",", ".")
-        if label is None and ("D" in text or "d" in text):
-            text = text.replace("D", "e").replace("d", "e")
-        if (
-            "#" in text
-            or "%" in text
-            or "!" in text
-            or "//" in text
-            or (self._numbers[0] and '"' in text and text.count('"') % 2)
-        ):
-            raise ValueError
-        extra = (
-            0
-            if dialect.delimiter == WHITESPACE
-            else max(0, lines[0].count(dialect.delimiter) + 1 - self._cell_count) * ('"' not in lines[0])
-        )
-        kinds = [float if i in columns else object if i == label else "U1" for i in range(self._cell_count + extra)]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of blank lines
-            delimiter = None if dialect.delimiter == WHITESPACE else dialect.delimiter
-            dtype = np.dtype([(f"f{i}", kind) for i, kind in enumerate(kinds)])
-            lines = lines if text is original else text.split("\n")
-            rows = np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
-        if any((rows[f"f{i}"] != "").any() for i in range(self._cell_count, len(kinds))):
-            raise ValueError
-        return [rows[f"f{i}"].copy() for i in columns], None if label is None else [
-            name.strip() for name in rows[f"f{label}"]
-        ]
+    @cached_property
+    def title(self) -> str:  # type: ignore[override]
+        return headers.title_of(self._lines, self._title_lines)
 
-    def _cell(self, index: int, cells: Sequence[str], column: int) -> float:
-        cell = cells[column] if column < len(cells) else ""
-        if (value := self._dialect.number(cell)) is not None:
-            return value
-        name = self.name(column - self._margin)
-        if cell.casefold() not in MISSING:
-            advice = " If this line is a title, skip it with skip=." if index == self._first else ""
-            raise self._fail(
-                index,
-                f"{cell[:40]!r} in {name!r} is not a number. Correct the line, or start it with # to leave it "
-                f"out.{advice}",
-            )
-        if self._missing == "error" and not (self._is_wide and not cell):
-            raise self._fail(
-                index,
-                f"there is no value in {name!r}. Correct the line, or read it with missing='nan' and fit with "
-                "nan_policy='omit' (--omit-nan).",
-            )
-        return _BLANK if not cell else math.nan
+    def is_called(self, name: str) -> bool:
+        pattern = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)", re.IGNORECASE)
+        return any(map(pattern.search, self._title_lines))
 
-    def _carefully(self, indices: range, columns: Sequence[int], label: int | None) -> tuple[list[Any], Any]:
-        rows, labels = [], []
-        for index, cells in self._rows(indices):
-            separators = (
-                len(cells)
-                if self._dialect.delimiter == WHITESPACE
-                else max(len(cells), self._lines[index].count(self._dialect.delimiter) + 1)
-            )
-            is_short = separators < self._cell_count and not (self._is_wide and self._dialect.delimiter != WHITESPACE)
-            if len(cells) > self._cell_count or is_short:
-                advice = (
-                    "Correct the line, or start it with # to leave it out."
-                    + " If it is a title, skip it with skip=." * (index == self._first)
-                )
-                raise self._fail(
-                    index,
-                    f"{self._lines[index].strip()[:60]!r} has {len(cells)} cell(s), where the table has "
-                    f"{self._cell_count}. {advice}",
-                )
-            rows.append([self._cell(index, cells, column) for column in columns])
-            if label is not None:
-                if label >= len(cells) or not cells[label]:
-                    raise self._fail(index, f"there is no label in {self.name(label - self._margin)!r}.")
-                labels.append(cells[label])
-        return list(np.array(rows, dtype=float).reshape(-1, len(columns)).T), labels
+    def describe(self) -> str:
+        return f"{super().describe()}, from line {self._block.first + 1}"
 
-    def read(self, columns: Sequence[int], label: int | None = None) -> tuple[list[Any], Any]:
-        columns, label = (
-            [column + self._margin for column in columns],
-            None if label is None else label + self._margin,
-        )
-        blocks: list[Any] = []
-        labels: list[Any] = []
-        for start in range(self._first, self._last + 1, _BLOCK):
-            stop = min(start + _BLOCK, self._last + 1)
-            try:
-                numbers, names = self._quickly(self._lines[start:stop], columns, label)
-                if names is not None and not all(names):
-                    raise ValueError
-            except ValueError:
-                numbers, names = self._carefully(range(start, stop), columns, label)
-            blocks.append(numbers)
-            labels += names or []
-        return [np.concatenate(parts) for parts in zip(*blocks, strict=True)], labels
+    def column_title(self, column: int) -> str:
+        return headers.column_title(self._names_and_units, column)
 
-    def is_blank(self, column: int, values: Any) -> Any:
-        return values.view(np.int64) == np.float64(_BLANK).view(np.int64)
-
-    def line_of(self, row: int) -> str:
-        lines = (i for i in range(self._first, self._last + 1) if not is_skipped(self._lines[i]))
-        return f"line {next(i for count, i in enumerate(lines) if count == row) + 1}"
+    @cached_property
+    def _names_and_units(self) -> Sequence[Sequence[str]]:
+        rows = zip(self._name_rows, self.headers, strict=True)
+        plain = [names for index, names in rows if not headers.is_remark(self._lines, index, self._cell_count)]
+        return plain or self.headers[:1]
 
     def is_numeric(self, column: int) -> bool:
-        sample = self._rows(range(self._first, self._last + 1, max(1, (self._last - self._first) // 200)))
-        return (
-            any(column + self._margin in self._numeric(cells) for _, cells in sample)
-            if column + self._margin not in self._numbers
-            else True
-        )
+        return any(column + self._margin in run.form.numbers for run in self._runs)
+
+    @cached_property
+    def _indices(self) -> Indices:
+        """The line of each row."""
+        return np.concatenate([np.arange(run.start, run.stop) for run in self._runs])
+
+    def line_of(self, row: int) -> str:
+        return f"line {self._indices[row] + 1}"
+
+    def _fault(self, index: int, cause: str) -> InputError:
+        """With the number for skip=, if the line stands above the first stretch of whole rows."""
+        start = self._block.body().start
+        if index < start and row_count(run for run in self._runs if run.start < start) <= MOST_PREAMBLE:
+            skip = self._block.skip_to_body()
+            cause += f" If the table begins in line {start + 1}, read it with skip={skip} (--skip)."
+        return self._lines.error(index, cause)
+
+    @cached_property
+    def _ragged_from(self) -> int:
+        """The line from which the rows are short because the columns on the right have ended."""
+        fields = min(self._usual_fields, self._cell_count)
+        tail = list(itertools.takewhile(lambda run: run.form.fields < fields, reversed(self._runs)))
+        if self._lines.is_delimited and tail and tail[-1].length > 1:
+            return tail[-1].start
+        return self._block.stop
+
+    def _check_width(self, run: Run, columns: Sequence[int]) -> None:
+        form = run.form
+        is_short = form.fields < min(self._usual_fields, self._cell_count) and run.start < self._ragged_from
+        if self._lines.is_delimited and form.numbers:
+            is_gap_allowed = self._missing == "nan" and max(columns) >= form.cells
+            is_short = is_short and not (self._is_wide or is_gap_allowed)
+        elif not self._lines.is_delimited:
+            is_short = form.cells < self._cell_count
+        if is_short or form.cells > self._cell_count:
+            advice = _LEAVE_OUT
+            if self._lines.is_delimited and form.numbers and is_short and max(columns) >= form.cells:
+                advice += " With missing='nan' (--omit-nan), the cells that it lacks count as empty."
+            text = self._lines.texts[run.start].strip()[:60]
+            raise self._fault(
+                run.start, f"{text!r} has {form.cells} cell(s), where the table has {self._cell_count}. {advice}"
+            )
+
+    def _number(self, index: int, cell: str, column: int) -> float:
+        value = self._lines.dialect.number(cell)
+        if value is not None:
+            return value
+        if cell.casefold() in MISSING:
+            return MARKED if cell else EMPTY
+        name = self.name(column - self._margin)
+        if column not in self._block.core.numbers:
+            value = durations.seconds(cell, self.column_title(column - self._margin))
+            if value is not None:
+                return value
+            if durations.is_ambiguous(cell):
+                raise self._fault(
+                    index,
+                    f"{cell!r} in {name!r} may be hours and minutes, or minutes and seconds. Put (hh:mm) or (mm:ss) "
+                    "in the column's name.",
+                )
+        raise self._fault(index, f"{cell[:40]!r} in {name!r} is not a number. {_LEAVE_OUT}")
+
+    def _parse(self, indices: Sequence[int], columns: Sequence[int], label: int | None) -> tuple[Floats, list[str]]:
+        try:
+            return parse_plain([self._lines.texts[i] for i in indices], self._lines.dialect, columns, label)
+        except ValueError:
+            pass  # some line is not plain, so each cell gets a closer look
+        numbers = np.empty((len(indices), len(columns)))
+        labels = []
+        for row, index in enumerate(indices):
+            cells = self._lines.cells(index)
+            cells += [""] * (self._cell_count - len(cells))
+            numbers[row] = [self._number(index, cells[column], column) for column in columns]
+            if label is not None:
+                labels.append(cells[label])
+        return numbers, labels
+
+    def read(self, columns: Sequence[int], label: int | None = None) -> Content:
+        cells = [column + self._margin for column in columns]
+        for run in self._runs:
+            self._check_width(run, cells)
+        numbers = np.empty((len(cells), self.length))
+        labels: list[str] = []
+        with bar(self.length, f"reading {self.place}", "rows") as progress:
+            for start in range(0, self.length, _BLOCK):
+                indices = self._indices[start : start + _BLOCK].tolist()
+                part, names = self._parse(indices, cells, None if label is None else label + self._margin)
+                numbers[:, start : start + _BLOCK] = part.T
+                labels += names
+                progress.update(len(indices))
+        if label is not None and not all(labels):
+            raise self._fault(self._indices[labels.index("")], f"there is no label in {self.name(label)!r}.")
+        for cell, values in zip(cells, numbers, strict=True):
+            if cell in self._block.core.words and label is None:
+                self._check_midnight(values)
+        return Content(dict(zip(columns, numbers, strict=True)), labels)
+
+    def _check_midnight(self, seconds: Floats) -> None:
+        """A time of day falls back to zero, which a duration does not."""
+        falls = np.flatnonzero((np.diff(seconds) < -durations.DAY / 2) & (seconds[:-1] < durations.DAY))
+        if len(falls):
+            raise self._lines.error(
+                self._indices[falls[0] + 1], "the time of day passes midnight here. Give the time since the start."
+            )
+
+    def measured_rows(self, content: Content, y: int, others: Sequence[int], is_wide: bool) -> Indices | None:
+        """A curve begins and ends with its own columns, whatever those beside it do."""
+        columns = [y, *others]
+        values = np.array([content.columns[column] for column in columns])
+        if not math.isnan(values.min()):
+            return None
+        is_empty = is_exactly(values, EMPTY)
+        is_absent = is_empty | is_exactly(values, MARKED)
+        is_void = is_absent.all(axis=0)
+        is_point = ~_at_edges(is_void, least=1)
+        if is_wide:
+            is_point &= ~is_empty[0] & ~_at_edges(is_absent[0], least=1)
+        elif self._missing == "nan":
+            is_point &= ~is_void | (not others)  # y alone keeps its place in the count of rows
+        else:
+            is_point &= ~_at_edges(is_absent[0] & self._has_numbers_beside(columns), least=2)
+        if not is_point.any():
+            advice = "" if others or is_wide else " Name another column."
+            raise InputError(f"{self.place} has no values in {self.name(y)!r}.{advice}")
+        faults = np.argwhere((is_absent & is_point).T)
+        if len(faults) and self._missing == "error":
+            row, which = faults[0]
+            advice = "Correct the line, or read it with missing='nan' and fit with nan_policy='omit' (--omit-nan)."
+            if is_absent[which].all():
+                advice = "The column is empty: name another. For the row number as x, give x=None (--x none)."
+            raise self._fault(self._indices[row], f"there is no value in {self.name(columns[which])!r}. {advice}")
+        return np.flatnonzero(is_point)
+
+    def _has_numbers_beside(self, columns: Sequence[int]) -> Flags:
+        own = {column + self._margin for column in columns}
+        flags = [bool(run.form.numbers - own) for run in self._runs]
+        return np.repeat(flags, [run.length for run in self._runs])
+
+    def transposed_lines(self) -> list[str]:
+        """Its rows as columns, separated by tabs, with its first row of names as the first column."""
+        for run in self._runs:
+            self._check_width(run, [0])
+        rows = [self._lines.cells(index)[self._margin :] for index in rows_of(self._runs)]
+        nearest = self._name_rows[max(self._name_rows)][self._margin :] if self._name_rows else None
+        if nearest:
+            rows.insert(0, nearest)
+        return ["\t".join(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
+
+
+def _at_edges(flags: Flags, least: int) -> Flags:
+    """Those of the flags that are in a stretch of at least `least` at the start or at the end."""
+    leading = np.logical_and.accumulate(flags)
+    trailing = np.logical_and.accumulate(flags[::-1])[::-1]
+    return np.asarray((leading & (leading.sum() >= least)) | (trailing & (trailing.sum() >= least)))

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import InputError, did_you_mean
+from .origin import Origin
 from .sources import Source, as_source
 
 SIGMA_RULES: dict[str, Callable[[Any], Any]] = {"sqrt_y": np.sqrt, "y": np.positive, "inverse_y": np.reciprocal}
@@ -64,10 +66,11 @@ class Dataset:
     parts and a complex one gives each part its own. Columns may be Dask arrays, which only the workers then read.
     """
 
-    __slots__ = ("is_finite", "is_lazy", "kind", "name", "precise", "sigma", "x", "y")
+    __slots__ = ("is_finite", "is_lazy", "kind", "name", "origin", "precise", "sigma", "x", "y")
 
     def __init__(self, x: Any, y: Any, sigma: Any = None, name: str | None = None) -> None:
         self.name = None if name is None else str(name)
+        self.origin: Origin | None = None  # the reader of a file sets it
         label = "a dataset" if name is None else f"dataset {self.name!r}"
         self.x: Any = self._independent(x, label)
         self.y: Any = as_source(y) or as_numbers(y, f"In {label}, y", allow_complex=True)
@@ -163,6 +166,17 @@ class Dataset:
         """A complex point counts as two."""
         return 2 * len(self.y) if self.is_complex else len(self.y)
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """What `gd.read_many` read for it with `constants=`."""
+        return {} if self.origin is None else self.origin.constants
+
+    def _like(self, x: ArrayLike, y: ArrayLike, sigma: ArrayLike | None) -> Dataset:
+        """Other numbers, with this name and origin."""
+        other = Dataset(x, y, sigma, self.name)
+        other.origin = self.origin
+        return other
+
     def label(self, index: int) -> str:
         return f"dataset {index}" if self.name is None else f"dataset {self.name!r}"
 
@@ -170,7 +184,7 @@ class Dataset:
         """The dataset with only these rows: a mask, a slice or indices."""
         whole = self.in_memory()
         sigma = whole.sigma[rows] if isinstance(whole.sigma, np.ndarray) else whole.sigma
-        return Dataset(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma, self.name)
+        return self._like(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma)
 
     def view(self, start: int, stop: int) -> Dataset:
         """A run of rows that shares this dataset's memory."""
@@ -189,7 +203,7 @@ class Dataset:
             return self
         y, sigma = (c.read(0, len(self)) if isinstance(c, Source) else c for c in (self.y, self.sigma))
         x = self.sample_x(len(self))
-        return Dataset(x[0] if self.variables is None else x, y, sigma, self.name)
+        return self._like(x[0] if self.variables is None else x, y, sigma)
 
     def as_real(self) -> Dataset:
         """Complex points as pairs of real ones, with one more row of x that is 1 for the imaginary part."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 
@@ -22,14 +24,19 @@ class Source(ABC):
         return True
 
     @abstractmethod
-    def read(self, start: int, stop: int) -> Any: ...
+    def read(self, start: int, stop: int) -> NDArray[Any]: ...
 
     @abstractmethod
     def identity(self) -> str:
         """Something that changes when the data does."""
 
 
-def _file_identity(source: NpyColumn | ParquetColumn) -> str:
+def in_seconds(values: NDArray[Any]) -> NDArray[Any]:
+    """Durations as numbers; all else as it is."""
+    return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
+
+
+def _file_identity(source: NpyColumn | ParquetColumn | HdfColumn) -> str:
     status = Path(source.path).stat()
     return f"{source.column!r} {status.st_size} {status.st_mtime_ns}"
 
@@ -42,11 +49,11 @@ class NpyColumn(Source):
     column: int | str | None
     length: int
 
-    def read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> NDArray[Any]:
         rows = np.load(self.path, mmap_mode="r", allow_pickle=False)[start:stop]
-        return np.array(
-            rows if self.column is None else rows[self.column] if rows.dtype.names else rows[:, self.column]
-        )
+        if self.column is None:
+            return in_seconds(np.array(rows))
+        return in_seconds(np.array(rows[self.column] if rows.dtype.names else rows[:, self.column]))
 
     def identity(self) -> str:
         return _file_identity(self)
@@ -58,17 +65,51 @@ class ParquetColumn(Source):
     column: str
     length: int
 
-    def read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> NDArray[Any]:
         import pyarrow.parquet
 
         with pyarrow.parquet.ParquetFile(self.path) as file:
             ends = np.cumsum([file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)])
             first, last = np.searchsorted(ends, [start, stop - 1], side="right")
             column = file.read_row_groups(range(first, last + 1), columns=[self.column], use_threads=False)[0]
-        return column.slice(start - (ends[first - 1] if first else 0), stop - start).to_numpy().copy()
+        rows_before = ends[first - 1] if first else 0
+        return in_seconds(column.slice(start - rows_before, stop - start).to_numpy().copy())
 
     def identity(self) -> str:
         return _file_identity(self)
+
+
+@dataclass
+class HdfColumn(Source):
+    """Part of an array in an HDF5 file. In `column`, None marks the axis that the points run along."""
+
+    path: str
+    array: str
+    column: Sequence[int | str | None]  # an index for each axis, and then the name of a field if it has such
+    length: int
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        import h5py
+
+        index = tuple(slice(start, stop) if each is None else each for each in self.column)
+        with h5py.File(self.path, "r") as file:
+            return np.asarray(file[self.array][index])
+
+    def identity(self) -> str:
+        return f"{self.array} {_file_identity(self)}"
+
+
+@dataclass
+class RowNumbers(Source):
+    """The x of a lazy y that has none."""
+
+    length: int
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        return np.arange(start, stop, dtype=float)
+
+    def identity(self) -> str:
+        return "row numbers"
 
 
 @dataclass
@@ -76,13 +117,13 @@ class DaskColumn(Source):
     array: Any
     length: int
 
-    def read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> NDArray[Any]:
         from distributed import futures_of
 
         part = self.array[start:stop]
         if not futures_of(part):
-            return part.compute(scheduler="synchronous")
-        return part.compute()  # persisted on the cluster, from where the caller's client fetches it
+            return np.asanyarray(part.compute(scheduler="synchronous"))
+        return np.asanyarray(part.compute())  # persisted on the cluster, from where the caller's client fetches it
 
     def identity(self) -> str:
         return str(self.array.name)
@@ -94,7 +135,7 @@ class AbsentColumn(Source):
 
     length: int
 
-    def read(self, start: int, stop: int) -> Any:
+    def read(self, start: int, stop: int) -> NDArray[Any]:
         raise InputError("This result was fitted to Dask arrays, which are not saved with it.")
 
     def identity(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import InputError, require_choice
+from .constants import constant_parameters
 from .dataset import Dataset
 from .formula import Formula
 from .groups import group_datasets, used_values
@@ -57,8 +58,9 @@ class Statement:
         require_choice("loss", loss, LOSSES)
         self.loss = loss
         self.declarations = as_declarations(params)
-        self.names = list(self.declarations)
         self.datasets, self.omitted = finite_datasets(as_datasets(data), nan_policy)
+        self.declarations |= constant_parameters(model, self.datasets, self.declarations)
+        self.names = list(self.declarations)
 
         basic = {name: spec for name, spec in self.declarations.items() if not isinstance(spec, Derived)}
         self.layout = Layout(basic, [dataset.name for dataset in self.datasets])

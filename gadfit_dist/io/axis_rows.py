@@ -1,0 +1,116 @@
+"""Whether a table's first row of numbers is data, or names its columns, as the wavelengths over a matrix do."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Floats
+from .blocks import Block
+from .headers import name_rows
+from .lines import Lines, row_count, rows_of
+from .table import has_name
+
+_ROWS_COMPARED = 10
+_FAR = 5  # times the range of the rows below, for a value to stand out from its column
+_APART = 3  # times their usual step, for a value not to follow on from them
+_MOST = 0.8  # of the columns
+_EVEN = 0.02  # relative: how much the steps of an evenly spaced axis may differ, by rounding
+_LONG = 10  # values that are hardly in order by chance
+
+
+def _is_ordered(values: Floats) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_even(values: Floats) -> bool:
+    steps = np.diff(values)
+    return bool(np.ptp(steps) <= _EVEN * abs(steps).max())
+
+
+def looks_like_axis(matrix: Floats, is_wide: bool) -> bool:
+    """Whether the first of a table's first rows, without its corner, is in order and unlike the others."""
+    corner = matrix[0, 0]
+    first = matrix[0, 1:]
+    below = matrix[1:, 1:]
+    least = 2 if is_wide and corner == 0 else 3  # any two numbers are in order
+    if len(first) < least or len(below) < 2 or not _is_ordered(first):
+        return False
+    below = below[np.isfinite(below).all(axis=1)]
+    if len(below) < 2:
+        return False
+    jumps = abs(first - below[0])
+    if np.mean(jumps > _FAR * np.ptp(below, axis=0)) >= _MOST:
+        return True
+    if len(first) >= _LONG and not any(map(_is_ordered, below)):
+        return True
+    usual_steps = np.median(abs(np.diff(below, axis=0)), axis=0)
+    is_apart = np.mean(jumps > _APART * usual_steps) > 0.5 and not (jumps <= _APART * abs(below[1] - below[0])).all()
+    return len(first) > 2 and _is_even(first) and not _is_even(below[0]) and bool(is_apart)
+
+
+def _is_unlike_data(lines: Lines, block: Block, is_wide: bool, has_names: bool) -> bool:
+    """The first row has a name or nothing for its corner, or lacks one, and the rest of it can be names."""
+    first, second = itertools.islice(rows_of(block.runs), 2)
+    below = lines.values(second)
+    if not below:
+        return False
+    key = min(below)
+    own = lines.values(first)
+    cells = lines.cells(first)
+    has_no_corner = len(cells) == len(lines.cells(second)) - 1 and len(own) == len(cells)
+    if has_no_corner and not has_names:
+        return len(own) >= (2 if is_wide else 3) and _is_ordered(np.array(list(own.values())))
+    if not math.isnan(own.get(key, math.nan)):
+        return False
+    rest = [value for column, value in own.items() if column > key]
+    corner = lines.cell(first, key)
+    if is_wide:
+        return bool(corner) or len(rest) >= len(below) - 1
+    is_name = not corner[:1].isdigit() and len(rest) == len(below) - 1
+    return is_name and not has_names and len(rest) > 2 and _is_ordered(np.array(rest))
+
+
+def drop_axis_rows(
+    lines: Lines, block: Block, is_wide: bool, asked: Sequence[str], header: bool | None, trusts_numbers: bool = False
+) -> None:
+    """Move the block's top below the rows that are names. `asked` are the names that the user gave for columns.
+
+    A row of nothing but numbers that looks like an axis is an error, unless `header` or `trusts_numbers` settles it.
+    """
+    if row_count(block.runs) < 2 or header is False:
+        return
+    above = name_rows(lines, block, block.core.cells).values()
+    unknown = [name for name in asked if not any(has_name(row, name) for row in above)]
+    if (header and not above) or (unknown and all(has_name(lines.cells(block.first), name) for name in unknown)):
+        block.drop_first_row()
+        return
+    has_names = any(all(row) for row in above)
+    is_plain = (
+        block.runs[0].form == block.core and not block.core.words and "nan" not in lines.texts[block.first].lower()
+    )
+    while not is_plain and row_count(block.runs) > 1 and _is_unlike_data(lines, block, is_wide, has_names):
+        block.drop_first_row()
+        has_names = True
+    if header is None and not trusts_numbers and not has_names and len(block.core.numbers) > 2:
+        _require_data(lines, block, is_wide)
+
+
+def _require_data(lines: Lines, block: Block, is_wide: bool) -> None:
+    columns = sorted(block.core.numbers)
+    first = lines.values(block.first)
+    if not _is_ordered(np.array([first.get(column, math.nan) for column in columns[1:]])):
+        return
+    rows = [lines.values(index) for index in itertools.islice(rows_of(block.runs), _ROWS_COMPARED)]
+    if looks_like_axis(np.array([[row.get(column, math.nan) for column in columns] for row in rows]), is_wide):
+        raise lines.error(block.first, AXIS_OR_DATA)
+
+
+AXIS_OR_DATA = (
+    "this first row is in order and unlike those below, like the axis over a matrix. Say header=True (--header) if it "
+    "names the columns, or header=False (--no-header) if it is data."
+)
