@@ -8,3 +8,4 @@ in `ad.evaluate.BINDER_RULES`, its code in `kernels.maps.CALLS`, and its saved f
 from .equations import loop, ode_solver, root, sensitivities
 from .integrals import evaluation, integral, machine_code
 from .sums import over_points, tables, totals
+from .tabulation import table_calls

@@ -20,12 +20,13 @@ from ..calculus.setbacks import accuracy_of, has_hidden_jumps
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
-from ..kernels.kernel import Cancel, Segments
+from ..kernels.kernel import Cancel, Kernel, Segments
 from ..kernels.machine import current_target
 from ..problem.losses import LOSSES
 from ..problem.model import Signature
 from ..tracing.tracer import Tracer, as_tracer
 from .base import Engine, Rows, input_nodes
+from .economy import Economy, KernelWithEconomy, Savings
 
 _LARGEST_DENSE_ARRAY = 40
 _SECONDS_PER_NODE = 3e-10
@@ -55,7 +56,10 @@ class CompiledEngine(Engine):
         self.tape, self._arguments = tape, (tape, signature, free, own, allow_sparse)
         (self._value,) = tape.outputs
         self._x, self._uniforms = input_nodes(signature)
-        self._kernels: dict[tuple[Any, ...], Staged] = {}
+        self._kernels: dict[tuple[object, ...], Staged] = {}
+        self._economical_kernels: dict[tuple[object, ...], Kernel] = {}
+        self._economy: Economy | None = None
+        self.savings = Savings(self._value, self._x, self._uniforms[:own])
         position = {node: index for index, node in enumerate(self._uniforms)}
         varying = {self._uniforms[index] for index in free if index >= own}
         self._lookups = [
@@ -87,11 +91,25 @@ class CompiledEngine(Engine):
     def _shortfalls(self) -> list[Node]:
         return [shortfall(self._value, VALUE), shortfall(self._value, DERIVATIVES)]
 
-    def _kernel(self, purpose: str, *details: Any) -> Staged:
+    def with_economy(self, economy: Economy) -> CompiledEngine:
+        """The same engine for one pass of a fit, in which it spares integrals. The two share their kernels."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _economy=economy)
+        return twin
+
+    def _kernel(self, purpose: str, *details: object) -> Staged | KernelWithEconomy:
         key = (purpose, current_target().name, *details)
-        if key not in self._kernels:
-            self._kernels[key] = Staged(*getattr(self, f"_{purpose}_graph")(*details))
-        return self._kernels[key]
+        make_graph = getattr(self, f"_{purpose}_graph")
+        if self._economy is None:
+            if key not in self._kernels:
+                self._kernels[key] = Staged(*make_graph(*details))
+            return self._kernels[key]
+        has_tables = self._economy.coverage is not None
+        key = (*key, has_tables)
+        if key not in self._economical_kernels:
+            uniforms, inputs, outputs = make_graph(*details)
+            self._economical_kernels[key] = self.savings.kernel(uniforms, inputs, outputs, has_tables)
+        return KernelWithEconomy(self._economical_kernels[key], self._economy)
 
     def _values_graph(self) -> tuple[Sequence[Node], ...]:
         return self._uniforms, self._x, [self._value, self._shortfalls[VALUE]]
@@ -106,7 +124,7 @@ class CompiledEngine(Engine):
 
     def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
         outputs = self._kernel("rows").evaluate(segments, values, cancel)
-        dense, sparse, indices = np.split(outputs[3:], [len(self.active), len(self._slopes)])
+        dense, sparse, indices = np.split(outputs[3:], [len(self.active), len(self.active) + len(self._lookups)])
         if not self.is_sparse:
             return Rows(outputs[0], dense, outputs[1:3])
         indices = np.clip(np.nan_to_num(indices), 0, len(self._uniforms)).astype(np.int64)
@@ -145,7 +163,7 @@ class CompiledEngine(Engine):
             return [unused, *self._uniforms, threshold], [*self._x, y, sigma], outputs
         return [sigma, *self._uniforms, threshold], [*self._x, y], outputs
 
-    def fused(self, loss: str, has_sigma_row: bool) -> Staged:
+    def fused(self, loss: str, has_sigma_row: bool) -> Staged | KernelWithEconomy:
         """Model, derivatives and loss in one kernel, whose outputs fold to the normal equations.
 
         The uniforms are sigma, the model's, and the loss's threshold. The inputs are x, y and perhaps sigma.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Generic, Self
 
@@ -15,6 +15,7 @@ from .. import constructs  # noqa: F401  (a worker meets integrals and ODEs in c
 from ..arrays import Floats, Indices
 from ..engines.base import Engine, SegmentFailure
 from ..engines.compiled import CompiledEngine
+from ..engines.economy import NO_TABLES, Economy, KernelWithEconomy, Tables
 from ..equations.staged import Staged
 from ..kernels.kernel import Cancel, Segments
 from .answers import Answer, Part
@@ -34,6 +35,11 @@ class Program:
     own_uniforms: int  # how many of the model's uniforms differ between datasets
     has_sigma_row: bool
     is_correlated: bool
+    tables: Tables = NO_TABLES  # that the passes of a fit may use
+
+    def with_economy(self, economy: Economy) -> Program:
+        assert isinstance(self.engine, CompiledEngine)
+        return replace(self, engine=self.engine.with_economy(economy))
 
     @cached_property
     def own_active(self) -> list[int]:
@@ -51,6 +57,7 @@ class Request(ABC, Generic[Part]):
     """What a pass asks of every chunk, at these values. Each kind is a subclass that names its part of the answer."""
 
     values: Floats
+    economies: dict[int, Economy] | None = field(default=None, kw_only=True)  # by program; None for direct integrals
 
     @property
     def name(self) -> str:
@@ -89,7 +96,7 @@ class Chunk:
 
     def __reduce__(self) -> tuple[type[Chunk], tuple[object, ...]]:
         """Without what is cached, such as lazy data that has been read."""
-        return Chunk, tuple(getattr(self, field.name) for field in fields(self))
+        return Chunk, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
     def sigma_slots(self) -> Indices:
@@ -155,12 +162,20 @@ class Chunk:
         return Segments(self.columns.x, self.offsets, self.own_slots, self.common_slots)
 
     @cached_property
-    def fused_kernel(self) -> Staged | None:
+    def fused_kernel(self) -> Staged | KernelWithEconomy | None:
         """The model and the loss in one kernel, where there can be one."""
         program = self.program
         if not isinstance(program.engine, CompiledEngine) or program.is_correlated:
             return None
         return program.engine.fused(program.loss, program.has_sigma_row)
+
+    def _with_economy(self, economy: Economy) -> Chunk:
+        """A twin for one pass. It shares the segments, which keep their sorted points from pass to pass."""
+        twin = object.__new__(Chunk)
+        vars(twin).update(vars(self), fused_segments=self.fused_segments, model_segments=self.model_segments)
+        vars(twin).pop("fused_kernel", None)
+        twin.program = self.program.with_economy(economy)
+        return twin
 
     def load(self) -> None:
         _ = self.columns
@@ -168,7 +183,8 @@ class Chunk:
     def compute(self, request: Request[Part], cancel: Cancel) -> Answer[Part]:
         """A model's own exception comes out as it was raised, with a note that names the dataset."""
         try:
-            return request.answer(self, cancel)
+            economy = request.economies.get(self.program.number) if request.economies else None
+            return request.answer(self if economy is None else self._with_economy(economy), cancel)
         except SegmentFailure as failure:
             error = failure.__cause__
             assert error is not None

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import InputError
+from ..kernels.machine import TILE
 from ..problem.dataset import Dataset
 from .chunk import Chunk, Program
 from .chunk_data import Columns, Piece, columns_of
@@ -18,13 +20,28 @@ _MOST_CHUNKS = 4096
 _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a chunk's Jacobian
 _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
+_TABLE_GAIN = 20  # about how much cheaper a point is with tables
+_LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
+_TABLE_CHUNKS = 16  # at least, unless they would be too brief
 
 
-def _chunk_size(program: Program, total: int, is_lazy: bool) -> int:
+def _least_size_for_tables(lengths: Indices) -> float:
+    """Datasets stay whole if there are several, since each may have a table of its own."""
+    longest = TILE * math.ceil(lengths.max() / TILE) if len(lengths) > 2 else 0
+    return float(min(max(lengths.sum() / _TABLE_CHUNKS, longest), _LONGEST_TABLE_RUN))
+
+
+def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
+    total = int(lengths.sum())
     engine = program.engine
     most = max(8, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
-    size = min(max(seconds / engine.seconds_per_point, total / most), 8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK)
+    if any(program.tables):
+        seconds *= _TABLE_GAIN
+    size = max(seconds / engine.seconds_per_point, total / most)
+    if program.tables.over_points:
+        size = max(size, _least_size_for_tables(lengths))
+    size = min(size, 8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK)
     return max(1, int(size)) if size < 256 else int(size) // 128 * 128
 
 
@@ -47,7 +64,7 @@ def make_chunks(
     lengths = np.array([len(dataset.y) for dataset in datasets])
     starts = np.concatenate([[0], lengths.cumsum()])
     total, is_lazy = int(starts[-1]), True in {dataset.is_lazy for dataset in datasets}
-    size = _chunk_size(program, total, is_lazy)
+    size = _chunk_size(program, lengths, is_lazy)
     cuts = [0, total]
     if total > size:
         wanted = np.arange(size, total, size)

@@ -1,0 +1,106 @@
+"""Kernels that spare integrals during a fit: by tables, and by tolerances that are given when they run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..ad import operations as op
+from ..ad.graph import Node, placeholder, postorder
+from ..arrays import Floats
+from ..equations.staged import has_stage
+from ..integrals.integral import DOMAINS, quadrature_of
+from ..kernels.kernel import NEVER, Cancel, Folded, Kernel, Segments, kernel_for
+from ..tabulation.coverage import Coverage, coverage_placeholders
+from ..tabulation.sites import Site, find_sites
+from ..tabulation.tabulator import Switches, Tabulator
+
+_DEFAULT_RTOL, _GIVEN_RTOL = placeholder("default rtol"), placeholder("given rtol")
+_SWITCHES = Switches(*map(placeholder, Switches._fields))
+_FEWEST_POINTS, _FEWEST_OUTER_INTEGRALS = 64, 16  # below these, a table cannot pay for its pieces and its check
+_MOST_SITES = 32  # each table has its own code and memory
+
+
+class Tables(NamedTuple):
+    """Which kinds a model has."""
+
+    over_points: bool
+    inner: bool
+
+
+NO_TABLES = Tables(False, False)
+
+
+@dataclass(frozen=True)
+class Economy:
+    """What one pass of one model may spare."""
+
+    default_rtol: float  # the least tolerance of the integrals for which the user gave none
+    given_rtol: float  # the same for the others; 0 holds them to what was given
+    switches: Switches[float]
+    coverage: Coverage[float] | None  # None if the kernel is to have no tables
+
+    @cached_property
+    def settings(self) -> list[float]:
+        """In the order of the last uniforms of `Savings.kernel`."""
+        tolerances = [self.default_rtol, self.given_rtol]
+        return tolerances if self.coverage is None else [*tolerances, *self.switches, *self.coverage.numbers()]
+
+
+def _is_default(domain: Node) -> bool:
+    return quadrature_of(domain).rtol == 1e-10
+
+
+def _rtol_of(domain: Node) -> Node:
+    return op.maximum(quadrature_of(domain).rtol, _DEFAULT_RTOL if _is_default(domain) else _GIVEN_RTOL)
+
+
+class Savings:
+    """What a model could spare. `x` are its rows, and `own` its uniforms that differ between datasets."""
+
+    def __init__(self, value: Node, x: Sequence[Node], own: Sequence[Node]) -> None:
+        self.x = x
+        self._value = value
+        self._own = frozenset(own)
+        domains = [node for node in postorder([value]) if node.op in DOMAINS]
+        self.are_possible = bool(domains) and not has_stage([value])
+        self.least_default_rtol = min((quadrature_of(d).rtol for d in domains if _is_default(d)), default=math.inf)
+        self.least_given_rtol = min((quadrature_of(d).rtol for d in domains if not _is_default(d)), default=math.inf)
+
+    @cached_property
+    def _sites(self) -> list[Site]:
+        sites = find_sites([self._value], self.x) if self.are_possible else []
+        return sites if len(sites) <= _MOST_SITES else []
+
+    def tables_for(self, points: int) -> Tables:
+        over_points = points >= _FEWEST_POINTS and any(not site.is_inner for site in self._sites)
+        inner = points >= _FEWEST_OUTER_INTEGRALS and any(site.is_inner for site in self._sites)
+        return Tables(over_points, inner)
+
+    def kernel(
+        self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node], has_tables: bool
+    ) -> Kernel:
+        settings = [_DEFAULT_RTOL, _GIVEN_RTOL]
+        if has_tables:
+            coverage = coverage_placeholders(len(self.x))
+            settings += [*_SWITCHES, *coverage.numbers()]
+            outputs = Tabulator(self.x, self._own, self._value, coverage, _SWITCHES, _rtol_of).with_tables(outputs)
+        return kernel_for([*uniforms, *settings], inputs, outputs)
+
+
+class KernelWithEconomy(NamedTuple):
+    """Has the methods of a `Kernel`."""
+
+    kernel: Kernel
+    economy: Economy
+
+    def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
+        return self.kernel.evaluate(segments, values, cancel, self.economy.settings)
+
+    def fold(
+        self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER
+    ) -> Folded:
+        return self.kernel.fold(segments, values, form, columns, own, cancel, self.economy.settings)
