@@ -103,7 +103,7 @@ class Fitter:
         saved = self._checkpoint.load() if self._checkpoint else None
 
         # All that can be refused without workers has been. From here on there are workers to free.
-        self._session = Session(problem, settings, choices.client, choices.threads, **placement)
+        self._session = Session(problem, settings, choices.client, choices.threads, choices.tables, **placement)
         try:
             self._stages = StagedSolver(self._session, plan)
             if self._checkpoint and saved:

@@ -124,6 +124,7 @@ class FitOptions(SolverOptions, PlacementOptions, total=False):
     checkpoint: FilePath | None
     verbose: int | Collection[str]
     schur: bool
+    tables: bool
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,7 @@ class FitChoices:
     checkpoint: FilePath | None = None
     verbose: int | Collection[str] = 0
     schur: bool = True
+    tables: bool = True
 
 
 FIT_HELP = """\
@@ -172,4 +174,6 @@ verbose : int or list of str
     0 to 3, or the items to log after each iteration.
 schur : bool
     Eliminate the local parameters block by block. False solves one dense system.
+tables : bool
+    Interpolate integrals where that saves work. False computes every one directly.
 """

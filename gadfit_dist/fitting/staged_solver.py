@@ -105,15 +105,17 @@ class StagedSolver:
             box = Box(np.where(is_held, x, objective.lower), np.where(is_held, x, objective.upper))
         return TrustRegion(objective, start, self._session.settings, box, self._plan.scale_floor)
 
+    def _cost_tolerance(self) -> float:
+        return max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)
+
     def resume(self, progress: Progress, state: State) -> bool:
         """Go on from a checkpoint. False if its costs, at the start and at its last point, are not this model's."""
-        tolerance = max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)
-        if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=tolerance):
+        if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=self._cost_tolerance()):
             return False
         self.progress = progress
         self.solver = self._solver_for(state)
         model = self.solver.model
-        return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(tolerance)
+        return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(self._cost_tolerance())
 
     def iterate(self) -> bool:
         """Take one iteration, of whichever stage is due. False once all have ended."""
@@ -158,6 +160,7 @@ class StagedSolver:
         self.progress.consider(Finished(self.solver.state, verdict, self.solver.model.point.cost))
 
     def stop(self, reason: str) -> None:
+        self.solver.settle()
         self._record(Verdict("stopped", f"Stopped before convergence, because {reason}."))
         self.is_finished = True
 

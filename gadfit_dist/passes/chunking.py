@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..kernels.machine import TILE
 from ..problem.dataset import Dataset
@@ -20,7 +22,7 @@ _MOST_CHUNKS = 4096
 _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a chunk's Jacobian
 _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
-_TABLE_GAIN = 20  # about how much cheaper a point is with tables
+_TABLE_GAIN = 4  # a point is taken to be this much cheaper with tables; not more, since they may not converge
 _LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
 _TABLE_CHUNKS = 16  # at least, unless they would be too brief
 
@@ -64,6 +66,8 @@ def make_chunks(
     lengths = np.array([len(dataset.y) for dataset in datasets])
     starts = np.concatenate([[0], lengths.cumsum()])
     total, is_lazy = int(starts[-1]), True in {dataset.is_lazy for dataset in datasets}
+    if isinstance(program.engine, CompiledEngine):
+        program = replace(program, tables=program.engine.savings.tables_for(total))
     size = _chunk_size(program, lengths, is_lazy)
     cuts = [0, total]
     if total > size:

@@ -18,6 +18,7 @@ from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.structure import Structure
 from ..linalg.system import Border, System
 from ..solvers.objective import Objective, Point
+from .accuracy import EXACT, AccuracyControl, Tolerances
 from .answers import Answer, Part, Sums, totals_of
 from .chunk import Request
 from .faults import Fault, FirstFault, first_of
@@ -37,6 +38,10 @@ class RunPass(Protocol):
     def __call__(self, request: Request[Part]) -> Answer[Part]: ...
 
 
+class FitPoint(Point):
+    tolerances: Tolerances  # at which it was computed
+
+
 class FitObjective(Objective):
     def __init__(
         self,
@@ -46,18 +51,39 @@ class FitObjective(Objective):
         form: str,
         method: str,
         corners: CornerMaker | None = None,
+        control: AccuracyControl | None = None,
     ) -> None:
         """`values` supplies those that are not free."""
         self.problem = problem
         self.form = form
-        self._pass = run_pass
+        self._run_pass = run_pass
+        self._control = control
+        self._tolerances = EXACT
         self._values = values
         self._method = method
         self._corners = corners
         self.lower, self.upper = problem.lower[problem.free_slots], problem.upper[problem.free_slots]
         self.dof = problem.points + problem.prior_points - problem.structure.size
-        self.accuracy = max(term.choice.engine.accuracy for term in problem.terms)
+        self.accuracy = self._own_accuracy = max(term.choice.engine.accuracy for term in problem.terms)
         self.slope_accuracy = max(term.choice.engine.slope_accuracy for term in problem.terms)
+
+    def _pass(self, request: Request[Part]) -> Answer[Part]:
+        if self._control:
+            request.economies = self._control.economies(self._tolerances)
+        return self._run_pass(request)
+
+    def aim(self, cost: float, gain: float) -> None:
+        if self._control:
+            before = self._tolerances
+            self._tolerances = self._control.tolerances(cost, gain)
+            # The steps are compared with a point that was computed at the tolerances before.
+            self.accuracy = max(self._own_accuracy, *map(self._control.expected_error, (before, self._tolerances)))
+
+    def confirm(self, point: Point, pivot: Callable[[], float]) -> bool:
+        if not self._control:
+            return True
+        assert isinstance(point, FitPoint)
+        return self._control.confirm(self._run_pass, self.values_at(point.x), point.tolerances, point.cost, pivot())
 
     @cached_property
     def is_shared(self) -> Flags:
@@ -131,7 +157,11 @@ class FitObjective(Objective):
             cost = np.nan
             if any(term.choice.can_raise for term in self.problem.terms):
                 self._let_model_raise(self._first_fault(values), values)
-        return Point(x, cost, signal, make_system, sums)
+        elif self._control:
+            self._control.signal = signal
+        point = FitPoint(x, cost, signal, make_system, sums)
+        point.tolerances = self._tolerances
+        return point
 
     def curvature(self, point: Point, direction: Floats) -> Floats:
         request = Curvature(self.values_at(point.x), self._over_values(direction))

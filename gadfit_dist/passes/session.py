@@ -14,6 +14,7 @@ from ..execution.protocol import Executor
 from ..execution.threads import MOST_THREADS, ThreadExecutor
 from ..execution.worker import read_here
 from ..solvers.settings import Settings
+from .accuracy import control_for
 from .answers import Answer, Part
 from .chunk import Request
 from .fit_objective import FitObjective
@@ -44,6 +45,7 @@ class Session:
         settings: Settings,
         client: Any = None,
         threads: int | None = None,
+        tables: bool = True,
         block_size: int = 64,
         grid: tuple[int, int] | None = None,
         **options: Any,
@@ -53,6 +55,7 @@ class Session:
         self.problem, self.settings, self.is_distributed = problem, settings, client is not None
         self.pass_seconds, self.passes = 0.0, 0
         self._corners: SpreadCorners | None = None
+        self._control = control_for(problem, tables)
         solver = settings.linear_solver
         is_large = solver == "auto" and client is not None and problem.structure.border >= SCALAPACK_CROSSOVER
         ranks = find_ranks(client, required=not is_large) if is_large or solver == "scalapack" else None
@@ -82,7 +85,8 @@ class Session:
         values = self.problem.start.copy()
         values[-1] = threshold
         form = "gradient" if self.settings.method == "cg" and not direct else self.direct_form
-        return FitObjective(self.problem, self._run, values, form, self.settings.linear_solver, self._corners)
+        method = self.settings.linear_solver
+        return FitObjective(self.problem, self._run, values, form, method, self._corners, self._control)
 
     def timings(self, total: float, setup: float) -> dict[str, float]:
         return {

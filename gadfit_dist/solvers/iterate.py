@@ -47,8 +47,11 @@ class Iterate:
         if isinstance(start, State):
             self.state = start
             objective.form = start.form
+            # As for the step that led here, so that a resumed search has the same bits.
+            objective.aim(start.last_cost, start.last_gain if math.isfinite(start.last_gain) else 0.0)
             self.model = self.model_at(objective.at(start.x))
             return
+        objective.aim(math.inf, math.inf)
         zeros = self.no_change
         self.state = State(
             start, origin=start, scale=zeros, velocity=zeros, acceleration=zeros, last_newton=zeros, form=objective.form
@@ -139,6 +142,18 @@ class Iterate:
         else:
             longest = float(np.max(point.system.norms / self.model.scale, initial=0))
             state.damping = self.settings.initial_damping * (longest**2 or 1)
+
+    def compute_again(self) -> None:
+        """Stay where it is, with an objective that has become more exact."""
+        state = self.state
+        self.objective.aim(self.model.point.cost, 0.0)
+        point = self.evaluate(state.x)
+        if not point.is_usable:
+            raise self.objective.explain(state.x)
+        state.lowest_cost = state.last_cost = point.cost
+        state.last_gain = state.noise = 0.0
+        state.history[-1] = state.history[-1]._replace(chi2=point.cost)
+        self.restart(point)
 
     def change_form(self, form: str) -> None:
         self.state.form = self.objective.form = form

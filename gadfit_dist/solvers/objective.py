@@ -91,6 +91,20 @@ class Objective(ABC):
     def structure(self) -> Structure:
         return Structure(len(self.lower))
 
+    def aim(self, cost: float, gain: float) -> None:
+        """The next points are steps from one with this cost, which are to gain this much. Both are infinite at a start.
+
+        An objective may compute them less exactly the larger the gain is.
+        """
+        return
+
+    def confirm(self, point: Point, pivot: Callable[[], float]) -> bool:
+        """Whether a point is exact enough to be the result. If not, it will be more exact when it is computed again.
+
+        `pivot` gives the smallest of the scaled Jacobian, or 0 if a parameter has no effect or the search has failed.
+        """
+        return True
+
     def block_costs(self, point: Point) -> Floats:
         """Each block's part of the cost, which is NaN only for the blocks that cannot be used."""
         return np.zeros(0)

@@ -71,11 +71,32 @@ class TrustRegion:
         with np.errstate(all="ignore"):
             while self.verdict is None and self.state.iteration == before:
                 self._advance()
+                if self.verdict is not None and not self._is_confirmed(has_failed=not self.verdict.converged):
+                    self.verdict = None
+                    self._here.compute_again()
         return self.state.iteration > before
+
+    def settle(self) -> None:
+        """Make the point at which it stands exact enough to be a result, without a further step."""
+        with np.errstate(all="ignore"):
+            while not self._is_confirmed(has_failed=False):
+                self._here.compute_again()
+
+    def _is_confirmed(self, has_failed: bool) -> bool:
+        model = self.model
+
+        def pivot() -> float:
+            if has_failed or not model.system.norms.all():
+                return 0.0
+            return 1.0 if model.system.is_matrix_free else model.newton.smallest_pivot
+
+        return self.objective.confirm(model.point, pivot)
 
     def _advance(self) -> None:
         """Do the next thing: take a step, give a verdict, or change what keeps the search from either."""
         self._sharpen_early()
+        model = self.model
+        self.objective.aim(model.point.cost, 0.0 if model.system.is_matrix_free else model.gain)
         if reason := self._reason_to_stop():
             self._conclude_success(reason)
             return

@@ -1,0 +1,192 @@
+"""How exactly a fit computes its integrals: as exactly as its next step, and in the end its data, can tell.
+
+A relative error e in the model moves the residuals by at most e sqrt(signal), where signal = sum((y / sigma)^2). Far
+from the minimum that is kept small against the step, whose length is sqrt(gain). At the minimum it is kept small
+against the noise. A verdict stands only once a spot check has measured the error.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engines.compiled import CompiledEngine
+from ..engines.economy import NO_TABLES, Economy
+from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
+from ..tabulation.tabulator import Switches
+from .answers import Answer
+from .chunk import Chunk
+from .chunk_data import Columns
+from .problem import Problem
+from .spot_check import PickSpots, Round, Spots, joined, residual_error
+
+_LOOSEST = 1e-4  # beyond this, one panel is enough anyway
+_STEP_ERROR = 1e-3  # of the last step's length: the next is often a hundredth as long
+_FAR = 1e-2  # of the cost: while a step gains more, it is not the last
+_VALUE_ERROR = 1e-3  # standard errors, by which the final values may differ from those of exact integrals
+_CHI2_ERROR = 1e-6  # the same for chi2, relative
+_PESSIMISM = 30  # a quadrature's or a table's true error is at least this far below its estimate, but for a few points
+_FINAL_SLACK = 10  # how much of that the final tolerance counts on; the spot check sees whether it may
+_STEP = 4.0  # tolerances are powers of this, so that rounding in the cost does not change them
+_WEAKEST_PIVOT = 1e3  # tolerances: below it, the errors of the derivatives could pass for information
+
+_CHECK_STRIDE = 16  # one point in so many is computed without the tables over the points
+_CHECK_SECONDS = 2e-3  # and more, if they are guessed to take no longer than this
+_MOST_CHECKED = 20_000
+_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 24, 6  # points, besides the suspects
+_CHECK_ERROR = 3e-3  # of a typical point's noise, for the rounds that only look for suspects
+_CHECK_MARGIN = 100  # by which the last round is more exact than the fit
+
+RunSpots = Callable[[PickSpots], Answer[Spots | None]]
+_fit_numbers = itertools.count(1)
+
+
+class Tolerances(NamedTuple):
+    """The least rtol of the integrals for which the user gave none, and of the others."""
+
+    default: float
+    given: float
+
+
+EXACT = Tolerances(0.0, 0.0)
+
+
+def _rounded_down(tolerance: float) -> float:
+    return float(_STEP ** math.floor(math.log(min(tolerance, _LOOSEST), _STEP))) if tolerance > 0 else 0.0
+
+
+def _coverage_of(chunks: Sequence[Chunk], rows: int) -> Coverage[float]:
+    lengths = np.concatenate([np.diff(chunk.offsets) for chunk in chunks])
+    datasets = np.concatenate([chunk.datasets for chunk in chunks])
+    if not isinstance(chunks[0].data, Columns):
+        return guess_coverage(rows, lengths, datasets)
+    x = [np.concatenate([chunk.columns.x[row] for chunk in chunks]) for row in range(rows)]
+    return measure_coverage(x, lengths, datasets)
+
+
+class _Integrating:
+    """A model with integrals, and its chunks."""
+
+    def __init__(self, chunks: Sequence[Chunk], engine: CompiledEngine, tables: bool) -> None:
+        self.chunk = chunks[0]
+        self.engine = engine
+        self.points = sum(chunk.points for chunk in chunks)
+        self.tables = chunks[0].program.tables if tables else NO_TABLES
+        self._coverage = _coverage_of(chunks, len(engine.savings.x)) if any(self.tables) else None
+        self._fit_number = float(next(_fit_numbers))
+
+    def check_stride(self, is_doubtful: bool) -> int:
+        wanted = max(
+            self.points / _CHECK_STRIDE, _CHECK_SECONDS / self.engine.seconds_per_point, _CHECKED_WITHOUT_TABLES
+        )
+        return math.ceil(self.points / min(self.points if is_doubtful else wanted, _MOST_CHECKED))
+
+    def economy(self, tolerances: Tolerances, over_points: bool, inner: bool) -> Economy:
+        return Economy(*tolerances, Switches(float(over_points), float(inner), self._fit_number), self._coverage)
+
+
+class AccuracyControl:
+    """For all passes of one fit. What a failed check has ruled out stays ruled out."""
+
+    def __init__(self, chunks: Sequence[Chunk], models: dict[int, _Integrating], dof: int) -> None:
+        self.signal = 0.0  # of the latest pass
+        self._chunks = chunks
+        self._models = models
+        self._dof = max(dof, 1)
+        self._may_loosen = True
+        self._uses_tables = any(any(model.tables) for model in models.values())
+        self._unloosened = Tolerances(
+            default=min(model.engine.savings.least_default_rtol for model in models.values()),
+            given=min(model.engine.savings.least_given_rtol for model in models.values()),
+        )
+
+    def economies(self, tolerances: Tolerances) -> dict[int, Economy]:
+        """For a request, by program."""
+        is_on = self._uses_tables
+        return {number: model.economy(tolerances, is_on, is_on) for number, model in self._models.items()}
+
+    def _allowed_error(self, cost: float) -> float:
+        """Of the residuals, as a length. It changes chi2 by about twice that times the noise of one residual."""
+        noise = math.sqrt(max(cost, 0.0) / self._dof)
+        return noise * min(_VALUE_ERROR, _CHI2_ERROR * self._dof / 2)
+
+    def _final_rtol(self, cost: float) -> float:
+        return _rounded_down(_FINAL_SLACK * self._allowed_error(cost) / math.sqrt(self.signal))
+
+    def tolerances(self, cost: float, gain: float) -> Tolerances:
+        """For the steps from a point of this cost, or for a start."""
+        if not self._may_loosen:
+            return EXACT
+        if cost == gain == math.inf:
+            return Tolerances(_LOOSEST, _LOOSEST)
+        if not (0 < cost < math.inf and 0 < self.signal < math.inf):
+            return EXACT
+        rough = _rounded_down(_STEP_ERROR * math.sqrt(gain / self.signal)) if gain > _FAR * cost else 0.0
+        return Tolerances(max(rough, self._final_rtol(cost)), rough)
+
+    def expected_error(self, tolerances: Tolerances) -> float:
+        """Relative, from loosening alone."""
+        loosened = [rtol for rtol, least in zip(tolerances, self._unloosened, strict=True) if rtol > least]
+        return max(loosened, default=0.0) / _PESSIMISM
+
+    def _rounds(self, model: _Integrating, tolerances: Tolerances, cost: float) -> list[Round]:
+        rough = _rounded_down(_CHECK_ERROR * math.sqrt(cost / self.signal)) if cost > 0 and self.signal > 0 else 0.0
+        looking = Tolerances(rough, rough)
+        rounds = []
+        if self._uses_tables and model.tables.over_points:
+            rounds.append(Round(model.economy(looking, over_points=False, inner=True), _MOST_CHECKED))
+        if self._uses_tables and model.tables.inner:
+            rounds.append(Round(model.economy(looking, over_points=False, inner=False), _CHECKED_WITHOUT_TABLES))
+        exact = Tolerances(tolerances.default / _CHECK_MARGIN, 0.0)
+        return [*rounds, Round(model.economy(exact, over_points=False, inner=False), _CHECKED_EXACTLY)]
+
+    def _measured_error(
+        self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, is_doubtful: bool
+    ) -> float:
+        strides = {number: model.check_stride(is_doubtful) for number, model in self._models.items()}
+        parts = run_pass(PickSpots(values, strides, economies=self.economies(tolerances))).parts
+        errors = []
+        for number, model in self._models.items():
+            own = [spots for chunk, spots in zip(self._chunks, parts, strict=True) if chunk.program.number == number]
+            rounds = self._rounds(model, tolerances, cost)
+            errors.append(residual_error(model.chunk, joined(own), values, rounds, model.points))
+        return math.hypot(*errors)
+
+    def confirm(self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, pivot: float) -> bool:
+        """As `Objective.confirm`. A pivot of 0 is how a missed line would show, so then all points are checked."""
+        is_loosened = tolerances.default > self._unloosened.default
+        if tolerances.given > self._unloosened.given:
+            return False
+        if is_loosened and tolerances.default > _STEP * self.tolerances(cost, 0.0).default:
+            return False
+        if is_loosened and pivot < _WEAKEST_PIVOT * tolerances.default:
+            self._may_loosen = False
+            return False
+        if not (is_loosened or self._uses_tables):
+            return True
+        own_accuracy = max(model.engine.accuracy for model in self._models.values())
+        allowed = self._allowed_error(cost) + 2 * own_accuracy * math.sqrt(self.signal)  # both sides have that error
+        if self._measured_error(run_pass, values, tolerances, cost, is_doubtful=pivot == 0) <= allowed:
+            return True
+        self._may_loosen = False
+        if not is_loosened:  # so it is the tables that are at fault
+            self._uses_tables = False
+        return False
+
+
+def control_for(problem: Problem, tables: bool) -> AccuracyControl | None:
+    """None if no model has an integral to spare."""
+    models = {}
+    for number, term in enumerate(problem.data_terms):
+        engine = term.choice.engine
+        if isinstance(engine, CompiledEngine) and engine.savings.are_possible:
+            models[number] = _Integrating(
+                [chunk for chunk in problem.chunks if chunk.program.number == number], engine, tables
+            )
+    dof = problem.points + problem.prior_points - problem.structure.size
+    return AccuracyControl(problem.chunks, models, dof) if models else None

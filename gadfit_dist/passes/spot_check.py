@@ -1,0 +1,143 @@
+"""Compare a fit's residuals, computed with tables and loose tolerances, with direct integrals at points of the data.
+
+The check goes in rounds, each more exact than the one before and on fewer of its points. A round keeps points that are
+spread evenly, those with the largest residuals (a line that a table has missed is likely to be in the data), and
+those that have differed most so far.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Indices
+from ..engines.compiled import CompiledEngine
+from ..engines.economy import Economy
+from ..execution.threads import interruptibly
+from ..kernels.kernel import Cancel, Segments
+from .answers import Answer
+from .chunk import Chunk, Program, Request
+from .weighing import weigh
+
+_SUSPECTS = 4  # points that a round keeps for their residual, and as many for their difference
+_OFFSET_PER_DATASET = 7  # so that short chunks do not all give their first point
+
+
+class Spots(NamedTuple):
+    """Some points of one model. The last axis of each array runs over them."""
+
+    inputs: Floats  # the rows that the kernel reads
+    own: Indices  # the slots of their own uniforms
+    weight: Floats  # from the kernel's output to standard deviations
+    output: Floats  # as the fit computed it
+    residual: Floats
+    is_spread: Flags  # taken at an even stride, so that they stand for all points
+
+    def take(self, points: Indices) -> Spots:
+        return Spots(*(array[..., points] for array in self))  # type: ignore[arg-type]
+
+
+def joined(parts: Sequence[Spots | None]) -> Spots:
+    present = [spots for spots in parts if spots is not None]
+    return Spots(*(np.concatenate(arrays, axis=-1) for arrays in zip(*present, strict=True)))
+
+
+def _is_fused(program: Program) -> bool:
+    """The check runs the kernel that the fit has run, so nothing more is compiled, and no table is built again."""
+    return not (program.is_correlated or program.engine.is_sparse)
+
+
+def _output(program: Program, segments: Segments, values: Floats, cancel: Cancel) -> Floats:
+    """The residual from a fused kernel, or else the model."""
+    engine = program.engine
+    assert isinstance(engine, CompiledEngine)
+    if not _is_fused(program):
+        return engine.rows(segments, values, cancel).value
+    outputs = engine.fused(program.loss, program.has_sigma_row).evaluate(segments, values, cancel)
+    return np.asarray(outputs[len(engine.active)])
+
+
+def _largest(sizes: Floats, count: int) -> Indices:
+    """NaN counts as largest."""
+    return np.arange(len(sizes)) if len(sizes) <= count else np.argpartition(sizes, -count)[-count:]
+
+
+@dataclass
+class PickSpots(Request[Spots | None]):
+    """For each program in `strides`, every so many points in the order of x, and those with the largest residuals."""
+
+    strides: dict[int, int]
+
+    def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Spots | None]:
+        program = chunk.program
+        if program.number not in self.strides:
+            return Answer([None])
+        segments = chunk.fused_segments if _is_fused(program) else chunk.model_segments
+        residual = output = _output(program, segments, self.values, cancel)
+        weight = np.ones(chunk.points)
+        if not _is_fused(program):
+            weighed = weigh(chunk, output, self.values)
+            residual = weighed.residual
+            weight *= weighed.scale
+            if program.is_correlated:
+                weight /= np.concatenate([root.diagonal() for root in chunk.whiteners])
+        stride = self.strides[program.number]
+        first = -(int(chunk.first_rows[0]) + _OFFSET_PER_DATASET * int(chunk.datasets[0])) % stride
+        spread = np.arange(first, chunk.points, stride)
+        points = np.concatenate(
+            [spread if segments.order is None else segments.order[spread], _largest(abs(residual), _SUSPECTS)]
+        )
+        spots = Spots(
+            inputs=np.array([row[points] for row in segments.inputs]),
+            own=segments.own[np.searchsorted(chunk.offsets, points, side="right") - 1].T,
+            weight=weight[points],
+            output=output[points],
+            residual=residual[points],
+            is_spread=np.arange(len(points)) < len(spread),
+        )
+        return Answer([spots])
+
+
+class Round(NamedTuple):
+    economy: Economy
+    spread_points: int
+
+
+def _differences(chunk: Chunk, spots: Spots, values: Floats, economy: Economy) -> Floats:
+    """In standard deviations. The chunk is any of the model's."""
+    program = chunk.program.with_economy(economy)
+    is_first = np.append(True, (spots.own[:, 1:] != spots.own[:, :-1]).any(axis=0))
+    offsets = np.append(np.flatnonzero(is_first), len(is_first))
+    common = chunk.common if _is_fused(program) else chunk.common_slots
+    segments = Segments(list(spots.inputs), offsets, spots.own[:, is_first].T, common)
+    output: Floats = interruptibly(lambda cancel: _output(program, segments, values, cancel))
+    return abs(output - spots.output) * spots.weight
+
+
+def _narrowed(spots: Spots, differences: Floats | None, spread_points: int) -> Spots:
+    spread = np.flatnonzero(spots.is_spread)
+    if len(spread) > spread_points:
+        spread = spread[((np.arange(spread_points) + 0.5) * len(spread) / spread_points).astype(np.int64)]
+    is_spread = np.zeros(len(spots.output), dtype=bool)
+    is_spread[spread] = True
+    is_kept = is_spread.copy()
+    is_kept[_largest(abs(spots.residual), _SUSPECTS)] = True
+    if differences is not None:
+        is_kept[_largest(differences, _SUSPECTS)] = True
+    return spots._replace(is_spread=is_spread).take(np.flatnonzero(is_kept))
+
+
+@np.errstate(all="ignore")
+def residual_error(chunk: Chunk, spots: Spots, values: Floats, rounds: Sequence[Round], points: float) -> float:
+    """An estimate of the length of the error in all `points` residuals of one model, from the last round."""
+    differences = None
+    for economy, spread_points in rounds:
+        spots = _narrowed(spots, differences, spread_points)
+        differences = _differences(chunk, spots, values, economy)
+    assert differences is not None
+    stands_for = np.where(spots.is_spread, points / max(np.count_nonzero(spots.is_spread), 1), 1.0)
+    return math.sqrt(stands_for @ differences**2)
