@@ -1,6 +1,7 @@
 #!/bin/bash
 # A job script to start from, for those who write their own:  sbatch mpi-job.sbatch fit.py
-# The Python script calls gd.connect(), and passes checkpoint= to gd.fit so that a requeued job resumes.
+# The Python script calls gd.connect() before it loads data, since every rank runs it up to there. It passes
+# checkpoint= to gd.fit, so that a job that is requeued or submitted again resumes.
 # Rank 0 is Dask's scheduler, rank 1 runs the script, and each other rank is a worker with one thread.
 #SBATCH --job-name=gadfit
 #SBATCH --ntasks=6

@@ -4,7 +4,8 @@
 set -euo pipefail
 
 case "${1:-}" in
-  test) wanted="openmpi-bin libscalapack-openmpi2.2 libopenblas0-pthread slurmctld slurmd slurm-client munge chromium" ;;
+  test) wanted="openmpi-bin libscalapack-openmpi2.2 libopenblas0-pthread slurmctld slurmd slurm-client munge chromium
+    gridengine-master gridengine-exec gridengine-client" ;;
   bench) wanted="g++ libceres-dev libgsl-dev libopenblas0-pthread" ;;
   *) echo "usage: $0 test|bench" >&2; exit 2 ;;
 esac
@@ -21,5 +22,8 @@ if [ "$(id -u)" -ne 0 ] || ! command -v apt-get >/dev/null; then
 fi
 echo "Installing ${missing[*]}"
 export DEBIAN_FRONTEND=noninteractive
+if [[ " ${missing[*]} " = *" gridengine-master "* ]]; then  # else it sets up and starts a cell of the machine's own
+  echo "gridengine-common shared/gridengineconfig boolean false" | debconf-set-selections
+fi
 { apt-get update -qq && apt-get install -qq --yes --no-install-recommends "${missing[@]}" >/dev/null; } ||
   echo "Could not install them; going on without."

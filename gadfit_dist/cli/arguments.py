@@ -88,12 +88,14 @@ def _add_submit(parser: argparse.ArgumentParser) -> None:
         metavar="SCRIPT",
         help="a Python script that calls gd.connect(), or a fit file; its own arguments follow --",
     )
-    add("--scheduler", choices=("slurm", "pbs", "lsf", "sge"))
+    add("--scheduler", choices=("slurm", "pbs", "torque", "lsf", "sge"), help="pbs is PBS Pro or OpenPBS")
     add("--site", metavar="FILE", help="defaults for these flags (default: $GADFIT_DIST_SITE)")
     add("--workers", type=int, metavar="N", help="default: 2")
     add("--cores", type=int, metavar="N", help="per worker (default: 1)")
     add("--memory", metavar="SIZE", help="per worker (default: 4GB)")
     add("--walltime", metavar="TIME", help="such as 02:00:00 or 90m (default: 01:00:00)")
+    add("--driver-memory", metavar="SIZE", help="of the job that runs the script (default: that of a worker)")
+    add("--driver-walltime", metavar="TIME", help="of that job; workers are replaced as theirs run out")
     add("--queue", help="or partition")
     add("--account", help="or project")
     add("--name", help="of the job (default: that of the script)")
@@ -104,6 +106,7 @@ def _add_submit(parser: argparse.ArgumentParser) -> None:
     )
     add("--interface", help="the network between the nodes, such as ib0")
     add("--tls", action=argparse.BooleanOptionalAction, help="encrypt and authenticate Dask's traffic (default: on)")
+    add("--fresh", action="store_true", help="start over, and remove the checkpoints of this command's earlier jobs")
     add("--dry-run", action="store_true", help="print the job script and submit nothing")
 
 

@@ -9,7 +9,8 @@ import warnings
 from typing import Any
 
 from ..errors import FitWarning, InputError
-from ..execution.connect import connect, is_launched
+from ..execution.connect import connect
+from ..execution.launch import is_launched
 from ..fitting.fitter import fit
 from ..fitting.progress import FitState
 from ..io.fit_file import set_up
@@ -38,14 +39,15 @@ def run(arguments: argparse.Namespace) -> int:
         if sys.stderr.isatty() and not arguments.quiet:
             stack.callback(print, "\r\033[K", end="", file=sys.stderr, flush=True)
         stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", r"(?!The model )", FitWarning)  # the report says all but the engine's setback
+        # The report says all but these two, which cannot wait for it.
+        warnings.filterwarnings("ignore", r"(?!The model |The checkpoint )", FitWarning)
         model = setup.models if len(set(map(id, setup.models))) > 1 else setup.models[0]
         result = fit(
             model,
             setup.datasets,
             setup.params,
             client=client,
-            callback=None if arguments.quiet else _show_progress,
+            callback=None if arguments.quiet or is_launched() else _show_progress,
             **options,
         )
     try:

@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 
 import gadfit_dist as gd
-from gadfit_dist.execution.connect import worker_job_options
+from gadfit_dist.execution.batch_systems import BATCH_SYSTEMS
 from gadfit_dist.execution.jobs import Job
+from gadfit_dist.execution.worker_jobs import worker_job_options
 from tests.execution.test_scalapack import MPI_ENVIRONMENT, require_mpi
 from tests.support import IS_ROOT, ROOT, assert_same_bits, blurred_decay, decays, python, require, wait_until
+
+pytestmark = pytest.mark.slow
 
 RESOURCES = [
     "--workers",
@@ -40,7 +43,8 @@ DIRECTIVES = {
         "--requeue",
     ],
     "pbs": ["#PBS -l select=5:ncpus=4:mpiprocs=1:mem=8192mb", "-l walltime=26:30:00", "-q long", "-A p-17", "-r y"],
-    "lsf": ["#BSUB -n 20", "rusage[mem=2048MB]", "-W 26:30\n", "-q long", "-P p-17", "#BSUB -r"],
+    "torque": ["#PBS -l nodes=5:ppn=4,mem=40960mb", "-l walltime=26:30:00", "-q long", "-A p-17", "-r y"],
+    "lsf": ["#BSUB -n 20", "rusage[mem=2048MB/task]", "-W 26:30\n", "-q long", "-P p-17", "#BSUB -r"],
     "sge": ["#$ -pe mpi 20", "h_rt=26:30:00,h_vmem=2048M", "-q long", "-A p-17", "-r y"],
 }
 
@@ -59,11 +63,13 @@ def test_the_job_script_of_each_scheduler(scheduler, tmp_path):
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
     job = Job.from_settings({"scheduler": scheduler, "cores": 4, "queue": "long", "account": "p-17", "interface": "lo"})
     worker_script = (
-        getattr(dask_jobqueue, f"{scheduler.upper()}Cluster")
+        getattr(dask_jobqueue, BATCH_SYSTEMS[scheduler].jobqueue_class)
         .job_cls("tls://127.0.0.1:1", name="w", **worker_job_options(job))
         .job_script()
     )
     assert all(word in worker_script for word in ("long", "p-17", "--nthreads 4", "--lifetime 3480s"))
+    if scheduler in ("pbs", "torque", "sge"):
+        assert all(" -V\n" in text and " -A p-17\n" in text and " -P " not in text for text in (script, worker_script))
 
 
 def test_users_text_stays_text(tmp_path):
@@ -187,6 +193,8 @@ def test_elastic_workers_and_a_requeued_job_on_slurm(slurm, tmp_path):
     assert_same_bits(result, gd.fit(blurred_decay, *decays(4, 1500)))
     assert all(name.startswith("tls://127.0.0.1") for name in result.workers) and "ssh -N -L" in log.read_text()
     assert not list(folder.glob(".gadfit-dist-checkpoints-*"))
+    assert sorted(os.listdir(folder)) == [log.name, "fit.py", "result.npz"]
+    assert all(said in log.read_text() for said in ("Workers joined", "Iteration 2: chi2", "Resuming from the check"))
 
 
 def test_a_fit_file_with_scalapack_in_one_allocation(slurm, tmp_path):
@@ -225,3 +233,61 @@ def test_the_operators_job_script(slurm, tmp_path):
     ).strip()
     assert final_state(slurm, job) == "COMPLETED"
     assert gd.load(tmp_path / "result.npz").converged
+
+
+@pytest.fixture(scope="module")
+def sge():
+    """The environment in which SGE's commands reach our own one-node cluster."""
+    require(
+        IS_ROOT
+        and os.path.exists("/usr/lib/gridengine/sge_execd")
+        and subprocess.run(["unshare", "--net", "--uts", "true"]).returncode == 0,
+        "root with the right to make namespaces, and Debian's gridengine-master, -exec and -client",
+    )
+    with tempfile.TemporaryDirectory() as home:
+        try:
+            subprocess.run([ROOT / "cluster" / "local-sge.sh", "start", home], check=True, stdout=subprocess.DEVNULL)
+            yield {**os.environ, **MPI_ENVIRONMENT, "PATH": f"{home}/commands:{os.environ['PATH']}"}
+        finally:
+            subprocess.run([ROOT / "cluster" / "local-sge.sh", "stop", home], check=True)
+
+
+WARNED_SCRIPT = """
+import os, signal, time
+import gadfit_dist as gd
+
+client = gd.connect()
+from tests.support import blurred_decay, decays  # found only if the job has kept the environment
+
+def warn_once(state):
+    if state.iteration == 2:
+        os.killpg(0, signal.SIGUSR1)  # as SGE does at the soft limit
+        time.sleep(1)
+    elif state.iteration == 3:
+        time.sleep(600)
+
+gd.fit(blurred_decay, *decays(4, 1500), client=client, callback=warn_once).save("result.npz")
+"""
+ON_SGE = ["--scheduler", "sge", "--workers", "1", "--account", "p-17", "--queue", "debug", "--interface", "lo"]
+
+
+def sge_log(sge, folder, *flags):
+    job = re.search(r"Your job (\d+)", submit("fit.py", *ON_SGE, *flags, cwd=folder, env=sge).stdout)[1]
+    wait_until(lambda: not ask(sge, "qstat"), 180)
+    return folder / f"fit-{job}.log"
+
+
+def test_a_job_on_sge_requeues_itself_when_it_is_warned(sge, tmp_path):
+    (tmp_path / "fit.py").write_text(WARNED_SCRIPT)
+    log = sge_log(sge, tmp_path)
+    assert re.search(r"Iteration 3:.*goes back into the queue.*Iterations done: 3\b", log.read_text(), re.DOTALL)
+    assert_same_bits(gd.load(tmp_path / "result.npz"), gd.fit(blurred_decay, *decays(4, 1500)))
+    assert sorted(os.listdir(tmp_path)) == [log.name, "fit.py", "result.npz"]
+
+
+def test_an_mpi_job_on_sge(sge, tmp_path):
+    require_mpi()
+    (tmp_path / "fit.py").write_text("import gadfit_dist as gd; print('threads', *gd.connect().nthreads().values())")
+    log = sge_log(sge, tmp_path, "--mpi", "--cores", "2")
+    assert re.findall("^threads.*", log.read_text(), re.MULTILINE) == ["threads 2"], log.read_text()
+    assert sorted(os.listdir(tmp_path)) == [log.name, "fit.py"]
