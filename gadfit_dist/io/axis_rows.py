@@ -14,11 +14,18 @@ from .headers import name_rows
 from .lines import Lines, row_count, rows_of
 from .table import has_name
 
+AXIS_OR_DATA = (
+    "this first row is in order and unlike those below, like the axis over a matrix. Say header=True (--header) if it "
+    "names the columns, or header=False (--no-header) if it is data."
+)
+
 _ROWS_COMPARED = 10
 _FAR = 5  # times the range of the rows below, for a value to stand out from its column
 _APART = 3  # times their usual step, for a value not to follow on from them
 _MOST = 0.8  # of the columns
 _EVEN = 0.02  # relative: how much the steps of an evenly spaced axis may differ, by rounding
+_STEEP = 0.9  # the most that a row keeps of the one before, in a steep decay
+_ALIKE = 0.3  # relative: how much the factors by which its columns fall may differ
 _LONG = 10  # values that are hardly in order by chance
 
 
@@ -32,6 +39,19 @@ def _is_even(values: Floats) -> bool:
     return bool(np.ptp(steps) <= _EVEN * abs(steps).max())
 
 
+def _is_far(matrix: Floats) -> bool:
+    """The first row stands out from the range of the others, in most columns."""
+    return bool(np.mean(abs(matrix[0] - matrix[1]) > _FAR * np.ptp(matrix[1:], axis=0)) >= _MOST)
+
+
+def _is_start_of_decay(first: Floats, below: Floats) -> bool:
+    """Steep curves stand out in their first row too. But they all fall by one factor, and go on falling."""
+    if not (abs(first) > abs(below[0])).all() or abs(below[1]).sum() > _STEEP * abs(below[0]).sum():
+        return False
+    factors = below[0] / first
+    return bool(np.ptp(factors) <= _ALIKE * abs(factors).max())
+
+
 def looks_like_axis(matrix: Floats, is_wide: bool) -> bool:
     """Whether the first of a table's first rows, without its corner, is in order and unlike the others."""
     corner = matrix[0, 0]
@@ -43,11 +63,13 @@ def looks_like_axis(matrix: Floats, is_wide: bool) -> bool:
     below = below[np.isfinite(below).all(axis=1)]
     if len(below) < 2:
         return False
-    jumps = abs(first - below[0])
-    if np.mean(jumps > _FAR * np.ptp(below, axis=0)) >= _MOST:
+    if _is_start_of_decay(first, below):
+        return False
+    if _is_far(np.vstack([first, below])):
         return True
     if len(first) >= _LONG and not any(map(_is_ordered, below)):
         return True
+    jumps = abs(first - below[0])
     usual_steps = np.median(abs(np.diff(below, axis=0)), axis=0)
     is_apart = np.mean(jumps > _APART * usual_steps) > 0.5 and not (jumps <= _APART * abs(below[1] - below[0])).all()
     return len(first) > 2 and _is_even(first) and not _is_even(below[0]) and bool(is_apart)
@@ -84,33 +106,39 @@ def drop_axis_rows(
     """
     if row_count(block.runs) < 2 or header is False:
         return
+    cells = lines.cells(block.first)
+    is_like_the_rest = block.runs[0].form == block.core and not block.core.words and "nan" not in map(str.lower, cells)
+    may_be_axis = len(block.core.numbers) > (2 if is_wide else 3) and not trusts_numbers
+    may_be_asked = any(has_name(cells, name) for name in asked)
+    if is_like_the_rest and not (header or may_be_asked or may_be_axis):
+        return
     above = name_rows(lines, block, block.core.cells).values()
     unknown = [name for name in asked if not any(has_name(row, name) for row in above)]
-    if (header and not above) or (unknown and all(has_name(lines.cells(block.first), name) for name in unknown)):
+    if (header and not above) or (unknown and all(has_name(cells, name) for name in unknown)):
         block.drop_first_row()
         return
     has_names = any(all(row) for row in above)
-    is_plain = (
-        block.runs[0].form == block.core and not block.core.words and "nan" not in lines.texts[block.first].lower()
-    )
-    while not is_plain and row_count(block.runs) > 1 and _is_unlike_data(lines, block, is_wide, has_names):
+    while not is_like_the_rest and row_count(block.runs) > 1 and _is_unlike_data(lines, block, is_wide, has_names):
         block.drop_first_row()
         has_names = True
-    if header is None and not trusts_numbers and not has_names and len(block.core.numbers) > 2:
-        _require_data(lines, block, is_wide)
+    if may_be_axis and row_count(block.runs) > 1 and _begins_with_axis(lines, block, is_wide, has_names):
+        if not header:
+            raise lines.error(block.first, AXIS_OR_DATA)
+        block.drop_first_row()
 
 
-def _require_data(lines: Lines, block: Block, is_wide: bool) -> None:
+def _begins_with_axis(lines: Lines, block: Block, is_wide: bool, has_names: bool) -> bool:
     columns = sorted(block.core.numbers)
-    first = lines.values(block.first)
-    if not _is_ordered(np.array([first.get(column, math.nan) for column in columns[1:]])):
-        return
-    rows = [lines.values(index) for index in itertools.islice(rows_of(block.runs), _ROWS_COMPARED)]
-    if looks_like_axis(np.array([[row.get(column, math.nan) for column in columns] for row in rows]), is_wide):
-        raise lines.error(block.first, AXIS_OR_DATA)
 
+    def row(index: int) -> Floats:
+        values = lines.values(index)
+        return np.array([values.get(column, math.nan) for column in columns])
 
-AXIS_OR_DATA = (
-    "this first row is in order and unlike those below, like the axis over a matrix. Say header=True (--header) if it "
-    "names the columns, or header=False (--no-header) if it is data."
-)
+    if not _is_ordered(row(block.first)[1:]):
+        return False
+    matrix = np.array([row(index) for index in itertools.islice(rows_of(block.runs), _ROWS_COMPARED)])
+    if has_names:  # then an axis is less likely, and only the plainest counts
+        return (
+            len(columns) > 3 and _is_even(matrix[0, 1:]) and looks_like_axis(matrix, is_wide) and _is_far(matrix[:, 1:])
+        )
+    return looks_like_axis(matrix, is_wide)

@@ -7,6 +7,7 @@ data belongs to it, so that a damaged one is reported and never dropped.
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ _SUMMARY = re.compile(
     r"n)|.*[:=]",
     re.IGNORECASE,
 )
+_TOTAL = re.compile(r"((grand )?totals?|sums?|summe|gesamt|mean|average):?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[+-]?[.,]?\d")
 _KEYS_LOOKED_AT = 200
 _WEIGHT_OF_SETTINGS = (
@@ -203,7 +205,8 @@ class _Finder:
         if any(run.form.is_row for run in gap) or not any(run.form.is_comment for run in gap):
             return
         before = self._runs[lone[0].start : lone[-1].stop]
-        if not Sides(self._lines, before, data).goes_on():
+        is_named = len(lone) > 1 or any(run.form.is_comment for run in self._runs[: lone[0].start][-1:])
+        if is_named and not Sides(self._lines, before, data).goes_on(largest_jump=math.inf):
             raise self._lines.error(
                 before[0].start,
                 f"this row stands alone between comments, like a setting, and the table seems to begin in line "
@@ -248,6 +251,21 @@ def _rival_form(lines: Lines, runs: Sequence[Run]) -> Form | None:
     return max(rows, key=lambda form: rows[form], default=None)
 
 
+def _drop_total(lines: Lines, block: Block) -> None:
+    """Where rows begin with a label or a time, a last row of totals has the form of data."""
+    last = block.runs[-1]
+    if not last.form.leads_with_word or row_count(block.runs) < 3:
+        return
+    column = min(last.form.words)
+    label = lines.cell(last.stop - 1, column)
+    if _TOTAL.fullmatch(label) and all(
+        lines.cell(i, column) != label for i in rows_of(block.runs) if i < last.stop - 1
+    ):
+        block.runs[-1] = last._replace(stop=last.stop - 1)
+        while not (block.runs[-1].form.is_row and block.runs[-1].length):
+            block.runs.pop()
+
+
 def find_blocks(lines: Lines, skip: int) -> list[Block]:
     runs = lines.runs(skip)
     if not lines.is_delimited and fill_empty_cells(lines, runs):
@@ -270,6 +288,8 @@ def find_blocks(lines: Lines, skip: int) -> list[Block]:
             if rival := _rival_form(lines, runs[start:stop]):
                 pending.append((runs[start:stop], rival))
     blocks.sort(key=lambda block: block.first)
+    for block in blocks:
+        _drop_total(lines, block)
     blocks[0].top = skip
     for earlier, later in itertools.pairwise(blocks):
         later.top = earlier.stop

@@ -123,7 +123,7 @@ def open_mat(path: Path) -> Container:
 
 def _texts(attribute: object) -> list[str]:
     """An HDF5 attribute may hold bytes or text, alone or in an array."""
-    items = [] if attribute is None else np.ravel(np.array(attribute, dtype=object))
+    items: list[object] = [] if attribute is None else list(np.array(attribute, dtype=object).flat)
     return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
 
 

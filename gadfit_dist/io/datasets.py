@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..archive import FilePath
 from ..arrays import Indices
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..problem.dataset import Dataset
 from ..signatures import lists_options
 from .opening import FileOptions, Purpose, Reading, open_tables
 from .selections import Maker, Selection, as_list, curve_name, is_column, is_list, with_own_x
-from .table import Column, Table
+from .table import Column, Table, name_key
 
 Columns = Column | Sequence[Column]
 Constants = Columns | Mapping[str, Column]
@@ -189,6 +189,15 @@ def _rows_by_label(labels: Sequence[str]) -> Iterator[tuple[str, Indices]]:
         yield str(distinct[number]), members[number]
 
 
+def _warn_of_like_labels(labels: Iterable[str], place: str) -> None:
+    first_spelling: dict[str, str] = {}
+    for label in labels:
+        other = first_spelling.setdefault(name_key(label).rstrip("."), label)
+        if other != label:
+            warn(f"{place}: the labels {other!r} and {label!r} make two datasets. Is one of them a slip?")
+            return
+
+
 def _datasets(table: Table, request: _Request, path: FilePath) -> list[Dataset]:
     table.prepare()
     constants = {name: table.find(column) for name, column in request.constant_columns.items()}
@@ -201,13 +210,15 @@ def _datasets(table: Table, request: _Request, path: FilePath) -> list[Dataset]:
             maker.dataset(each, curve_name(table, each), maker.rows(each, is_wide=True), shared) for each in selections
         ]
     (selection,) = selections
+    by_label = dict(_rows_by_label(maker.labels))
+    _warn_of_like_labels(by_label, table.place)
     measured = maker.rows(selection, is_wide=False)
     is_measured = np.ones(len(maker.labels), dtype=bool)
     if measured is not None:
         is_measured = np.isin(np.arange(len(is_measured)), measured)
     return [
         maker.dataset(selection, label, rows[is_measured[rows]], maker.constants(constants, rows, label))
-        for label, rows in _rows_by_label(maker.labels)
+        for label, rows in by_label.items()
         if is_measured[rows].any()
     ]
 

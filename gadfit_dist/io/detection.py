@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 from ..errors import InputError
 from .dialect import DELIMITERS, OTHER_MARK, WHITESPACE, Dialect, is_comment
 
+_GLANCED_LINES = 16
 _FIRST_LINES = 50
 _SPREAD_LINES = 150
 _LONGEST_SAMPLE = 5000  # characters of a line
@@ -54,13 +55,21 @@ def _plain_row(dialect: Dialect) -> re.Pattern[str]:
     return re.compile(rf"{cell}(?:{re.escape(dialect.delimiter)}{cell})++")
 
 
-def _plain(candidates: Sequence[Dialect], sample: Sequence[str]) -> tuple[Dialect, int] | None:
-    """Most files are plain, and this settles them far sooner than scoring does."""
+def _plain(candidates: Sequence[Dialect], sample: Sequence[str], has_commas: bool) -> Dialect | None:
+    """Most files are plain, with a decimal mark beyond doubt. This settles them far sooner than scoring does."""
     rows = list(filter(_STARTS_AS_DATA.match, sample))
-    if 3 * len(rows) >= len(sample):
-        for dialect in candidates:
-            if dialect.delimiter != dialect.decimal and all(map(_plain_row(dialect).fullmatch, rows)):
-                return dialect, len(dialect.cells(rows[len(rows) // 2]))
+    if len(rows) <= len(sample) / 2:
+        return None
+    for dialect in candidates:
+        if dialect.delimiter != dialect.decimal and all(map(_plain_row(dialect).fullmatch, rows)):
+            other = Dialect(dialect.delimiter, OTHER_MARK[dialect.decimal])
+            is_decisive = (cell and not other.is_number(cell) for row in rows for cell in dialect.cells(row))
+            is_usual = (
+                dialect.decimal == "."
+                and dialect.delimiter not in ";\t"
+                and (dialect.delimiter == "," or not has_commas)
+            )
+            return dialect if is_usual or any(is_decisive) else None
     return None
 
 
@@ -78,7 +87,7 @@ def _require_clear_decimal(dialect: Dialect, width: int, sample: dict[int, str],
             alternative = other.number(cell)
             if alternative is None:
                 return
-            if re.fullmatch(r"[+-]?\d{1,3}", cell):
+            if re.fullmatch(r"[+-]?[1-9]\d{0,2}", cell):
                 has_short_whole.add(column)
             elif own != alternative and doubtful is None:
                 doubtful = index, column, cell
@@ -87,7 +96,8 @@ def _require_clear_decimal(dialect: Dialect, width: int, sample: dict[int, str],
     index, column, cell = doubtful
     # A point is a decimal mark, and with semicolons so is a comma, unless short whole numbers stand in the same column.
     is_usual = dialect.decimal in cell and (dialect.decimal == "." or dialect.delimiter == ";")
-    if not is_usual or (dialect == Dialect(";", ".") and column in has_short_whole):
+    may_be_grouped = dialect.delimiter == ";" or (dialect.delimiter == "\t" and cell.endswith("0"))  # by a spreadsheet
+    if not is_usual or (dialect.decimal == "." and may_be_grouped and column in has_short_whole):
         raise InputError(
             f"{place}, line {index + 1}: {cell!r} may be a fraction or a number of thousands. Say which mark is the "
             "decimal one: decimal=',' or decimal='.' (--decimal)."
@@ -104,17 +114,24 @@ def _candidates(text: str, delimiter: str | None, decimal: str | None) -> list[D
     return candidates
 
 
+def _sample(lines: Sequence[str], indices: Iterable[int]) -> dict[int, str]:
+    return {i: lines[i][:_LONGEST_SAMPLE] for i in indices if _DIGIT.search(lines[i]) and not is_comment(lines[i])}
+
+
 def detect(lines: Sequence[str], place: str, delimiter: str | None, decimal: str | None, skip: int) -> Dialect:
     if decimal not in (None, ".", ",") or (delimiter is not None and len(delimiter) != 1):
         raise InputError(f"decimal must be '.' or ',', and delimiter one character; not {decimal!r} and {delimiter!r}.")
-    stride = max(1, (len(lines) - skip) // _SPREAD_LINES)
-    indices = sorted({*range(skip, min(skip + _FIRST_LINES, len(lines))), *range(skip, len(lines), stride)})
-    sample = {i: lines[i][:_LONGEST_SAMPLE] for i in indices if _DIGIT.search(lines[i]) and not is_comment(lines[i])}
+    indices = range(skip, len(lines))
+    glance = list(_sample(lines, indices[:: 1 + len(indices) // _GLANCED_LINES]).values())
+    has_commas = any("," in line for line in lines[skip:])
+    if dialect := _plain(_candidates("\n".join(glance), delimiter, decimal), glance, has_commas):
+        return dialect
+
+    sample = _sample(lines, sorted({*indices[:_FIRST_LINES], *indices[:: max(1, len(indices) // _SPREAD_LINES)]}))
     if not sample:
         raise InputError(f"{place} has no rows of numbers.")
     texts = list(sample.values())
-    candidates = _candidates("\n".join(texts), delimiter, decimal)
-    dialect, width = _plain(candidates, texts) or _best_scoring(candidates, texts)
+    dialect, width = _best_scoring(_candidates("\n".join(texts), delimiter, decimal), texts)
     marks = {".", ","} - {dialect.delimiter} | {dialect.decimal}
     if not decimal and any(mark in text for text in texts for mark in marks):
         _require_clear_decimal(dialect, width, sample, place)

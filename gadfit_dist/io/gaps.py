@@ -38,7 +38,7 @@ class Sides:
         varying = [c for c in columns if len(set(self._closing[c])) > 1 or len(set(self._following[c])) > 1]
         self._x = varying[0] if varying else None
 
-    def goes_on(self) -> bool:
+    def goes_on(self, largest_jump: float = _LARGEST_JUMP) -> bool:
         """x crosses the gap in the direction, and at about the pace, that it has on both sides."""
         if self._x is None:
             return False
@@ -48,7 +48,7 @@ class Sides:
         jump = following[0] - closing[-1]
         if not steps or not all(step * jump > 0 for step in steps):
             return False
-        return abs(jump) <= _LARGEST_JUMP * max(map(abs, steps))
+        return abs(jump) <= largest_jump * max(map(abs, steps))
 
     def begins_anew(self) -> bool:
         """A column repeats its first values, or x, which ran one way, jumps back and runs that way again."""

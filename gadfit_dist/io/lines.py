@@ -60,7 +60,7 @@ def _outlines(lines: Sequence[str], dialect: Dialect) -> list[bytes]:
     codes = np.frombuffer(("\n" + "\n".join(lines)).encode(errors="replace").translate(_DIGITS_AS_ONE), np.uint8)
     later = codes[1:]
     is_repeat = (later == codes[:-1]) & ((later == ord("1")) | (later == ord(" ")))
-    text = later[~is_repeat].tobytes()
+    text: bytes = later[~is_repeat].tobytes()
     fraction = [] if dialect.decimal == dialect.delimiter else [f"1{dialect.decimal}1".encode()]
     for part in (b"-1", b"+1", *fraction, b"1e1", b"1E1"):
         text = text.replace(part, b"1")

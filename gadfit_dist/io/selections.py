@@ -51,7 +51,8 @@ class Selection:
 def with_own_x(table: Table, selections: Sequence[Selection], keeps_all: bool) -> list[Selection]:
     """Where curves stand side by side, each with its own x, give each y the x on its left.
 
-    They show by x's name, which recurs at even intervals. Unless `keeps_all`, those columns are then no curves.
+    They show by x's name, or by a sample's name over x, at even intervals. Unless `keeps_all`, those columns are then
+    no curves.
     """
     if not selections or len(selections[0].x) != 1:
         return list(selections)
@@ -59,6 +60,8 @@ def with_own_x(table: Table, selections: Sequence[Selection], keeps_all: bool) -
     for header in table.headers:
         stems = [re.sub(r"[\d\W_]+", "", without_unit(name)).casefold() for name in header]
         xs = [column for column in range(first, table.width) if stems[column] == stems[first]]
+        if len(xs) == 1 and len(table.headers) > 1:
+            xs = [column for column in range(first, table.width) if header[column]]
         steps = set(np.diff(xs).tolist())
         if stems[first] and len(steps) == 1 and steps != {1} and table.width - xs[-1] > 1:
             kept = [each for each in selections if keeps_all or each.y not in xs]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from numbers import Integral
@@ -27,8 +28,8 @@ class Content(NamedTuple):
     labels: Sequence[str] = ()
 
 
-def _key(name: str) -> str:
-    return " ".join(name.casefold().split())
+def name_key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def without_unit(name: str) -> str:
@@ -46,8 +47,8 @@ def _as_number(name: str) -> str:
 # How a column's name and the name asked for are simplified before they are compared, the strictest way first.
 _COMPARISONS: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
     (str.strip, str.strip),
-    (_key, _key),
-    (lambda name: _key(without_unit(name)), _key),
+    (name_key, name_key),
+    (lambda name: name_key(without_unit(name)), name_key),
     (_as_number, _as_number),
 ]
 
@@ -132,7 +133,7 @@ class Table(ABC):
 
     def is_called(self, name: str) -> bool:
         """A looser test than equality with its title."""
-        return _key(self.title).strip("/").endswith(_key(name).strip("/"))
+        return name_key(self.title).strip("/").endswith(name_key(name).strip("/"))
 
     def has(self, name: str) -> bool:
         return bool(positions_of(self.headers, name))

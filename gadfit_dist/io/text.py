@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from ..errors import InputError
@@ -28,7 +29,7 @@ def _encodings(data: bytes, place: str) -> list[str]:
             return [encoding]
     head = data[:HEAD]
     # In UTF-16, most characters of a table have a zero for one of their two bytes, and always for the same one.
-    excess_at_odd = head[1::2].count(0) - head[::2].count(0)
+    excess_at_odd = head[1::2].count(0) - head[::2].count(0) if 0 in head else 0
     if abs(excess_at_odd) > len(head) // 4:
         return ["utf-16-le" if excess_at_odd > 0 else "utf-16-be"]
     require_text(head, place)
@@ -73,11 +74,17 @@ def _without_padding(lines: list[str], place: str, skip: int) -> list[str]:
     return [line.replace("\0", "") for line in lines]
 
 
+def without_lookalikes(text: str) -> str:
+    """With the plain minus and space, and one spelling for each accented letter."""
+    if text.isascii():
+        return text
+    for character, plain in _LOOKALIKES.items():
+        text = text.replace(character, plain)
+    return unicodedata.normalize("NFC", text)
+
+
 def split_lines(text: str, place: str, skip: int) -> list[str]:
-    if not text.isascii():
-        for character, plain in _LOOKALIKES.items():
-            text = text.replace(character, plain)
-    lines = text.split("\n")
+    lines = without_lookalikes(text).split("\n")
     longest = max(lines, key=len)
     if len(longest) > LONGEST_LINE:
         raise InputError(

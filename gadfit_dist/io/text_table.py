@@ -200,7 +200,12 @@ class TextTable(Table):
     def _fault(self, index: int, cause: str) -> InputError:
         """With the number for skip=, if the line stands above the first stretch of whole rows."""
         start = self._block.body().start
-        if index < start and row_count(run for run in self._runs if run.start < start) <= MOST_PREAMBLE:
+        is_named_row = bool(self.headers) and self._lines.form(index).fields == self._block.core.fields
+        if (
+            index < start
+            and not is_named_row
+            and row_count(run for run in self._runs if run.start < start) <= MOST_PREAMBLE
+        ):
             skip = self._block.skip_to_body()
             cause += f" If the table begins in line {start + 1}, read it with skip={skip} (--skip)."
         return self._lines.error(index, cause)
@@ -301,7 +306,7 @@ class TextTable(Table):
             return None
         is_empty = is_exactly(values, EMPTY)
         is_absent = is_empty | is_exactly(values, MARKED)
-        is_void = is_absent.all(axis=0)
+        is_void = np.logical_and.reduce(is_absent)
         is_point = ~_at_edges(is_void, least=1)
         if is_wide:
             is_point &= ~is_empty[0] & ~_at_edges(is_absent[0], least=1)
@@ -318,6 +323,8 @@ class TextTable(Table):
             advice = "Correct the line, or read it with missing='nan' and fit with nan_policy='omit' (--omit-nan)."
             if is_absent[which].all():
                 advice = "The column is empty: name another. For the row number as x, give x=None (--x none)."
+            elif is_wide and which and _at_edges(is_absent[which], least=2)[row]:
+                advice = "If the curves side by side each have their own x, read each with its x= and y=."
             raise self._fault(self._indices[row], f"there is no value in {self.name(columns[which])!r}. {advice}")
         return np.flatnonzero(is_point)
 

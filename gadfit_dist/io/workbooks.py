@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 
 from ..errors import InputError, did_you_mean, optional_module
-from .text import LARGEST_FILE
+from .text import LARGEST_FILE, without_lookalikes
 
 _LARGEST_UNPACKED = LARGEST_FILE // 4  # bytes of XML, which openpyxl parses slowly
 
@@ -18,7 +18,7 @@ def _as_text(value: object) -> str:
         mantissa, _, exponent = repr(value).partition("e")
         whole, _, fraction = mantissa.partition(".")
         return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}" if fraction or exponent else whole
-    return "" if value is None else " ".join(str(value).replace('"', "'").split())
+    return "" if value is None else " ".join(without_lookalikes(str(value)).replace('"', "'").split())
 
 
 def _sheets(path: Path, wanted: int | str | None) -> dict[str, list[str]]:

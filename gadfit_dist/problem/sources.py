@@ -122,8 +122,10 @@ class DaskColumn(Source):
 
         part = self.array[start:stop]
         if not futures_of(part):
-            return np.asanyarray(part.compute(scheduler="synchronous"))
-        return np.asanyarray(part.compute())  # persisted on the cluster, from where the caller's client fetches it
+            values: NDArray[Any] = part.compute(scheduler="synchronous")
+        else:  # persisted on the cluster, from where the caller's client fetches it
+            values = part.compute()
+        return values
 
     def identity(self) -> str:
         return str(self.array.name)

@@ -165,6 +165,15 @@ def test_a_matrix_with_its_axes_is_read_either_way_round(file, corner, separator
     assert spectra == {str(t): ([410, 420, 430], [each[row] for each in SIGNALS]) for row, t in enumerate(T)}
 
 
+def test_an_axis_below_names_is_not_data_and_a_steep_decay_is(file):
+    path = file("t,a,b,c\n0,410,420,430\n" + rows(T, *SIGNALS))
+    with pytest.raises(gd.InputError, match=r"line 2: .*header=True"):
+        gd.read_many(path)
+    assert curves(gd.read_many(path, header=True))["b"] == (T, SIGNALS[1])
+    steep = [[height * 0.01**n for n in range(5)] for height in (10, 20, 30)]
+    assert [len(each) for each in gd.read_many(file(rows(range(5), *steep)))] == [5, 5, 5]
+
+
 def test_a_number_in_the_corner_is_a_question(file):
     path = file("0,410,420,430\n" + rows(T, *SIGNALS))
     for reader in (gd.read, gd.read_many):
@@ -297,3 +306,15 @@ def test_compressed_text(file, module, monkeypatch):
 def test_other_binary_files_are_named(file, content, kind):
     with pytest.raises(gd.InputError, match=f"is {kind}"):
         gd.read(file(content))
+
+
+def test_a_row_of_totals_is_no_curve_and_a_slip_in_a_label_is_pointed_out(file):
+    long = "run,t,y\nred,1,2.5\nred,2,3.5\nblue,1,4.5\n"
+    assert list(curves(gd.read_many(file(long + "Total,4,10.5\n"), label=0))) == ["red", "blue"]
+    with pytest.warns(gd.FitWarning, match="'red' and 'Red' make two datasets"):
+        gd.read_many(file(long + "Red,3,4.5\n"), label=0)
+
+
+def test_points_that_may_separate_thousands(file):
+    with pytest.raises(gd.InputError, match="may be a fraction or a number of thousands"):
+        gd.read(file("1\t20\n2\t3.500\n3\t41\n"))
