@@ -274,6 +274,7 @@ def _norm(x: object, ord: Any = None, axis: Axes = None, keepdims: bool = False)
 @implements(np.ufunc.accumulate)
 def _accumulate(ufunc: np.ufunc, a: object, axis: int | None = 0, dtype: DTypeLike | None = None) -> Any:
     tracer = _as_reduced(ufunc, a, dtype)
+    tracer = tracer if tracer.ndim else tracer[None]
     if tracer.axis is not None and (axis is None or _axes(tracer, axis) == [tracer.axis]):
         couples_points("a cumulative sum or product over x")
     lines = tracer.reshape(-1) if axis is None else np.moveaxis(tracer, axis, 0)  # type: ignore[call-overload]
