@@ -137,7 +137,7 @@ def _table(values: object, name: str) -> Tracer:
 
 def _is_cheap_to_recompute(values: Tracer) -> bool:
     """Whether it is a long axis whose element is a formula, which is then computed just at the two neighbours."""
-    is_formula = not any(is_binder(node) and node.op != "table" for node in postorder(values.array.flat()))
+    is_formula = not any(is_binder(node) and node.op != "constants" for node in postorder(values.array.flat()))
     return bool(values.array.lengths) and is_formula and values.known() is None
 
 

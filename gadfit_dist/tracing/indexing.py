@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..ad import operations as op
 from ..ad.graph import NAN, Node, constant, is_binder, postorder, where
-from ..sums import tables
+from ..sums import constants
 from . import points
 from .branches import couples_points, refuse
 from .broadcasting import as_points, at_index, broadcast, has_value_per_point, map_nodes, stacked
@@ -133,7 +133,7 @@ def _plain_item(array: NodeArray, key: Key) -> NodeArray:
         if isinstance(positions, range):
             indices[index_of(axis)] = index_of(moved) * positions.step + positions.start
         else:
-            indices[index_of(axis)] = tables.entry(positions, index_of(moved))
+            indices[index_of(axis)] = constants.element(positions, index_of(moved))
     axis_of_points = None if array.axis is None else _axis_after(array.cells, array.axis, key_of_cells, cells)
     if array.lengths:
         cells = cells_of(reindexed(cells.ravel().tolist(), indices), cells.shape)
@@ -234,7 +234,7 @@ def _at_traced_index(array: NodeArray, key: Key) -> NodeArray:
         return _first_axis_moved(stacked(columns), key[0].array.ndim)
     length = table.shape[0]
     # A loop or an integral in the element might bind the very variable that the index depends on.
-    if any(is_binder(node) and node.op != "table" for node in postorder(table.flat())):
+    if any(is_binder(node) and node.op != "constants" for node in postorder(table.flat())):
         table = expanded(table)
 
     def element(index: Node) -> Node:

@@ -37,7 +37,8 @@ np.concatenate([{u}, {v}]) ; np.column_stack([{u}, {v}]) ; {u}.astype(float, cop
 np.ones(len({u})) ; np.zeros((3, len({u}))) ; np.broadcast_arrays({u}, {v})[0] + 0 ; np.roll({u}, 1) ; np.tile({u}, 2)
 """
 WRITES = """
-{u} += {v} ; {u} -= {n} ; {u} *= {v} ; {u} /= 2 ; {u} **= 2 ; {u} //= 2 ; {u} %= 2 ; {m} &= {m} ; {m} |= {m} ; {u} += {m}
+{u} += {v} ; {u} -= {n} ; {u} *= {v} ; {u} /= 2 ; {u} **= 2 ; {u} //= 2 ; {u} %= 2 ; {m} &= {m}
+{m} |= {m} ; {u} += {m}
 {u}[{m}] = {n} ; {u}[{u} > 0] *= 2 ; {u}[{m}] += 1 ; {u}[0] = {v} ; {u}[-1] += {n} ; {u}[:] = {v} ; {u}[...] = {n}
 {u}[1:] = {n} ; {u}[..., 0] = {v} ; {u}[0][{m}] = {n} ; {u}[:, {m}] = {n} ; {u}[0, {m}] = {n} ; {u}[:].fill({n})
 np.add({u}, {v}, out={u}) ; np.multiply({u}, 2, out={v}, where={m}) ; np.copyto({u}, {v}) ; {u}.T[0] = {n}

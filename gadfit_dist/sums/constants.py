@@ -1,7 +1,7 @@
 """Long arrays of constants, read at a computed position, without a node for each element.
 
-A "table" is a binder with no variables. Its outer operand is the position, and its option is the array as bytes,
-so that equal tables are one node. Its member, "entry", is the element there.
+"constants" is a binder with no variables. Its outer operand is the position, and its option is the array as bytes,
+so that equal tables are one node. Its member, "element", is the element there.
 """
 
 from __future__ import annotations
@@ -21,10 +21,10 @@ from ..kernels.ir import Value
 from ..kernels.maps import CALLS, MapWriter
 
 
-def entry(values: ArrayLike, position: Node) -> Node:
+def element(values: ArrayLike, position: Node) -> Node:
     """The element of the flattened array at a whole position. One outside it gives the nearest end."""
-    table = bind("table", [], [position], [], np.asarray(values, dtype=np.float64).tobytes())
-    return make("entry", (table,))
+    table = bind("constants", [], [position], [], np.asarray(values, dtype=np.float64).tobytes())
+    return make("element", (table,))
 
 
 def values_of(table: Node) -> Floats:
@@ -32,8 +32,8 @@ def values_of(table: Node) -> Floats:
 
 
 def rebuild_and_read(node: Node, args: tuple[Node, ...]) -> Node:
-    """`rebuild`, but an entry at a constant position becomes that constant."""
-    if node.op == "entry" and (position := outer_operands(args[0])[0]).op == "const":
+    """`rebuild`, but an element at a constant position becomes that constant."""
+    if node.op == "element" and (position := outer_operands(args[0])[0]).op == "const":
         return constant(values_of(args[0]).take(int(position.attr), mode="clip"))
     return rebuild(node, args)
 
@@ -64,6 +64,6 @@ def _is_sound(table: Node) -> bool:
     return (variables, outer, len(table.args)) == (0, 1, 1) and has_numbers and len(options[0]) % 8 == 0
 
 
-BINDER_RULES["table"] = _evaluate
-CALLS["table"] = _write
-SAVED_FORMS["table"] = SavedForm(("entry",), _is_sound)
+BINDER_RULES["constants"] = _evaluate
+CALLS["constants"] = _write
+SAVED_FORMS["constants"] = SavedForm(("element",), _is_sound)
