@@ -8,7 +8,7 @@ import numpy as np
 
 from ..ad.graph import Node
 from ..ad.operations import lookup
-from ..sums import constants
+from ..sums import constant_arrays
 from . import points
 from .branches import couples_points, outermost_scope, refuse
 from .node_arrays import (
@@ -38,7 +38,7 @@ def at_index(array: NodeArray, axis: int, index: Node) -> NodeArray:
         if all(node is line[0] for node in line):
             return line[0]
         if all(node.op == "const" for node in line):
-            return constants.element([node.attr for node in line], index)
+            return constant_arrays.element([node.attr for node in line], index)
         return lookup(index, *line)
 
     lines = np.moveaxis(array.cells, axis, -1)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..ad import operations as op
 from ..ad.graph import NAN, Node, constant, is_binder, postorder, where
-from ..sums import constants
+from ..sums import constant_arrays
 from . import points
 from .branches import couples_points, refuse
 from .broadcasting import as_points, at_index, broadcast, has_value_per_point, map_nodes, stacked
@@ -133,7 +133,7 @@ def _plain_item(array: NodeArray, key: Key) -> NodeArray:
         if isinstance(positions, range):
             indices[index_of(axis)] = index_of(moved) * positions.step + positions.start
         else:
-            indices[index_of(axis)] = constants.element(positions, index_of(moved))
+            indices[index_of(axis)] = constant_arrays.element(positions, index_of(moved))
     axis_of_points = None if array.axis is None else _axis_after(array.cells, array.axis, key_of_cells, cells)
     if array.lengths:
         cells = cells_of(reindexed(cells.ravel().tolist(), indices), cells.shape)

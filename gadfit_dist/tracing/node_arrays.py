@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..ad.graph import ZERO, Node, constant, postorder, substitute, variable
-from ..sums import constants
+from ..sums import constant_arrays
 from ..sums.totals import FREE_LEVEL
 from .branches import NeedsUnrolling, Untraceable, outermost_scope, refuse
 
@@ -135,7 +135,7 @@ def reindexed(nodes: Sequence[Node], indices: Mapping[Node, Node]) -> list[Node]
     if not indices:
         return list(nodes)
     memo = dict(indices)
-    result = substitute(nodes, indices, constants.rebuild_and_read, memo)
+    result = substitute(nodes, indices, constant_arrays.rebuild_and_read, memo)
     if scope := outermost_scope():
         scope.nodes_rewritten += len(memo)
         if scope.nodes_rewritten > _MOST_REWRITTEN:
@@ -160,7 +160,7 @@ def _expand_axis(array: NodeArray, axis: int) -> NodeArray:
     for position in range(length):
         new = {index: constant(position)}
         for node in varying:
-            new[node] = constants.rebuild_and_read(node, tuple([new.get(arg, arg) for arg in node.args]))
+            new[node] = constant_arrays.rebuild_and_read(node, tuple([new.get(arg, arg) for arg in node.args]))
         elements += [new.get(node, node) for node in nodes]
     cells = cells_of(elements, (length, *array.cells.shape)).swapaxes(0, axis)[0]
     return NodeArray(np.ascontiguousarray(cells), array.axis, lengths, array.selection)
@@ -177,7 +177,7 @@ def from_constants(values: NDArray[Any], roll: bool) -> NodeArray:
         position = position * length + index_of(axis)
     long_last = np.moveaxis(values, list(lengths), range(-len(lengths), 0))
     rows = long_last.reshape(-1, math.prod(lengths.values()))
-    nodes = [constant(row[0]) if _is_uniform(row) else constants.element(row, position) for row in rows]
+    nodes = [constant(row[0]) if _is_uniform(row) else constant_arrays.element(row, position) for row in rows]
     return NodeArray(cells_of(nodes, [1 if axis in lengths else values.shape[axis] for axis in axes]), None, lengths)
 
 

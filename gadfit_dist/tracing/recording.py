@@ -10,7 +10,7 @@ from .. import constructs  # noqa: F401  (they enter their rules in the tables)
 from ..ad.evaluate import DOUBLES, Numbers, Values, extend
 from ..ad.graph import NAN, Node, postorder
 from ..errors import ModelError
-from . import array_functions, builtin_equivalents, complex_functions, matrices, points  # noqa: F401  (likewise)
+from . import array_functions, builtin_equivalents, complex_functions, points, small_matrices  # noqa: F401  (likewise)
 from .branches import (
     NeedsUnrolling,
     Scope,

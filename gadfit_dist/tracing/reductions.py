@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from ..ad import operations as op
 from ..ad.graph import ONE, ZERO, Node, postorder, rebuild, rewrite, substitute, variable, where
 from ..equations.loop import loop
-from ..sums import constants, over_points, totals
+from ..sums import constant_arrays, over_points, totals
 from . import points
 from .branches import POINT_BY_POINT, NeedsUnrolling, couples_points, outermost_scope, refusal, refuse
 from .dtypes import BOOL, INTEGER
@@ -64,7 +64,7 @@ def _fold(
     """`combine(combine(term 0, term 1), term 2)` and so on: a product or a maximum. A complex term has two nodes."""
     level = totals.level_for(term, index)
     counter, *state = (variable(level, place) for place in range(1 + len(term)))
-    first = substitute(term, {index: ZERO}, constants.rebuild_and_read)
+    first = substitute(term, {index: ZERO}, constant_arrays.rebuild_and_read)
     following = combine(state, substitute(term, {index: counter}))
     return loop([counter, *state], [ONE, *first], op.less(counter, length), [counter + 1, *following], length)[1:]
 
@@ -128,7 +128,8 @@ def _sum_over_inputs(tracer: Tracer) -> Tracer:
     scope.has_reduced = True
     index = index_of(axis)
     entries = {
-        leaf: constants.element(np.broadcast_to(array, shape), index) for leaf, array in _input_arrays(tracer).items()
+        leaf: constant_arrays.element(np.broadcast_to(array, shape), index)
+        for leaf, array in _input_arrays(tracer).items()
     }
 
     def summed(part: NodeArray) -> NodeArray:
