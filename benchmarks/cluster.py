@@ -34,8 +34,9 @@ def _pin(core):
 
 def passes(client, fit, iterations, **options):
     """For each pass the time that the driver waited and the workers' own times; and the executor."""
-    with gd.Fitter(*fit, client=client, **options) as fitter:
-        executor, waits = fitter._session.executor, [np.nan]
+    with gd.Fitter(*fit, client=client, tables=False, **options) as fitter:
+        executor = fitter._session.executor
+        waits = [np.nan]  # the first pass is part of the set-up
         run = executor.run
 
         def timed(request):

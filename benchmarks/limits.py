@@ -4,13 +4,17 @@ python -m benchmarks.limits [WORKLOAD ...]
 """
 
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 import gadfit_dist as gd
 from benchmarks.timing import fastest, one_core
-from benchmarks.workloads import INTEGRALS, WORKLOADS
+from benchmarks.workloads import WITHOUT_INTEGRALS, WORKLOADS
+from gadfit_dist.execution.threads import ThreadExecutor
+from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.requests import NormalEquations
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sincos": lambda z: np.sin(z) + np.cos(z)}
 CALLS_PER_NODE = {
@@ -25,9 +29,9 @@ CALLS_PER_NODE = {
 
 
 def one_pass(fit):
-    """A function that computes values, derivatives and blocks at the start."""
-    solver = gd.Fitter(*fit, threads=1)._solver
-    return lambda: solver.objective.at(solver.state.x)
+    """A function that computes values, derivatives and blocks at the start, with every integral at its own rtol."""
+    problem = Problem(*fit)
+    return partial(ThreadExecutor(problem.chunks, 1).run, NormalEquations(problem.start, "gram"))
 
 
 def seconds_per_call(function, points=10**6):
@@ -44,18 +48,20 @@ def seconds_per_call(function, points=10**6):
 
 
 def nodes_per_pass(fit):
-    count, integrate = [0], gd.integrate
+    integrate = gd.integrate
+    count = 0
 
     def counted_zero(t):
-        count[0] += np.size(t)
+        nonlocal count
+        count += np.size(t)
         return np.zeros(np.shape(t))
 
     zero = gd.operation(counted_zero, lambda t: 0)
     with mock.patch.object(gd, "integrate", lambda f, *a, **k: integrate(lambda t: f(t) + zero(t), *a, **k)):
         run = one_pass(fit)
-        count[0] = 0
+        count = 0
         run()
-    return count[0]
+    return count
 
 
 def main(names):
@@ -68,7 +74,7 @@ def main(names):
         for workload in workloads:
             (fit,) = WORKLOADS[workload]()
             points = sum(map(len, fit.data))
-            nodes = nodes_per_pass(fit) if workload in INTEGRALS else points
+            nodes = points if workload in WITHOUT_INTEGRALS else nodes_per_pass(fit)
             seconds, limit = fastest(one_pass(fit), 25), nodes * sum(cost[name] for name in CALLS_PER_NODE[workload])
             print(
                 f"| {workload} | {nodes / points:,.0f} | {seconds * 1e3:.1f} | {limit * 1e3:.1f} | "

@@ -1,12 +1,11 @@
-"""Time one tool on one workload, in a process of its own. Prints one JSON object.
+"""Time one tool on one workload, in a process of its own. `Bench` starts the process, and reads the JSON it prints."""
 
-python -m benchmarks.measure TOOL WORKLOAD FILE [once]
-"""
-
+import argparse
 import json
 import os
 import pickle
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,51 +13,66 @@ import time
 import warnings
 from pathlib import Path
 
-_LONGEST_REPEATED = 2.0  # seconds; a tool that compiles nothing is not run again if it took longer
-_COMPILING = ("gadfit-dist", "jax")
+OURS, WITHOUT_TABLES = "gadfit-dist", "tables-off"
+_ENOUGH_SECONDS = 1.0  # a fit is repeated until this has passed
+_LONG_SECONDS = 8.0  # beside a first fit of this length, compiling does not count
+_MOST_ROUNDS = 30
+_COMPILING = (OURS, WITHOUT_TABLES, "jax")  # these run at least twice, since their first fit is no measure of the next
 
 
-def memory(field):
+def megabytes(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
-def ours(workload, fit):
+def ours(fit, **options):
     import gadfit_dist as gd
 
-    function = gd.fit
+    function = gd.fit  # imports it, before the clock starts
 
     def run():
-        result = function(*fit)
+        result = function(*fit, **options)
         assert result.converged and result.engine == "compiled"
         return result.chi2
 
     return run
 
 
-def time_fits(tool, workload, path, once):
-    from benchmarks.peers import compiled, python
+def prepare(tool, workload, fit):
+    """A function that fits, and returns chi2."""
+    if tool == OURS:
+        return ours(fit)
+    if tool == WITHOUT_TABLES:
+        return ours(fit, tables=False)
+    from benchmarks.peers import compiled, field_tools, python
 
+    module = next(module for module in (compiled, field_tools, python) if hasattr(module, tool))
+    return getattr(module, tool)(workload, fit)
+
+
+def time_fits(tool, workload, path, once):
     warnings.simplefilter("ignore")
     with path.open("rb") as file:
-        fits = pickle.load(file)
-    prepare = ours if tool == "gadfit-dist" else getattr(compiled if tool in ("ceres", "gsl") else python, tool)
-    runs = [prepare(workload, fit) for fit in fits]
-    Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
-    before, rounds, chi2 = memory("VmRSS"), [], []
-    fewest, most = (1, 1) if once else (2 if tool in _COMPILING else 1, 16)
-    while len(rounds) < fewest or (len(rounds) < most and sum(map(sum, rounds)) < _LONGEST_REPEATED):
+        runs = [prepare(tool, workload, fit) for fit in pickle.load(file)]
+    Path("/proc/self/clear_refs").write_text("5")  # the peak of memory starts again from here
+    before = megabytes("VmRSS")
+    fewest = 2 if tool in _COMPILING else 1
+    rounds, chi2 = [], []
+    for number in range(1 if once else _MOST_ROUNDS):
+        spent = sum(map(sum, rounds))
+        if spent > (_ENOUGH_SECONDS if number >= fewest else _LONG_SECONDS):
+            break
         rounds.append([])
         for run in runs:
             start = time.perf_counter()
             chi2.append(float(run()))
             rounds[-1].append(time.perf_counter() - start)
-    repeated = [sorted(each)[(len(each) - 1) // 2] for each in zip(*(rounds[1:] or rounds), strict=True)]
+    later = rounds[1:] or rounds
     return {
-        "first": rounds[0],
-        "repeated": repeated,
+        "first": sum(rounds[0]),
+        "first_of_each": rounds[0],
+        "repeated": sum(statistics.median_low(times) for times in zip(*later, strict=True)),
         "chi2": chi2[: len(runs)],
-        "memory": memory("VmHWM") - before,
-        "peak": memory("VmHWM"),
+        "memory": megabytes("VmHWM") - before,
     }
 
 
@@ -66,31 +80,68 @@ class Bench:
     """The data is made here and passed on in a file, so that no fit finds kernels that simulating has compiled."""
 
     def __init__(self):
-        self._folder = tempfile.TemporaryDirectory()
+        self._temporary = tempfile.TemporaryDirectory()
+        self.folder = Path(self._temporary.name)
 
-    def measure(self, tool, workload, shrink=1, cores=1, limit=240, once=False, cached=False):
+    def checkout(self, source):
+        """A folder that holds the package `gadfit_dist` alone, from another folder or from a git revision."""
+        folder = self.folder / "other"
+        folder.mkdir()
+        if Path(source, "gadfit_dist").is_dir():
+            archive = subprocess.run(["tar", "-C", source, "-c", "gadfit_dist"], capture_output=True, check=True)
+        else:
+            archive = subprocess.run(["git", "archive", source, "gadfit_dist"], capture_output=True, check=True)
+        subprocess.run(["tar", "-C", folder, "-x"], input=archive.stdout, check=True)
+        return folder
+
+    def _data(self, workload, shrink):
         import cloudpickle
 
         from benchmarks.workloads import WORKLOADS
 
-        path = Path(self._folder.name, f"{workload}-{shrink}")
+        path = self.folder / f"{workload}-{shrink}"
         if not path.exists():
             path.write_bytes(cloudpickle.dumps(WORKLOADS[workload](shrink)))
+        return path
+
+    def measure(self, tool, workload, shrink=1, cores=1, once=False, code=None, limit=240):
+        """Each workload has a code cache of its own, which is empty at the first call. `code` is from `checkout`."""
+        command = [sys.executable, "-m", "benchmarks.measure", tool, workload, self._data(workload, shrink)]
+        if once:
+            command.append("--once")
+        if code:
+            command += ["--code", code]
+        cache = self.folder / f"cache-{workload}-{'other' if code else 'ours'}"
         allowed = sorted(os.sched_getaffinity(0))[-cores:]
         try:
             done = subprocess.run(
-                [sys.executable, "-m", "benchmarks.measure", tool, workload, path, *["once"] * once],
+                command,
                 capture_output=True,
                 text=True,
                 timeout=limit,
                 check=False,
-                env={**os.environ, "GADFIT_DIST_CACHE": str(Path(self._folder.name, "cache")) if cached else ""},
+                env={**os.environ, "GADFIT_DIST_CACHE": str(cache)},
                 preexec_fn=lambda: os.sched_setaffinity(0, allowed),
             )
         except subprocess.TimeoutExpired:
             return {"failure": f"over {limit} s"}
-        return {"failure": done.stderr.strip().splitlines()[-1][:200]} if done.returncode else json.loads(done.stdout)
+        if done.returncode:
+            return {"failure": (done.stderr.strip().splitlines() or ["killed"])[-1][:200]}
+        return json.loads(done.stdout.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("tool")
+    parser.add_argument("workload")
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--once", action="store_true")
+    parser.add_argument("--code")
+    arguments = parser.parse_args()
+    if arguments.code:
+        sys.path.insert(0, arguments.code)
+    print(json.dumps(time_fits(arguments.tool, arguments.workload, arguments.data, arguments.once)))
 
 
 if __name__ == "__main__":
-    print(json.dumps(time_fits(sys.argv[1], sys.argv[2], Path(sys.argv[3]), "once" in sys.argv[4:])))
+    main()

@@ -1,9 +1,8 @@
 """Ratios near a target, whose two sides are timed in turns: a change in the machine's speed then hits both alike.
 
-python -m benchmarks.paired [WORKLOAD ...]
+python -m benchmarks.paired
 """
 
-import sys
 import warnings
 from functools import partial
 
@@ -15,15 +14,17 @@ from benchmarks.peers import python
 from benchmarks.timing import fastest, one_core
 
 
-def in_turns(*functions, rounds=15):
-    """Seconds, (functions, rounds). Each is the faster of two calls in a row, so that its caches are warm."""
-    return np.transpose([[fastest(function, 2) for function in functions] for _ in range(rounds)])
+def in_turns(*functions, rounds=15, repeats=2):
+    """Seconds, (functions, rounds). Each is the fastest of some calls in a row, so that its caches are warm."""
+    return np.transpose([[fastest(function, repeats) for function in functions] for _ in range(rounds)])
 
 
-def two_threads(name):
-    (fit,) = workloads.WORKLOADS[name]()
-    one, two = in_turns(*(partial(gd.fit, *fit, threads=threads) for threads in (1, 2)))
-    print(f"{name}: two threads are {np.median(one / two):.2f} times as fast as one")
+def two_threads(label, fit, rounds, repeats=2, **options):
+    fits = [partial(gd.fit, *fit, threads=threads, **options) for threads in (1, 2)]
+    passes = fits[1]().evaluations["passes"]
+    one, two = in_turns(*fits, rounds=rounds, repeats=repeats)
+    print(f"{label}: two threads are {np.median(one / two):.2f} times as fast as one", end="")
+    print(f", on which a pass takes {np.median(one) / passes:.2g} s", flush=True)
 
 
 def more_curves():
@@ -36,21 +37,17 @@ def small_fits():
         times = [in_turns(partial(gd.fit, *fit), python.scipy("small", fit)) for fit in workloads.small()]
     ours, theirs = np.median(times, axis=2).T
     print(f"small: {ours.sum() / theirs.sum():.1f} times as long as curve_fit in all", end=", ")
-    print(
-        f"and {np.median(ours / theirs):.1f} times for the median problem, which takes {np.median(ours) * 1e3:.1f} ms"
-    )
+    print(f"and {np.median(ours / theirs):.1f} times for the median one, which takes {np.median(ours) * 1e3:.1f} ms")
 
 
-def main(names):
-    for name in names:
-        if name != "small":
-            two_threads(name)
+def main():
+    for name, rounds in (("convolution", 15), ("many", 15), ("large", 3), ("excitons", 2)):
+        two_threads(name, *workloads.WORKLOADS[name](), rounds)
+    two_threads("nested, 100,000 points, tables off", *workloads.nested(1 / 200), rounds=2, repeats=1, tables=False)
     with one_core():
-        if "many" in names:
-            more_curves()
-        if "small" in names:
-            small_fits()
+        more_curves()
+        small_fits()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or workloads.WORKLOADS)
+    main()

@@ -1,8 +1,9 @@
-"""Fit every workload with every tool, on one core and on two. Writes a table and a plot to output/.
+"""Fit every workload with this library and with its peers. Prints tables, and writes all times to output/.
 
-python -m benchmarks.run [WORKLOAD ...]
+python -m benchmarks.run [--against FOLDER_OR_REVISION] [--no-peers] [WORKLOAD ...]
 """
 
+import argparse
 import compileall
 import json
 import sys
@@ -10,129 +11,135 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import limits, paired
-from benchmarks.measure import Bench
-from benchmarks.workloads import INTEGRALS
+from benchmarks.measure import OURS, WITHOUT_TABLES, Bench
+from benchmarks.workloads import WITHOUT_INTEGRALS, WORKLOADS
 
-OURS, PEERS = "gadfit-dist", ("scipy", "lmfit", "jax", "ceres", "gsl")
 OUTPUT = Path("output")
-# By how much each peer's problem is smaller. Its time is multiplied by the same, which is only an estimate.
-SHRINK = {
-    "convolution": {"lmfit": 100, "jax": 200},
-    "nested": {"lmfit": 50, "jax": 50, "ceres": 10, "gsl": 10},
-    "latex": {"lmfit": 20, "jax": 20, "ceres": 8, "gsl": 8},
-    "many": {"lmfit": 200, "gsl": 200},
-    "large": {"lmfit": 10, "gsl": 10},
-    "small": {},
-    "lorentz": {},
-    "lifetimes": {},
+# The peers of each workload, and by how much their problem is smaller. Their time is multiplied by the same.
+PEERS = {
+    "convolution": {"scipy": 1, "ceres": 1, "gsl": 1},
+    "lorentz": {"scipy": 1},
+    "lifetimes": {"scipy": 1},
+    "nested": {"scipy": 1, "ceres": 10, "gsl": 10},
+    "latex": {"scipy": 8, "ceres": 8},
+    "cylinder": {"sasmodels": 1},
+    "cylinder_finite": {"sasmodels": 1},
+    "reflectivity": {"refnx": 1},
+    "many": {"scipy": 1, "jax": 1, "ceres": 1},
+    "large": {"scipy": 10, "lmfit": 10, "jax": 1, "ceres": 10, "gsl": 10},
+    "small": {"scipy": 1, "lmfit": 1, "jax": 1, "ceres": 1, "gsl": 1},
 }
-ONLY_THE_BASELINE = ("lorentz", "lifetimes")  # further integrands, to show whether the gains are general
+SHRINK_WITHOUT_TABLES = {"excitons": 200}  # also for the other revision
+FIXED_RULES = ("sasmodels", "refnx")  # their curves differ from the exact one, and so does their chi2
 _SAME_CHI2 = 1e-6
 
 
-def has_threads(tool, workload):
-    """The others spend their time in one serial loop, and are not run again on two cores."""
-    return tool in (OURS, "ceres") or (workload in ("many", "large") and tool != "lmfit")
+class Comparison:
+    """All times of one workload."""
 
+    def __init__(self, bench, workload):
+        self._bench = bench
+        self.workload = workload
+        self.cold = bench.measure(OURS, workload, once=True)
+        self.warm = bench.measure(OURS, workload)
+        self.others = {}
+        self._our_chi2 = {1: self.warm.get("chi2")}
 
-def compare(bench, workload):
-    """A row for each tool, with times scaled to the full size, and the number of its fits that miss our chi2."""
-    ours, rows = {}, []
-    for tool in (OURS, *(PEERS[:1] if workload in ONLY_THE_BASELINE else PEERS)):
-        shrink = SHRINK[workload].get(tool, 1)
-        one = two = bench.measure(tool, workload, shrink)
-        if has_threads(tool, workload) and "failure" not in one:
-            two = bench.measure(tool, workload, shrink, cores=2)
-        if shrink not in ours:
-            ours[shrink] = one if tool == OURS else bench.measure(OURS, workload, shrink, once=True)
-        row = {"workload": workload, "tool": tool, "shrink": shrink}
-        if failure := one.get("failure") or two.get("failure") or ours[shrink].get("failure"):
-            row["failure"] = failure
-        else:
-            agrees = np.isclose(one["chi2"], ours[shrink]["chi2"], rtol=_SAME_CHI2, atol=1e-20)
-            repeated = sum(one["repeated"])
-            compiling = max(sum(one["first"]) - repeated, 0) if shrink > 1 else sum(one["first"]) - repeated
-            row |= {
-                "first": repeated * shrink + compiling,
-                "repeated": repeated * shrink,
-                "two_cores": None if two is one else sum(two["repeated"]) * shrink,
-                "memory": one["memory"],
-                "peak": one["peak"],
-                "misses": int((~agrees).sum()),
-                "each": one,
-            }
-        rows.append(row)
-        print(line(row, rows[0]), flush=True)
-    return rows
+    def add(self, label, tool, shrink, code=None):
+        times = self._bench.measure(tool, self.workload, shrink, code=code)
+        if shrink not in self._our_chi2:
+            self._our_chi2[shrink] = self._bench.measure(OURS, self.workload, shrink, once=True).get("chi2")
+        if "failure" not in times and self._our_chi2[shrink]:
+            is_same = np.isclose(times["chi2"], self._our_chi2[shrink], rtol=_SAME_CHI2, atol=1e-20)
+            times["misses"] = 0 if tool in FIXED_RULES else int((~is_same).sum())
+            times["repeated"] *= shrink
+        self.others[label] = times | {"shrink": shrink}
 
+    @property
+    def problems(self):
+        found = []
+        for label, times in {"first fit": self.cold, OURS: self.warm, **self.others}.items():
+            if "failure" in times:
+                found.append(f"{self.workload}, {label}: {times['failure']}")
+            elif times.get("misses"):
+                found.append(f"{self.workload}, {label}: chi2 differs from ours in {times['misses']} fit(s)")
+        return found
 
-HEADING = (
-    "| workload | tool | size | first fit, s | repeated, s | on two cores, s | memory, MB | first / ours "
-    "| repeated / ours | chi2 |\n" + "|---" * 10 + "|"
-)
+    def _beside(self, label):
+        times = self.others.get(label, {})
+        if "repeated" not in times or "repeated" not in self.warm:
+            return ""
+        scaled = f", from 1/{times['shrink']}" if times["shrink"] > 1 else ""
+        return f"{digits(times['repeated'])} ({digits(times['repeated'] / self.warm['repeated'])}x{scaled})"
 
-
-def line(row, ours):
-    cells = [row["workload"], row["tool"], "full" if row["shrink"] == 1 else f"1/{row['shrink']}"]
-    if "failure" in row or "failure" in ours:
-        cells += [*[""] * 6, row.get("failure", "")]
-    else:
-        cells += [
-            f"{float(f'{row[key]:.3g}'):g}" if row[key] else "serial" for key in ("first", "repeated", "two_cores")
+    def line(self):
+        ours = [self.cold.get("first"), self.warm.get("first"), self.warm.get("repeated")]
+        peers = [f"{tool} {self._beside(tool)}" for tool in PEERS.get(self.workload, ()) if tool in self.others]
+        cells = [
+            self.workload,
+            *map(digits, ours),
+            self._beside(WITHOUT_TABLES),
+            self._beside("other"),
+            "; ".join(peers),
         ]
-        cells += [f"{row['memory']:.0f}", *(f"{float(f'{row[k] / ours[k]:.3g}'):g}" for k in ("first", "repeated"))]
-        cells.append(f"differs in {row['misses']}" if row["misses"] else "same")
-    return "| " + " | ".join(cells) + " |"
+        return "| " + " | ".join(cells) + " |"
 
 
-def plot(tables, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for tool, marker in zip(PEERS, "osD^v", strict=True):
-        found = [
-            (row["repeated"] / rows[0]["repeated"], place, row["shrink"] > 1)
-            for place, rows in enumerate(tables.values())
-            for row in rows
-            if row["tool"] == tool and "failure" not in row
-        ]
-        if found:
-            ratios, places, is_scaled = np.transpose(found)
-            (marks,) = axes.plot(ratios, places, marker, label=tool, markersize=8)
-            axes.plot(ratios[is_scaled > 0], places[is_scaled > 0], marker, color=marks.get_color(), mfc="w", ms=8)
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="time of a repeated fit on one core, over ours (open: scaled from a smaller size)")
-    axes.set_yticks(range(len(tables)), list(tables))
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
-    figure.savefig(path, dpi=100)
+def digits(number):
+    return "" if number is None else f"{float(f'{number:.3g}'):g}"
 
 
-def main(workloads):
-    compileall.compile_dir("gadfit_dist", quiet=1)  # as an installed package is
-    OUTPUT.mkdir(exist_ok=True)
+def compare(bench, workload, other_code, with_peers):
+    comparison = Comparison(bench, workload)
+    shrink = SHRINK_WITHOUT_TABLES.get(workload, 1)
+    if workload not in WITHOUT_INTEGRALS:
+        comparison.add(WITHOUT_TABLES, WITHOUT_TABLES, shrink)
+    if other_code:
+        comparison.add("other", OURS, shrink, other_code)
+    if with_peers:
+        for tool, peer_shrink in PEERS.get(workload, {}).items():
+            comparison.add(tool, tool, peer_shrink)
+    return comparison
+
+
+def print_curve_errors(workloads):
+    from benchmarks.peers.field_tools import curve_errors
+
+    for workload in workloads:
+        for tool in set(FIXED_RULES).intersection(PEERS.get(workload, ())):
+            ours, theirs = curve_errors(tool, *WORKLOADS[workload]())
+            print(f"{workload}: the largest relative error of the curve is {ours:.1g}; that of {tool} is {theirs:.1g}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    parser.add_argument("--against", help="a folder or a git revision with another version of the library")
+    parser.add_argument("--no-peers", action="store_true")
+    arguments = parser.parse_args()
+    workloads = arguments.workloads or list(WORKLOADS)
+    if unknown := set(workloads) - set(WORKLOADS):
+        parser.error(f"there is no workload {', '.join(unknown)}")
     bench = Bench()
-    print(HEADING)
-    tables = {workload: compare(bench, workload) for workload in workloads}
-    (OUTPUT / "performance.json").write_text(json.dumps(tables, indent=1))
-    plot(tables, OUTPUT / "performance.png")
-    for workload in [name for name in tables if name in INTEGRALS]:
-        first = [bench.measure(OURS, workload, once=True, cached=True) for _ in range(2)][1]["first"][0]
-        print(f"{workload}: a first fit with the generic code on disk takes {first:.3g} s", end=", ")
-        print(f"{tables[workload][1]['first'] / first:.0f} times less than scipy")
-    if "many" in tables:
-        print(f"many: the whole process peaks at {tables['many'][0]['peak']:.0f} MB")
-    if "small" in tables:
-        first, *further = tables["small"][0]["each"]["first"]
-        print(f"small: the first fit of a process takes {first:.2f} s, of a further model {np.median(further):.3f} s")
-    paired.main(workloads)
-    limits.main(workloads)
-    rows = [row for rows in tables.values() for row in rows]
-    return any(not row["failure"].startswith("over") if "failure" in row else row["misses"] for row in rows)
+    other_code = arguments.against and bench.checkout(arguments.against)
+    for folder in filter(None, ("gadfit_dist", other_code)):
+        compileall.compile_dir(folder, quiet=1)  # as an installed package is
+    print("Seconds on one core. In brackets, the ratio to our repeated fit.\n")
+    print(f"| workload | first fit | code on disk | repeated | tables off | {arguments.against or 'other'} | peers |")
+    print("|---" * 7 + "|")
+    comparisons = []
+    for workload in workloads:
+        comparisons.append(compare(bench, workload, other_code, not arguments.no_peers))
+        print(comparisons[-1].line(), flush=True)
+    OUTPUT.mkdir(exist_ok=True)
+    times = {each.workload: {"cold": each.cold, "warm": each.warm, **each.others} for each in comparisons}
+    (OUTPUT / "performance.json").write_text(json.dumps(times, indent=1))
+    if not arguments.no_peers:
+        print_curve_errors(workloads)
+    problems = [problem for each in comparisons for problem in each.problems]
+    print(*problems, sep="\n")
+    return bool(problems)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(SHRINK)))
+    sys.exit(main())

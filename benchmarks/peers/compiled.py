@@ -61,7 +61,7 @@ def _runner(solver, workload, fit):
     arrays = [np.cumsum([0, *map(len, fit.data)]), *map(np.concatenate, zip(*columns, strict=True))]
 
     def run():
-        shared, local = fit.start(local=False), fit.start(local=True)
+        shared, local = fit.shared_start(), fit.local_start()
         counts = (len(fit.data), len(shared), local.shape[1], int(fit.is_fixed().any()), len(os.sched_getaffinity(0)))
         return function(
             ctypes.byref(Problem(workload.encode(), *counts, *(a.ctypes.data for a in (*arrays, shared, local))))

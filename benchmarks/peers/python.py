@@ -9,28 +9,17 @@ import numpy as np
 from scipy import LowLevelCallable, integrate, optimize, sparse
 
 from benchmarks.peers.compiled import library
-from benchmarks.workloads import INTEGRALS, peaks
+from benchmarks.workloads import peaks
 
 NORMAL = 1 / math.sqrt(2 * math.pi)
-PYTHON_INTEGRANDS = {
-    "convolution": lambda t, x, tau, beta, width: np.exp(-((t / tau) ** beta) - 0.5 * ((x - t) / width) ** 2),
-    "lorentz": lambda t, x, rate, width: np.exp(-rate * t) / (1 + ((x - t) / width) ** 2),
-    "lifetimes": lambda tau, x, center, spread: np.exp(-0.5 * (np.log(tau / center) / spread) ** 2 - x / tau) / tau,
-    "nested": lambda y, factor: np.log((np.exp(y) - 1) * factor + 1) / y,
-    "latex": lambda u, size, spread: (
-        NORMAL * np.exp(-u * u / 2) * (np.sin(z := size * (1 + spread * u)) - z * np.cos(z)) ** 2
-    ),
-}
 
 
-def quad(function, lower, upper, rtol, *args):
-    return integrate.quad(function, lower, upper, args, epsabs=0, epsrel=rtol, limit=2000)[0]
+def quad(function, lower, upper, rtol):
+    return integrate.quad(function, lower, upper, epsabs=0, epsrel=rtol, limit=2000)[0]
 
 
-def innermost(workload, in_c):
-    """(lower, upper, rtol, *arguments) -> the innermost integral."""
-    if not in_c:
-        return partial(quad, PYTHON_INTEGRANDS[workload])
+def innermost(workload):
+    """(lower, upper, rtol, *arguments) -> the innermost integral, whose integrand is in C."""
     function, data = getattr(library("integrands"), workload), (ctypes.c_double * 4)()
     function.restype, function.argtypes = ctypes.c_double, (ctypes.c_double, ctypes.c_void_p)
     integrand = LowLevelCallable(function, ctypes.cast(data, ctypes.c_void_p))
@@ -42,12 +31,12 @@ def innermost(workload, in_c):
     return integral
 
 
-def unit_curves(workload, fit, in_c):
+def unit_curves(workload, fit):
     """shared parameters -> what the amplitude multiplies, at all points."""
     if workload == "many":
         t = np.concatenate([dataset.x for dataset in fit.data])
         return lambda shared: np.exp(-t / shared[0])
-    inner = innermost(workload, in_c)
+    inner = innermost(workload)
 
     def at(number, x, blur, p):
         def spheres(q):
@@ -78,13 +67,17 @@ class Separable:
     """amplitude * curve(shared) + background, with exact columns for the two, and the curve computed once per point."""
 
     def __init__(self, fit, curve, slopes, is_sparse):
-        self.fit, self.curve, self.slopes, self.is_sparse = fit, curve, slopes, is_sparse
-        self.count, self.is_free = len(fit.start(local=False)), ~fit.is_fixed()
+        self.curve = curve
+        self.slopes = slopes
+        self.is_sparse = is_sparse
+        self.count = len(fit.shared_start())
+        self.is_free = ~fit.is_fixed()
         self.owner = np.repeat(np.arange(len(fit.data)), [len(dataset) for dataset in fit.data])
         self.y = np.concatenate([dataset.y for dataset in fit.data])
         self.weight = np.concatenate([np.broadcast_to(1 / dataset.sigma, len(dataset)) for dataset in fit.data])
-        self.first_local, self.last = fit.start(local=True), None
-        self.start = np.concatenate([fit.start(local=False), self.first_local[self.is_free]])
+        self.first_local = fit.local_start()
+        self.last = None  # the shared parameters, and the curve there
+        self.start = np.concatenate([fit.shared_start(), self.first_local[self.is_free]])
 
     def parts(self, p):
         local = self.first_local.copy()
@@ -107,9 +100,9 @@ class Separable:
         matrix = sparse.csr_array(
             ((entries * self.weight[:, None]).ravel(), columns.ravel(), np.arange(len(unit) + 1) * columns.shape[1])
         )
-        return (
-            matrix if self.is_sparse else matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
-        )
+        if self.is_sparse:
+            return matrix
+        return matrix.toarray()[:, np.append(np.ones(self.count, dtype=bool), self.is_free)]
 
     def solve(self):
         self.last = None
@@ -129,7 +122,7 @@ def peak_slopes(x, p):
 
 def scipy(workload, fit):
     """What an expert does by hand; for the small problems, curve_fit."""
-    x, y, start = fit.data[0].x, fit.data[0].y, fit.start(local=False)
+    x, y, start = fit.data[0].x, fit.data[0].y, fit.shared_start()
     if workload == "small":
         return lambda: np.sum(
             optimize.curve_fit(fit.models, x, y, start, maxfev=100_000, full_output=True)[2]["fvec"] ** 2
@@ -138,7 +131,8 @@ def scipy(workload, fit):
         return lambda: (
             2 * optimize.least_squares(lambda p: peaks(x, *p) - y, start, partial(peak_slopes, x), x_scale="jac").cost
         )
-    curve, t = (unit_curves(workload, fit, in_c=True), np.concatenate([dataset.x_rows[0] for dataset in fit.data]))
+    curve = unit_curves(workload, fit)
+    t = np.concatenate([dataset.x_rows[0] for dataset in fit.data])
 
     def slopes(shared, unit):
         if workload == "many":
@@ -149,68 +143,19 @@ def scipy(workload, fit):
 
 
 def lmfit(workload, fit):
-    """As people write it: one named parameter for each value, and quad on a Python integrand."""
+    """As people write it: one named parameter for each value."""
     import lmfit
 
-    problem = (
-        Separable(fit, unit_curves(workload, fit, in_c=False), None, False)
-        if workload in (*INTEGRALS, "many")
-        else None
-    )
+    (dataset,) = fit.data
 
     def residuals(parameters):
-        p = np.array(list(parameters.valuesdict().values()))
-        if problem is None:
-            return fit.models(fit.data[0].x, *p) - fit.data[0].y
-        problem.last = None
-        return problem.residuals(p)
+        return fit.models(dataset.x, *parameters.valuesdict().values()) - dataset.y
 
     def run():
-        start = problem.start if problem else fit.start(local=False)
-        return lmfit.minimize(
-            residuals, lmfit.create_params(**{f"p{i}": value for i, value in enumerate(start)})
-        ).chisqr
+        start = {f"p{index}": value for index, value in enumerate(fit.shared_start())}
+        return lmfit.minimize(residuals, lmfit.create_params(**start)).chisqr
 
     return run
-
-
-def _jax_curve(workload, number, point, p):
-    import jax.numpy as jnp
-    from jax.scipy.special import erf
-    from quadax import quadgk
-
-    def integral(function, lower, upper, rtol, most=50):
-        return quadgk(function, jnp.array([lower, upper]), epsabs=0, epsrel=rtol, max_ninter=most)[0]
-
-    def spheres(q):
-        def one_size(u):
-            return NORMAL * jnp.exp(-u * u / 2) * (jnp.sin(z := q * p[0] * (1 + p[1] * u)) - z * jnp.cos(z)) ** 2
-
-        return 9 / (q**6 * p[0] ** 3) * integral(one_size, -4.0, 4.0, 1e-10, 100)
-
-    def outer(t):
-        return jnp.exp(-t) * integral(
-            lambda y: jnp.log((jnp.exp(y) - 1) * (1 + p[0] * p[1] * erf(t)) + 1) / y, 0, x / p[1], 1e-9
-        )
-
-    x, blur = point[0], point[-1]
-    return {
-        "many": lambda: jnp.exp(-x / p[0]),
-        "convolution": lambda: integral(
-            lambda t: jnp.exp(-((t / p[0]) ** p[1]) - 0.5 * ((x - t) / p[2]) ** 2), 0, x + 8, 1e-8
-        ),
-        "lorentz": lambda: integral(lambda t: jnp.exp(-p[0] * t) / (1 + ((x - t) / p[1]) ** 2), 0, jnp.inf, 1e-8),
-        "lifetimes": lambda: integral(
-            lambda t: jnp.exp(-0.5 * (jnp.log(t / p[0]) / p[1]) ** 2 - x / t) / t, 0, jnp.inf, 1e-8
-        ),
-        "nested": lambda: integral(outer, 0, jnp.inf, 1e-8) / x,
-        "latex": lambda: (
-            integral(lambda w: spheres(jnp.hypot(x, blur * w)), 0.0, 1.0, 1e-10, 100)
-            if number
-            else integral(lambda v: NORMAL * jnp.exp(-v * v / 2) * spheres(x + blur * v), -2.5, 2.5, 1e-10)
-            / math.erf(2.5 / 2**0.5)
-        ),
-    }[workload]()
 
 
 def _jax_dense(model, fit):
@@ -228,22 +173,25 @@ def _jax_dense(model, fit):
         return jax.lax.map(block, (x, y)).sum(axis=0)
 
     def run():
-        p, damping = fit.start(local=False), 1e-4
+        p, damping = fit.shared_start(), 1e-4
         here = np.asarray(gram(p, x, y))
         while True:
             step = np.linalg.solve(here[:-1, :-1] + damping * np.diag(here.diagonal()[:-1]), -here[:-1, -1])
             if -step @ here[:-1, -1] < 1e-9 * here[-1, -1]:
                 return here[-1, -1]
             there = np.asarray(gram(p + step, x, y))
-            p, here, damping = (
-                (p + step, there, damping / 10) if there[-1, -1] < here[-1, -1] else (p, here, damping * 10)
-            )
+            if there[-1, -1] < here[-1, -1]:  # the last entry is chi2
+                p = p + step
+                here = there
+                damping /= 10
+            else:
+                damping *= 10
 
     return run
 
 
 def jax(workload, fit):
-    """Compiled curves and forward-mode derivatives, with quadax for the integrals, under SciPy's solver."""
+    """Compiled curves and forward-mode derivatives, under SciPy's solver."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -253,20 +201,14 @@ def jax(workload, fit):
         fit.models.__globals__["np"] = jax.numpy  # a pickled model looks up its functions in globals of its own
         x, y = fit.data[0].x, fit.data[0].y
         residuals = jax.jit(lambda p: fit.models(x, *p) - y)
-        jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.start(local=False)
+        jacobian, start = jax.jit(jax.jacfwd(residuals)), fit.shared_start()
         return lambda: (
             2 * optimize.least_squares(residuals, start, jacobian, method="lm", x_scale="jac", max_nfev=10_000).cost
         )
-    points = [np.array(dataset.x_rows).T for dataset in fit.data]
-    groups = points if workload == "latex" else [np.concatenate(points)]
+    t = jax.numpy.concatenate([dataset.x for dataset in fit.data])
 
-    def all_points(p, groups):
-        each = jax.vmap if workload == "many" else lambda f: partial(jax.lax.map, f)  # adaptive loops differ in length
-        return jax.numpy.concatenate(
-            [each(partial(_jax_curve, workload, n, p=p))(group) for n, group in enumerate(groups)]
-        )
+    def decays(shared, t):
+        return jax.numpy.exp(-t / shared[0])
 
-    curve, slopes = jax.jit(all_points), jax.jit(jax.jacfwd(all_points))
-    return Separable(
-        fit, lambda p: np.asarray(curve(p, groups)), lambda p, _: np.asarray(slopes(p, groups)).T, workload == "many"
-    ).solve
+    curve, slopes = jax.jit(decays), jax.jit(jax.jacfwd(decays))
+    return Separable(fit, lambda p: np.asarray(curve(p, t)), lambda p, _: np.asarray(slopes(p, t)).T, True).solve
