@@ -72,6 +72,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--loss", help="linear (default), poisson, huber, cauchy or soft_l1")
     add("--linear-solver", help="auto (default), cholesky, modified_cholesky, qr, svd or scalapack")
     add("--max-iter", type=int, metavar="N")
+    add("--no-tables", dest="tables", action="store_false", default=None, help="compute every integral directly")
     add("--checkpoint", metavar="FILE", help="save the state after each iteration, and resume from it")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option of gd.fit")
     add("--threads", type=int, metavar="N", help="default: all cores")

@@ -92,7 +92,7 @@ def _data(arguments: argparse.Namespace) -> dict[str, Any]:
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {
         key: value
-        for key in ("method", "loss", "linear_solver", "max_iter", "threads")
+        for key in ("method", "loss", "linear_solver", "max_iter", "threads", "tables")
         if (value := getattr(arguments, key)) is not None
     }
     for name, text in _pairs(arguments.option, "--option"):

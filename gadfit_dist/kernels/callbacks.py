@@ -44,7 +44,8 @@ def python_loop(function: Callable[..., ArrayLike], arity: int, dtype: DTypeLike
 
     def loop(addresses: Sequence[int], lengths: Sequence[int], strides: int, data: int) -> None:
         row_type = ctypes.c_char * (lengths[0] * itemsize)
-        *inputs, output = (np.frombuffer(row_type.from_address(addresses[i]), dtype) for i in range(arity + 1))
+        rows = (memoryview(row_type.from_address(addresses[i])) for i in range(arity + 1))
+        *inputs, output = (np.frombuffer(row, dtype) for row in rows)
         if pending.error is not None:
             output[:] = np.nan
             return

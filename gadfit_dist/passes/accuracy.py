@@ -17,6 +17,7 @@ import numpy as np
 from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import NO_TABLES, Economy
+from ..errors import InputError
 from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
 from ..tabulation.tabulator import Switches
 from .answers import Answer
@@ -181,6 +182,8 @@ class AccuracyControl:
 
 def control_for(problem: Problem, tables: bool) -> AccuracyControl | None:
     """None if no model has an integral to spare."""
+    if not isinstance(tables, bool | np.bool_):
+        raise InputError(f"tables must be True or False, not {tables!r}.")
     models = {}
     for number, term in enumerate(problem.data_terms):
         engine = term.choice.engine

@@ -139,5 +139,5 @@ def residual_error(chunk: Chunk, spots: Spots, values: Floats, rounds: Sequence[
         spots = _narrowed(spots, differences, spread_points)
         differences = _differences(chunk, spots, values, economy)
     assert differences is not None
-    stands_for = np.where(spots.is_spread, points / max(np.count_nonzero(spots.is_spread), 1), 1.0)
+    stands_for = np.where(spots.is_spread, points / max(int(spots.is_spread.sum()), 1), 1.0)
     return math.sqrt(stands_for @ differences**2)

@@ -14,7 +14,7 @@ import numpy as np
 from ..ad.graph import Node, placeholder
 from ..arrays import Floats, Indices
 
-Number = TypeVar("Number", float, Node)  # a value, or the placeholder by which a kernel receives it
+Number = TypeVar("Number")  # a value, or the placeholder by which a kernel receives it
 
 _REPEAT_SAMPLE = 2**13  # points among which equal x are looked for
 _MOST_DISTINCT = 2000  # values of x that a table has room to remember
