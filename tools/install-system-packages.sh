@@ -5,7 +5,7 @@ set -euo pipefail
 
 case "${1:-}" in
   test) wanted="openmpi-bin libscalapack-openmpi2.2 libopenblas0-pthread slurmctld slurmd slurm-client munge chromium
-    gridengine-master gridengine-exec gridengine-client" ;;
+    libscalapack-mpich2.2 gridengine-master gridengine-exec gridengine-client" ;;
   bench) wanted="g++ libceres-dev libgsl-dev libopenblas0-pthread" ;;
   *) echo "usage: $0 test|bench" >&2; exit 2 ;;
 esac

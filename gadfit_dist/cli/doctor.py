@@ -14,7 +14,7 @@ from .. import __version__
 from ..calculus.integration import integrate
 from ..execution.threads import allowed_cores
 from ..kernels.machine import available_targets, current_target, libmvec
-from ..linalg.scalapack import INSTALL
+from ..linalg.scalapack_library import INSTALL
 
 _PACKAGES = {
     "required": "numpy scipy llvmlite dask distributed",
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     target, error = current_target(), abs(integrate(lambda t: t**0.5, 0, 1) * 1.5 - 1)
     mpi = _probe("print(MPI.Get_library_version().split(',')[0].splitlines()[0])")
     scalapack = mpi and _probe(
-        "from gadfit_dist.linalg.scalapack import library; print(library().blacs._name or 'found')"
+        "from gadfit_dist.linalg.scalapack_library import library; print(library().blacs._name or 'found')"
     )
     uses_libmvec = libmvec() is not None and bool(target.libmvec_isa)
     rows = {

@@ -8,68 +8,96 @@ from __future__ import annotations
 
 import atexit
 import concurrent.futures
+import itertools
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, TypeVar
 
 from ..errors import ClusterError
 from . import worker
-from .roster import Roster
+from .roster import Lost, Roster
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 _POLL_SECONDS = 0.5
 
+Result = TypeVar("Result")
+# Does a call's local work, which may fail, and gives its collective part.
+Prepare = Callable[[worker.Holding], Callable[["Intracomm"], Result]]
 
-def world() -> Any:
+_call_numbers = itertools.count()  # on the driver, of which an MPI job has one
+_in_collective = threading.Lock()  # on a rank, whose worker may have several threads
+
+
+def world() -> Intracomm | None:
     """MPI's world, if this process is one rank of several. Asking does not start MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
 
 
 def world_rank() -> int | None:
-    return None if world() is None else int(world().rank)
+    comm = world()
+    return None if comm is None else int(comm.rank)
 
 
 def abort(message: str) -> None:
     print(f"gadfit-dist: {message} Ending the MPI job.", file=sys.stderr, flush=True)
-    world().Abort(1)
+    if (comm := world()) is not None:
+        comm.Abort(1)
 
 
-def _on_rank(fit: str, name: str, ranks: Sequence[int], prepare: Callable[..., Callable[[Any], Any]], args: Any) -> Any:
-    """`prepare(holding, *args)` does the local work, and returns the collective part as a function of the
-    communicator."""
-    holding, failure = worker.holdings.get((fit, name)), None
-    extras = holding.extras if holding else {}
-    if "comm" not in extras:  # only the workers' ranks take part in making this
-        extras["comm"] = world().Create_group(world().group.Incl(list(ranks)))
-    try:
-        if holding is None:
-            raise ClusterError("The worker no longer holds the fit.")
-        collective = prepare(holding, *args)
-    except Exception as error:
-        failure = error
-    if any(extras["comm"].allgather(failure is not None)):
-        if failure:
-            raise failure
-        return None
-    try:
-        answer = collective(extras["comm"])
-    except BaseException:
-        abort(f"MPI rank {world_rank()} failed:\n{traceback.format_exc()}")
-        raise
+@cache
+def _communicator(ranks: tuple[int, ...]) -> Intracomm:
+    """Only these ranks take part in making it. It serves all fits."""
+    comm = world()
+    assert comm is not None
+    return comm.Create_group(comm.group.Incl(list(ranks)))
+
+
+def _are_all_ready(comm: Intracomm, number: int, is_ready: bool) -> bool:
+    """When the client reconnects, a call may reach only some ranks. They give it up on meeting the next one."""
+    while True:
+        numbers, readiness = zip(*comm.allgather((number, is_ready)), strict=True)
+        if number < max(numbers):
+            return False
+        if number == min(numbers):
+            return all(readiness)
+
+
+def _on_rank(fit: str, name: str, ranks: tuple[int, ...], number: int, prepare: Prepare[Result]) -> Result | None:
+    with _in_collective:
+        comm = _communicator(ranks)
+        try:
+            if (holding := worker.holdings.get((fit, name))) is None:
+                raise Lost
+            collective = prepare(holding)
+        except Exception:
+            _are_all_ready(comm, number, False)
+            raise
+        if not _are_all_ready(comm, number, True):
+            raise Lost
+        try:
+            answer = collective(comm)
+        except BaseException:
+            abort(f"MPI rank {world_rank()} failed:\n{traceback.format_exc()}")
+            raise
     return answer if world_rank() == ranks[0] else None
 
 
 class Ranks:
     def __init__(self, roster: Roster, ranks: Mapping[str, int]) -> None:
-        self._roster, self.names = roster, sorted(ranks, key=lambda name: ranks[name])
-        self._numbers = sorted(ranks.values())
+        """`ranks` has each worker's rank."""
+        self._roster = roster
+        self._ranks = ranks
+        self._names = sorted(ranks, key=lambda name: ranks[name])
 
     def _fail(self, name: str, what: str) -> ClusterError:
-        message = (
-            f"MPI rank {self._numbers[self.names.index(name)]} ({name}) {what}, and ScaLAPACK cannot go on without it."
-        )
+        message = f"MPI rank {self._ranks[name]} ({name}) {what}, and ScaLAPACK cannot go on without it."
         if world() is not None:
             atexit.register(abort, message)  # the other ranks may be waiting for it
         return ClusterError(f"{message} With checkpoint=, a new job resumes the fit.")
@@ -77,35 +105,36 @@ class Ranks:
     async def _ping(self, name: str) -> None:
         await self._roster.client.run(world_rank, workers=[name])
 
-    def _wait(self, futures: Sequence[concurrent.futures.Future[Any]]) -> None:
+    def _wait(self, futures: Sequence[concurrent.futures.Future[Result]]) -> None:
         roster = self._roster
-        pings: dict[str, tuple[concurrent.futures.Future[Any], float]] = {}
+        pings: dict[str, concurrent.futures.Future[None]] = {}
+        pinged_at: dict[str, float] = {}
         while concurrent.futures.wait(futures, _POLL_SECONDS).not_done:
             roster.look()
-            for name in self.names:
+            for name in self._names:
                 if name not in roster.threads:
                     raise self._fail(name, "has gone")
-                if name not in pings or pings[name][0].done():
-                    pings[name] = roster.start(self._ping(name)), time.monotonic()
-                elif time.monotonic() - pings[name][1] > roster.timeout:
+                if name not in pings or pings[name].done():
+                    pings[name] = roster.start(self._ping(name))
+                    pinged_at[name] = time.monotonic()
+                elif time.monotonic() - pinged_at[name] > roster.timeout:
                     raise self._fail(name, f"has not answered for {roster.timeout:g} s")
 
-    def call(
-        self, what: str, prepare: Callable[..., Callable[[Any], Any]], args: Callable[[str], tuple[Any, ...]]
-    ) -> Any:
-        """Run on all ranks at once, with `args(worker)`. Returns the first rank's answer."""
+    def call(self, what: str, prepare_for: Callable[[str], Prepare[Result]]) -> Result | None:
+        """Run on all ranks at once, and give the first one's answer. Raises `Lost` if one no longer holds the fit."""
         from distributed import Lock
 
         roster = self._roster
+        ranks = tuple(sorted(self._ranks.values()))
         with Lock("gadfit-dist-mpi"):  # two fits' calls must reach all ranks in the same order
-            futures = [
-                roster.start(
-                    roster.call(
-                        name, f"scalapack-{what}", _on_rank, roster.fit, name, self._numbers, prepare, args(name)
-                    )
-                )
-                for name in self.names
+            number = next(_call_numbers)
+            calls = [
+                roster.call(name, f"scalapack-{what}", _on_rank, roster.fit, name, ranks, number, prepare_for(name))
+                for name in self._names
             ]
+            futures = [roster.start(call) for call in calls]
             self._wait(futures)
-        answers = [future.result() for future in futures]
-        return answers[0]
+        errors = [error for future in futures if (error := future.exception())]
+        if errors:  # one rank's own error is why the others gave up
+            raise next((error for error in errors if not isinstance(error, Lost)), errors[0])
+        return futures[0].result()

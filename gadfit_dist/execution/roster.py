@@ -47,6 +47,7 @@ class Roster:
         self.fit = uuid.uuid4().hex[:12]
         self.threads: dict[str, int] = {}  # of each worker
         self.held: dict[str, set[int]] = {}  # the chunks that each worker has been sent
+        self.fresh_starts = 0  # how often a worker may have begun the fit anew, with nothing kept
         self._anchors: dict[str, Future] = {}
         self._numbers = itertools.count()
         self._next_look = 0.0
@@ -75,6 +76,7 @@ class Roster:
     async def _anchor(self, name: str) -> None:
         """A worker keeps the fit for as long as this task is wanted. Dask cancels it when the client reconnects."""
         if name not in self._anchors or self._anchors[name].cancelled():
+            self.fresh_starts += 1
             key = self._key("hold")
             self._anchors[name] = self.client.submit(worker.hold, self.fit, key, key=key, workers=[name], pure=False)
             await self._outcome(self._anchors[name])

@@ -1,45 +1,37 @@
-"""A symmetric matrix in ScaLAPACK's two-dimensional block-cyclic layout. Every rank makes every call."""
+"""A symmetric matrix in ScaLAPACK's two-dimensional block-cyclic layout. Every rank makes every call.
+
+A rank holds its part of the matrix and of one factor. All other work is done on narrow panels of columns.
+"""
 
 from __future__ import annotations
 
 import ctypes
-import ctypes.util
-import os
-from functools import cache
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Indices
 from ..errors import ClusterError
+from .scalapack_library import library
 
-INSTALL = (
-    "Install MPI and ScaLAPACK (on Debian: openmpi-bin and libscalapack-openmpi2.2) and gadfit-dist's extra [mpi]; "
-    "SCALAPACK_LIB_PATH names a library in an unusual place."
-)
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+    from scipy.sparse import csr_array
+
 # On the unit diagonal. The ridge lets a singular matrix be factored, so that all dependent columns show at once.
 _RIDGE = 2e-14
-_SMALLEST_PIVOT = 3e-6
+_SMALLEST_PIVOT = 3e-6  # twenty times the pivot that the ridge alone gives
+_PANELS = 16  # to a rank's part, so that a few temporary ones add little to its memory
+_NARROWEST_PANEL = 32  # columns; BLAS is slow on fewer
+_DENSE_SHARE = 0.05  # of a Jacobian's entries; with more, dense products are the faster
 
 
-@cache
-def library() -> Any:
-    try:
-        from mpi4py import MPI
-        from scalapack4py import ScaLAPACK4py
-        from scalapack4py.library_loader import load_scalapack
-
-        try:
-            return ScaLAPACK4py(load_scalapack())
-        except OSError:  # Debian's run-time packages have only a versioned file, named after the MPI
-            flavour = "openmpi" if "Open MPI" in MPI.Get_library_version() else "mpich"
-            if "SCALAPACK_LIB_PATH" in os.environ or not (name := ctypes.util.find_library(f"scalapack-{flavour}")):
-                raise
-            return ScaLAPACK4py(ctypes.CDLL(name))
-    except (ImportError, OSError, RuntimeError) as error:
-        raise ClusterError(
-            f"ScaLAPACK is not available ({str(error).splitlines()[0].removesuffix(' Either:')}). {INSTALL}"
-        ) from error
+class Cholesky(NamedTuple):
+    lower: Floats  # this rank's part
+    scale: Floats  # gave the matrix a unit diagonal; zero for the columns left out
+    dropped: Flags  # as dependent
+    smallest_pivot: float
 
 
 def owned(size: int, block: int, count: int, position: int) -> Indices:
@@ -48,105 +40,131 @@ def owned(size: int, block: int, count: int, position: int) -> Indices:
     return np.flatnonzero(indices // block % count == position)
 
 
+def _panels(columns: int) -> Iterator[slice]:
+    width = max(_NARROWEST_PANEL, columns // _PANELS)
+    return (slice(start, start + width) for start in range(0, columns, width))
+
+
 class Grid:
     """The ranks of a communicator as a process grid, row by row."""
 
-    def __init__(self, comm: Any, shape: tuple[int, int], size: int, block: int) -> None:
-        self.comm, self.shape, self.size, self._block, self._lib = comm, shape, size, block, library()
+    def __init__(self, comm: Intracomm, shape: tuple[int, int], size: int, block: int) -> None:
+        self.comm = comm
+        self.shape = shape
+        self.size = size
+        self._block = block
+        self._lib = library()
         # scalapack4py calls BLACS' Fortran interface, whose system context is the communicator's Fortran handle.
         self._context = self._lib.make_blacs_context(comm.py2f(), *shape)
+        self._matrix = self._lib.make_blacs_desc(self._context, size, size, block, block)
+        self._vector = self._lib.make_blacs_desc(self._context, size, 1, block, block)
         self.rows, self.columns = self.indices_of(comm.rank)
-        self._matrix, self._vector = (
-            self._lib.make_blacs_desc(self._context, size, n, block, block) for n in (size, 1)
-        )
-        on_diagonal = np.intersect1d(self.rows, self.columns)
-        self._diagonal = (on_diagonal, (self.rows.searchsorted(on_diagonal), self.columns.searchsorted(on_diagonal)))
+        self._diagonal = np.intersect1d(self.rows, self.columns)  # the entries of it that this rank holds, and where
+        self._diagonal_places = self.rows.searchsorted(self._diagonal), self.columns.searchsorted(self._diagonal)
 
     def close(self) -> None:
         self._lib.close_blacs_context(self._context)
-        self.comm.Free()
 
     def indices_of(self, rank: int) -> tuple[Indices, Indices]:
         row, column = divmod(rank, self.shape[1])
         return owned(self.size, self._block, self.shape[0], row), owned(self.size, self._block, self.shape[1], column)
 
-    def _summed(self, size: int, indices: Any, values: Floats) -> Floats:
-        vector = np.zeros(size)
-        vector[indices] = values
-        total = np.empty(size)
-        self.comm.Allreduce(vector, total)
+    def _summed(self, part: Floats) -> Floats:
+        total = np.empty(len(part))
+        self.comm.Allreduce(part, total)
         return total
 
-    def gram(self, jacobian: Any) -> Floats:
-        """This rank's part of J^T J, where each rank holds some rows of J. No rank ever holds more than a part."""
-        is_dense = jacobian.nnz > 0.05 * jacobian.shape[0] * jacobian.shape[1]
-        jacobian = jacobian.toarray() if is_dense else jacobian.tocsc()
-        own = np.empty((len(self.columns), len(self.rows)))
+    def _gathered(self, indices: Indices, values: Floats) -> Floats:
+        """The sum of the ranks' sparse vectors."""
+        vector = np.zeros(self.size)
+        vector[indices] = values
+        return self._summed(vector)
+
+    def _failure(self, routine: str, info: ctypes.c_int, may_be_singular: bool = False) -> int:
+        """The column, counted from 1, at which the routine found the matrix singular; else 0."""
+        infos = self.comm.allgather(info.value)
+        if min(infos) < 0:
+            raise ClusterError(f"ScaLAPACK's {routine} refused an argument: info = {min(infos)}.")
+        if max(infos) > 0 and not may_be_singular:
+            raise ClusterError(f"ScaLAPACK's {routine} failed with info = {max(infos)}.")
+        return int(max(infos))
+
+    def gram(self, jacobian: csr_array) -> Floats:
+        """This rank's part of J^T J, where each rank holds some rows of J."""
+        is_dense = jacobian.nnz > _DENSE_SHARE * jacobian.shape[0] * jacobian.shape[1]
+        by_column = jacobian.toarray() if is_dense else jacobian.tocsc()
+        transposed = np.empty((len(self.columns), len(self.rows)))  # so that a panel is contiguous
         for rank in range(self.comm.size):
             rows, columns = self.indices_of(rank)
-            part = jacobian[:, columns].T @ jacobian[:, rows]
-            self.comm.Reduce(
-                np.ascontiguousarray(part if is_dense else part.toarray()),
-                own if rank == self.comm.rank else None,
-                root=rank,
-            )
-        return own.T
+            right = by_column[:, rows] if is_dense else by_column[:, rows].tocsr()
+            for panel in _panels(len(columns)):
+                product = by_column[:, columns[panel]].T @ right
+                term = np.ascontiguousarray(product if is_dense else product.toarray())
+                self.comm.Reduce(term, transposed[panel] if rank == self.comm.rank else None, root=rank)
+        return transposed.T
 
     def times(self, matrix: Floats, vector: Floats) -> Floats:
-        return self._summed(self.size, self.rows, matrix @ vector[self.columns])
+        return self._gathered(self.rows, matrix @ vector[self.columns])
 
-    def cholesky(
-        self, matrix: Floats, damping: Floats, held: Flags, eliminated: Floats, norms: Floats
-    ) -> tuple[Floats, Floats, Flags, float]:
-        """The lower factor of matrix - eliminated^T eliminated + damping^2, scaled to a unit diagonal.
-
-        Also that scale, which is zero for columns left out; those dropped as dependent; and the smallest pivot.
-        """
-        indices, places = self._diagonal
-        dropped, smallest = np.zeros(self.size, dtype=bool), 1.0
+    def cholesky(self, matrix: Floats, damping: Floats, held: Flags, eliminated: Floats, norms: Floats) -> Cholesky:
+        """Of matrix - eliminated^T eliminated + damping^2. Columns with small pivots are dropped, and it is redone."""
+        lower = np.empty(matrix.shape, order="F")
+        eliminated_rows = eliminated[:, self.rows].T
+        dropped = np.zeros(self.size, dtype=bool)
+        smallest = 1.0
         while True:
             inactive = held | dropped
             scale = np.where(inactive, 0, 1 / np.where(inactive, 1, np.hypot(norms, damping)))
-            factor = np.array(matrix, order="F")
-            factor -= (eliminated[:, self.columns].T @ eliminated[:, self.rows]).T
-            factor *= scale[self.rows, None]
-            factor *= scale[self.columns]
-            factor[places] += np.where(inactive, 1, (damping * scale) ** 2 + _RIDGE)[indices]
+            for panel in _panels(len(self.columns)):
+                lower[:, panel] = matrix[:, panel] - eliminated_rows @ eliminated[:, self.columns[panel]]
+            lower *= scale[self.rows, None]
+            lower *= scale[self.columns]
+            lower[self._diagonal_places] += np.where(inactive, 1, (damping * scale) ** 2 + _RIDGE)[self._diagonal]
             info = ctypes.c_int()
-            self._lib.pdpotrf("L", self.size, factor, 1, 1, self._matrix, ctypes.byref(info))
-            pivots = self._summed(self.size, indices, factor[places])
-            if failed := max(self.comm.allgather(info.value)):
-                pivots[failed - 1], pivots[failed:] = 0, 1
+            self._lib.pdpotrf("L", self.size, lower, 1, 1, self._matrix, ctypes.byref(info))
+            pivots = self._gathered(self._diagonal, lower[self._diagonal_places])
+            if failed := self._failure("pdpotrf", info, may_be_singular=True):
+                pivots[failed - 1] = 0
+                pivots[failed:] = 1  # never reached
             smallest = min(smallest, float(pivots.min()))
-            if not (pivots < _SMALLEST_PIVOT).any():
-                return factor, scale, dropped, smallest
-            dropped |= pivots < _SMALLEST_PIVOT
+            is_dependent = pivots < _SMALLEST_PIVOT
+            if not (is_dependent & ~dropped).any():
+                return Cholesky(lower, scale, dropped, smallest)
+            dropped |= is_dependent
 
-    def solve(self, factor: Floats, right: Floats) -> Floats:
-        part = np.array(right[self.rows, None], order="F")
+    def solve(self, factor: Cholesky, right: Floats) -> Floats:
+        part = np.array((right * factor.scale)[self.rows, None], order="F")
+        info = ctypes.c_int()
         self._lib.pdpotrs(
-            "L", self.size, 1, factor, 1, 1, self._matrix, part, 1, 1, self._vector, ctypes.byref(ctypes.c_int())
+            "L", self.size, 1, factor.lower, 1, 1, self._matrix, part, 1, 1, self._vector, ctypes.byref(info)
         )
-        return self._summed(self.size, self.rows, part[:, 0] * (self.comm.rank % self.shape[1] == 0))
+        self._failure("pdpotrs", info)
+        holds_vector = self.comm.rank % self.shape[1] == 0  # the grid's first column does
+        return self._gathered(self.rows, part[:, 0] if holds_vector else np.zeros(len(part))) * factor.scale
 
-    def variances(self, factor: Floats, combinations: Floats) -> tuple[Floats, Floats]:
-        """The inverse's diagonal, and c^T inverse c for each row c."""
-        inverse, one, info = np.array(factor, order="F"), ctypes.byref(ctypes.c_int(1)), ctypes.c_int()
-        pointer, size = inverse.ctypes.data_as(ctypes.c_void_p), ctypes.byref(ctypes.c_int(self.size))
+    def _invert(self, lower: Floats) -> None:
+        """In place. scalapack4py does not wrap this routine."""
+        one = ctypes.byref(ctypes.c_int(1))
+        size = ctypes.byref(ctypes.c_int(self.size))
+        entries = lower.ctypes.data_as(ctypes.c_void_p)
+        info = ctypes.c_int()
+        text_length = ctypes.c_size_t(1)  # Fortran's hidden argument
         self._lib.blacs.pdpotri_(
-            ctypes.c_char_p(b"L"),
-            size,
-            pointer,
-            one,
-            one,
-            ctypes.byref(self._matrix),
-            ctypes.byref(info),
-            ctypes.c_size_t(1),
+            ctypes.c_char_p(b"L"), size, entries, one, one, ctypes.byref(self._matrix), ctypes.byref(info), text_length
         )
-        if info.value:
-            raise ClusterError(f"ScaLAPACK's pdpotri failed with info = {info.value}.")
-        indices, places = self._diagonal
-        diagonal = self._summed(self.size, indices, inverse[places])
-        inverse *= np.sign(self.rows[:, None] - self.columns) + 1  # only the lower triangle is set: count it twice
-        forms = ((combinations[:, self.rows] @ inverse) * combinations[:, self.columns]).sum(axis=1)
-        return diagonal, self._summed(len(forms), slice(None), forms)
+        self._failure("pdpotri", info)
+
+    def variances(self, factor: Cholesky, combinations: Floats) -> tuple[Floats, Floats]:
+        """The inverse's diagonal, and c^T inverse c for each row c. The inverse takes the factor's place."""
+        inverse = factor.lower
+        self._invert(inverse)
+        diagonal = self._gathered(self._diagonal, inverse[self._diagonal_places]) * factor.scale**2
+        left = combinations[:, self.rows] * factor.scale[self.rows]
+        forms = np.zeros(len(combinations))
+        for panel in _panels(len(self.columns)):
+            columns = self.columns[panel]
+            # Only the lower triangle is set. It counts twice, the diagonal once, and the rest not at all.
+            counts = np.sign(self.rows[:, None] - columns) + 1
+            right = combinations[:, columns] * factor.scale[columns]
+            forms += (left @ (inverse[:, panel] * counts) * right).sum(axis=1)
+        return diagonal, self._summed(forms)

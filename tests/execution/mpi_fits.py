@@ -4,6 +4,8 @@ import json
 import os
 import signal
 import sys
+import time
+import tracemalloc
 
 import numpy as np
 
@@ -40,7 +42,7 @@ def response_problem(size, curves, points, top=1.0):
     )
 
 
-def compare(name, problem, **options):
+def compare(name, problem, disturb=lambda state: None, **options):
     shapes = {}
 
     def look(state):
@@ -49,6 +51,7 @@ def compare(name, problem, **options):
                 lambda: [m.shape for h in worker.holdings.values() for m in h.extras.get("matrices", {}).values()]
             )
         )
+        disturb(state)
 
     ours = gd.fit(*problem, client=client, grid=grid, callback=look, **{"linear_solver": "scalapack", **options})
     theirs = gd.fit(*problem, **{key: value for key, value in options.items() if key != "block_size"})
@@ -59,6 +62,7 @@ def compare(name, problem, **options):
         "values": abs((flat(ours.values) - flat(theirs.values))[known] / errors[known]).max(),
         "stderr": abs(flat(ours.stderr)[known] / errors[known] - 1).max(),
         "parts": sorted(held[-1] for held in shapes.values()),
+        "peak": max(peak for _, peak in client.run(tracemalloc.get_traced_memory).values()),
         "covariance": abs(ours.covariance("tau") / theirs.covariance("tau") - 1).max(),
         "undetermined": len(ours.undetermined),
         "encrypted": all(
@@ -66,6 +70,16 @@ def compare(name, problem, **options):
         ),
     }
     print(json.dumps(report), flush=True)
+
+
+def cut_before_a_collective(state):
+    def cut(dask_scheduler, name=client.id):
+        dask_scheduler.client_comms[name].comm.abort()
+
+    if state.iteration == 1:
+        client.run_on_scheduler(cut)
+        while any(client.run(lambda: len(worker.holdings)).values()):
+            time.sleep(0.05)
 
 
 def break_factorisation():
@@ -85,6 +99,7 @@ if case == "small":
     )
     session.SCALAPACK_CROSSOVER = 50
     compare("auto", response_problem(61, 2, 600), block_size=8, linear_solver="auto")
+    compare("reconnected", response_problem(61, 2, 600), cut_before_a_collective, block_size=8)
 elif case == "large":
     model, data, start = response_problem(500, 3, 6000)
     compare("degenerate", (model, data, {**start, "scale": gd.Local(1)}))
@@ -97,6 +112,7 @@ elif case == "large":
             data,
             {**start, "response": rough, "scale": gd.Local(1 + np.arange(30) / 30, fixed=np.arange(30) == 0)},
         ),
+        lambda state: client.run(tracemalloc.start),  # not earlier, as it slows compiling; each step makes new arrays
     )
 else:
     victim = sorted(client.nthreads())[:1]

@@ -1,4 +1,5 @@
 import ctypes.util
+import glob
 import json
 import os
 import shutil
@@ -9,7 +10,9 @@ from pathlib import Path
 import pytest
 
 import gadfit_dist as gd
-from tests.support import ROOT, decay, decays, require
+from tests.support import ROOT, decay, decays, python, require
+
+pytestmark = pytest.mark.slow
 
 # Shared memory between the ranks, and nothing but loopback.
 MPI_ENVIRONMENT = {
@@ -67,7 +70,7 @@ def assert_as_numpy(reports):
 )
 def test_against_the_numpy_solver(grid, parts):
     done, reports = run("small", grid)
-    assert done.returncode == 0 and list(reports) == ["schur", "gaps", "whole", "auto"], done.stderr
+    assert done.returncode == 0 and list(reports) == ["schur", "gaps", "whole", "auto", "reconnected"], done.stderr
     assert_as_numpy(reports)
     assert reports["schur"]["parts"] == parts and reports["gaps"]["undetermined"] == 4
     assert sum(rows * columns for rows, columns in reports["whole"]["parts"]) == 13**2
@@ -79,6 +82,16 @@ def test_three_thousand_shared_parameters():
     assert done.returncode == 0 and reports["large"]["parts"] == [[3001, 1472], [3001, 1529]], done.stderr
     assert reports["degenerate"]["undetermined"] == 500 + 3  # the scales trade off against the response's level
     assert_as_numpy(reports)
+    assert 2 < reports["large"]["peak"] / (8 * 3001 * 1529) < 3  # the matrix, a factor, and the data
+
+
+def test_a_scalapack_for_another_mpi_is_refused():
+    require_mpi()
+    other = glob.glob("/usr/lib/*/libscalapack-mpich.so*")
+    require(other, "Debian's libscalapack-mpich2.2")
+    code = "import mpi4py; mpi4py.rc.initialize = False; import gadfit_dist.linalg.scalapack_library as s; s.library()"
+    done = python("-c", code, env={**os.environ, "SCALAPACK_LIB_PATH": other[0]})
+    assert done.returncode == 1 and "another MPI than the one that is running, Open MPI" in done.stderr
 
 
 @pytest.mark.parametrize(
