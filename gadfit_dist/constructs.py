@@ -6,6 +6,6 @@ in `ad.evaluate.BINDER_RULES`, its code in `kernels.maps.CALLS`, and its saved f
 
 # ruff: noqa: F401
 from .equations import loop, ode_solver, root, sensitivities
-from .integrals import evaluation, integral, machine_code
+from .integrals import evaluation, integral, machine_code, march, saved_integrals
 from .sums import constant_arrays, over_points, totals
 from .tabulation import table_calls

@@ -14,7 +14,17 @@ from weakref import WeakKeyDictionary
 from . import operations as op
 from .graph import NAN, ONE, ZERO, Node, is_binder, is_member, make, postorder, where
 from .scopes import dependencies
-from .zeros import Quadratic, as_quadratic, base_of_square, places_where, slope, value_at, varies
+from .zeros import (
+    Quadratic,
+    as_quadratic,
+    base_of_square,
+    is_signed_zero,
+    places_where,
+    slope,
+    value_at,
+    varies,
+    without_zero_terms,
+)
 
 _MOST_KNOTS = 1000  # beyond this, a panel per knot costs more than subdividing does
 _LARGEST_SEARCHED = 16  # operations in an argument whose peaks are searched for; the search differentiates it twice
@@ -71,7 +81,7 @@ def varying_nodes(outputs: Sequence[Node], variable: Node) -> list[Node]:
     """What depends on the variable, in order. The insides of binders are left out, and so is what only steers them."""
 
     def children(node: Node) -> Sequence[Node]:
-        if not varies(node, variable) or node.attr == _STEERING:
+        if not varies(node, variable) or is_steering(node) or node.op == "seam":
             return ()
         return OUTLINES[node].operands if node in OUTLINES else dependencies(node)
 
@@ -83,20 +93,33 @@ def hints(outputs: Sequence[Node], variable: Node) -> list[Node]:
     return [hint for outline in outlines for hint in outline.hints if varies(hint, variable)]
 
 
+def is_steering(node: Node) -> bool:
+    return bool(node.attr == _STEERING)
+
+
 def steering(node: Node) -> Node:
     """Mark a value that tells a method how to go about its work. It has no derivative, and no features."""
-    if node.op == "const" or node.attr == _STEERING:
+    if node.op == "const" or is_steering(node):
         return node
     return make("stop", (node,), _STEERING)
+
+
+def _signs_of(node: Node) -> list[Node]:
+    """What changes sign where the node does. A zero does so with the factors that it was made from."""
+    if not is_signed_zero(node):
+        return [node]
+    return [gap for argument in node.args for gap in _signs_of(argument)]
 
 
 def gaps_of(node: Node) -> list[Node]:
     if node.op in ("lt", "le", "min", "max"):
         return [node.args[0] - node.args[1]]
-    if node.op in ("abs", "sign", "arctan2"):  # the last has its cut where its first argument changes sign
+    if node.op in ("abs", "sign"):
         return [node.args[0]]
+    if node.op == "arctan2":  # its cut is where its first argument changes sign
+        return _signs_of(node.args[0])
     if node.op == "copysign":
-        return list(node.args)
+        return [] if is_signed_zero(node) else [node.args[0], *_signs_of(node.args[1])]
     if node.op in ("floor", "ceil", "trunc"):
         return [op.sin(op.PI * node.args[0])]
     if node.op == "rint":
@@ -131,6 +154,7 @@ def knots(outputs: Sequence[Node], variable: Node) -> list[Node]:
 
 def _terms(node: Node, variable: Node, factor: Node = ONE) -> Iterator[tuple[Node, Node]]:
     """The node as a sum of (constant factor, term)."""
+    node = without_zero_terms(node)
     if not varies(node, variable) or not node.args:
         yield factor, node
         return

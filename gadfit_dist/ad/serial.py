@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .graph import Binding, Node, bound_variables, is_binder, is_member, postorder
+from .graph import Binding, Node, bound_variables, is_binder, is_member, make, postorder, rewrite
 from .operations import OPERATIONS
 from .tape import Tape
 
@@ -17,6 +17,7 @@ class SavedForm(NamedTuple):
 
     members: tuple[str, ...]
     is_sound: Callable[[Node], bool]  # whether it has the operands, bodies and options that its code relies on
+    upgrade: Callable[[Node], Node] | None = None  # from a member as an earlier format saved it, to today's nodes
 
 
 SAVED_FORMS: dict[str, SavedForm] = {}  # each construct that can be saved enters its own
@@ -70,4 +71,10 @@ def from_json(document: dict[str, Any]) -> Tape:
     for node in postorder(tape.outputs):
         if not _is_sound(node):
             raise InputError(f"The saved model has an operation {node.op!r} that is unknown or malformed.")
-    return tape
+    return Tape(tuple(rewrite(tape.outputs, _upgraded)))
+
+
+def _upgraded(saved: Node, args: tuple[Node, ...]) -> Node:
+    node = make(saved.op, args, saved.attr)
+    upgrade = SAVED_FORMS[args[0].op].upgrade if is_member(node) else None
+    return upgrade(node) if upgrade else node

@@ -16,6 +16,7 @@ from .scopes import captures
 
 _DEEPEST = 24  # operations from the top of an expression to its variable; what lies deeper is left to a search
 _MOST_PLACES = 8
+_DEEPEST_ZERO = 5
 
 
 def varies(node: Node, variable: Node) -> bool:
@@ -29,6 +30,31 @@ def value_at(node: Node, variable: Node, place: Node) -> Node:
 def slope(node: Node, variable: Node) -> Node:
     """d node / d variable."""
     return forward([node], {variable: ONE}, {variable, *captures([node], [variable])})[0]
+
+
+def is_signed_zero(node: Node, depth: int = 0) -> bool:
+    """Whether it is +0 or -0 wherever it is finite, as many terms of complex arithmetic are."""
+    if node.op == "const":
+        return bool(node.attr == 0)
+    if depth > _DEEPEST_ZERO or node.op not in ("add", "sub", "neg", "mul", "div", "copysign"):
+        return False
+    if node.op in ("add", "sub"):
+        return all(is_signed_zero(argument, depth + 1) for argument in node.args)
+    factors = node.args if node.op == "mul" else node.args[:1]
+    return any(is_signed_zero(factor, depth + 1) for factor in factors)
+
+
+def without_zero_terms(node: Node) -> Node:
+    """The same value but for the sign of a zero, with the outermost such terms left out."""
+    while node.op in ("add", "sub"):
+        first, second = node.args
+        if is_signed_zero(second):
+            node = first
+        elif is_signed_zero(first):
+            return without_zero_terms(second) if node.op == "add" else -without_zero_terms(second)
+        else:
+            break
+    return ZERO if is_signed_zero(node) else node
 
 
 def base_of_square(node: Node) -> Node | None:
@@ -81,6 +107,7 @@ def _product(a: Node, b: Node) -> Node:
 
 def as_quadratic(node: Node, variable: Node, depth: int = 0) -> Quadratic | None:
     """The node as a polynomial in the variable, if it is one of at most the second degree."""
+    node = without_zero_terms(node)
     if node is variable:
         return Quadratic(ZERO, ONE)
     if not varies(node, variable):
@@ -206,6 +233,7 @@ def _undo(node: Node, variable: Node, level: Node) -> list[tuple[Node, Node]] | 
 
 def places_where(node: Node, variable: Node, level: Node = ZERO, depth: int = 0) -> list[Node] | None:
     """All values of the variable at which the node has this level; None if they have no closed form."""
+    node = without_zero_terms(node)
     if node is variable:
         return [level]
     if not varies(node, variable):

@@ -4,150 +4,202 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from scipy import special
 
-from ..ad.evaluate import DOUBLES, Numbers
-from ..ad.graph import Node
+from ..ad.evaluate import DOUBLES
 from ..ad.numbers import numbers_of
-from ..errors import InputError
-from ..integrals import integral as integrals
-from ..integrals.evaluation import SKETCH, integrate_in
-from ..integrals.integral import Quadrature
+from ..errors import InputError, IntegrationError, require_choice
+from ..integrals.integral import MOST_PANELS, Quadrature
 from ..integrals.kronrod import RULES
-from ..integrals.plain_calls import is_sketching, uses_numpy_quadrature
-from ..integrals.shortfall import shortfall
-from ..tracing.recording import is_tracing, trace_body
-from ..tracing.tracer import Tracer, elementwise, is_complex
-from .numeric import call_on_nodes, run_compiled
-from .plain import TRACING_ERRORS, accept, interpret, trace_over_arrays
+from ..tracing.recording import is_tracing
+from ..tracing.tracer import is_complex
+from .plain import interpret
+from .plain_integrals import Statement, of_numbers
+
+Integrand = Callable[[Any], Any]
+
+_DEFAULT_RTOL = 1e-10
+_WAVES = {"cos": np.cos, "sin": np.sin, "j0": special.j0, "j1": special.j1}
 
 
-def _settings(rtol: float, atol: float, rule: int | None, max_panels: int) -> Quadrature:
+def _settings(rtol: float | None, atol: float, rule: int | None, max_panels: int) -> Quadrature:
+    has_default_rtol = rtol is None
+    rtol = _DEFAULT_RTOL if rtol is None else rtol
     if rule is not None and rule not in RULES:
         raise InputError(f"rule must be one of {', '.join(map(str, RULES))}, not {rule!r}.")
     if not (0 <= float(rtol) < 1 and 0 <= float(atol) < math.inf):
         raise InputError(f"An integral needs 0 <= rtol < 1 and a finite atol >= 0, not rtol={rtol}, atol={atol}.")
-    if not 1 <= max_panels <= 10**6:
-        raise InputError(f"max_panels must be between 1 and 1000000, not {max_panels}.")
-    return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels))
+    if not 1 <= max_panels <= MOST_PANELS:
+        raise InputError(f"max_panels must be between 1 and {MOST_PANELS}, not {max_panels}.")
+    return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels), int(has_default_rtol))
 
 
 def integrate(
-    f: Callable[[Any], Any],
+    f: Integrand,
     lower: Any,
     upper: Any,
-    rtol: float = 1e-10,
+    rtol: float | None = None,
     atol: float = 0,
     rule: int | None = None,
     points: Sequence[Any] = (),
     *,
     max_panels: int = 2000,
+    weight: Literal["cauchy", "cos", "sin", "j0", "j1"] | None = None,
+    wvar: Any = None,
 ) -> Any:
     """The integral of `f` from `lower` to `upper`, by adaptive Gauss-Kronrod quadrature.
 
-    The bounds may be infinite, and they and `points` (peaks, jumps, singular points) may depend on x, parameters
-    and outer variables. Outside a fit it takes numbers and arrays, and raises `IntegrationError` if the estimated
-    error stays above `max(atol, rtol * |integral|)`. `rule` is the number of points per panel: 15, 21, 31, 41, 51 or
-    61; by default it is chosen for the integrand.
+    It works inside a model, and on plain numbers and arrays. Peaks, jumps, singularities and oscillating tails are
+    found from the expression of `f`, so they need no hint.
+
+    Parameters
+    ----------
+    f : callable
+        The integrand, a function of one variable. It may be complex, and may hold further integrals.
+    lower, upper : float or array
+        The bounds. They may be infinite, and may depend on x, parameters and outer variables.
+    rtol : float, optional
+        The relative tolerance. By default it is 1e-10.
+    atol : float
+        The absolute tolerance. The estimated error must fall below `max(atol, rtol * abs(integral))`.
+    rule : int, optional
+        The points per panel: 15, 21, 31, 41, 51 or 61. By default it is chosen for the integrand.
+    points : sequence
+        Further places at which to cut the range, for an integrand that cannot be traced.
+    max_panels : int
+        The most panels that the range is split into.
+    weight : str, optional
+        "cos", "sin", "j0" or "j1" multiplies `f(t)` by that function of `wvar * t`. "cauchy" gives the principal
+        value of `f(t) / (t - wvar)`.
+    wvar : float or array
+        The frequency, or the pole. It may depend on x and the parameters.
+
+    Returns
+    -------
+    float, complex or array
+
+    Raises
+    ------
+    IntegrationError
+        If the tolerance is missed, or the integrand is not finite at some node.
+
+    Examples
+    --------
+    >>> round(float(gd.integrate(lambda t: np.exp(-((t - 531) ** 2)), -np.inf, np.inf)) ** 2, 8)
+    3.14159265
+    >>> round(float(gd.integrate(lambda t: 1 / t, 0, np.inf, weight="sin", wvar=3)), 8)
+    1.57079633
     """
-    settings, bounds = _settings(rtol, atol, rule, max_panels), [lower, upper, *points]
-
-    def traced(g: Callable[..., Any], ends: Sequence[Any] = bounds) -> Tracer:
-        (variable,), body = trace_body(lambda variables: g(Tracer(variables[0])), 1)
-        return elementwise(lambda h, a, b, *p: integrals.integral(h, variable, a, b, p, settings), body, *ends)
-
-    if not is_tracing() and numbers_of(bounds) is not DOUBLES:
-        return interpret(lambda ends: traced(f, list(ends)), [np.array(bounds)])
-    return _by_parts(f, lambda g: _dispatch(lambda: traced(g), lambda numbers: _untraced(g, bounds, settings, numbers)))
+    settings = _settings(rtol, atol, rule, max_panels)
+    if (weight is None) != (wvar is None):
+        raise InputError("weight and wvar go together: weight names the factor, and wvar is its frequency or pole.")
+    if weight is None:
+        return _of_complex(Statement(f, lower, upper, tuple(points), settings))
+    require_choice("weight", weight, ("cauchy", *_WAVES))
+    if weight == "cauchy":
+        return _principal_value(Statement(f, lower, upper, tuple(points), settings), wvar)
+    wave = _WAVES[weight]
+    return _of_complex(Statement(lambda t: f(t) * wave(wvar * t), lower, upper, tuple(points), settings, wvar))
 
 
 def integrate2d(
     f: Callable[[Any, Any], Any],
     first: tuple[Any, Any],
     second: tuple[Any, Any],
-    rtol: float = 1e-10,
+    rtol: float | None = None,
     atol: float = 0,
-    rule: int = 15,
+    rule: int | None = None,
     *,
     max_panels: int = 2000,
 ) -> Any:
-    """The integral of `f(s, t)` over s in the range `first` and t in `second`, by a product rule on rectangles.
+    """The integral of `f(s, t)` over both variables: one `integrate` within another.
 
-    A bound of `second` may be a function of s. For smooth integrands this needs fewer nodes than two nested
-    `integrate`; for singular or discontinuous ones, nest.
+    Parameters
+    ----------
+    f : callable
+        The integrand, a function of s and t.
+    first : pair
+        The bounds of s.
+    second : pair
+        The bounds of t. Each may be a function of s.
+    rtol, atol, rule, max_panels
+        As for `integrate`.
+
+    Returns
+    -------
+    float, complex or array
+
+    Examples
+    --------
+    >>> round(float(gd.integrate2d(lambda s, t: s * t, (0, 1), (0, lambda s: s))), 8)
+    0.125
     """
-    settings = _settings(rtol, atol, rule or 15, max_panels)
 
-    def second_at(s: Any) -> list[Any]:
-        return [bound(s) if callable(bound) else bound for bound in second]
+    def over_second(s: Any) -> Any:
+        lower, upper = (bound(s) if callable(bound) else bound for bound in second)
+        return integrate(lambda t: f(s, t), lower, upper, rtol, 0, rule, max_panels=max_panels)
 
-    def mapped(unit: Node, bounds: Sequence[Any]) -> list[Tracer]:
-        return [elementwise(lambda a, b, i=i: integrals.from_unit_interval(unit, a, b)[i], *bounds) for i in (0, 1)]
-
-    def on_square(g: Callable[..., Any], variables: Sequence[Node]) -> Any:
-        s, ds = mapped(variables[0], first)
-        t, dt = mapped(variables[1], second_at(s))
-        return g(s, t) * (ds * dt)
-
-    def traced(g: Callable[..., Any]) -> Tracer:
-        variables, body = trace_body(lambda variables: on_square(g, variables), 2)
-        return elementwise(lambda h: integrals.integral_over_square(h, variables, settings), body)
-
-    def untraced(g: Callable[..., Any], numbers: Numbers) -> tuple[Any, Any]:
-        def inner(s: Any) -> Any:
-            return accept(*_untraced(lambda t: g(s, t), second_at(s), settings, numbers))
-
-        return _untraced(inner, first, settings, numbers)
-
-    return _by_parts(f, lambda g: _dispatch(lambda: traced(g), lambda numbers: untraced(g, numbers)))
+    return integrate(over_second, *first, rtol, atol, rule, max_panels=max_panels)
 
 
-def _by_parts(f: Callable[..., Any], integral: Callable[[Callable[..., Any]], Any]) -> Any:
+def _principal_value(stated: Statement, pole: Any) -> Any:
+    """Around the pole the two sides are folded onto each other, so that its infinities cancel before they are summed.
+
+    The fold alone would be nothing but rounding for an integrand that is even about the pole. So the mean of f around
+    the pole is added to it, and taken off the rest.
+    """
+    f, lower, upper = stated.f, stated.lower, stated.upper
+    if not is_tracing() and np.any((np.asarray(pole) == lower) | (np.asarray(pole) == upper)):
+        raise IntegrationError("A principal value does not exist where the pole, wvar, is at a bound of the integral.")
+    is_inside = (pole - lower) * (upper - pole) > 0
+    room = np.minimum(abs(pole - lower), abs(upper - pole))
+    radius = np.where(room < np.inf, room / 2, abs(pole) + 1)
+    reach = np.where(is_inside, radius, 0.0)
+    direction = np.where(upper < lower, -1.0, 1.0)
+
+    def folded(u: Any) -> Any:
+        right, left = f(pole + u), f(pole - u)
+        return (right - left) / u + (right + left) / radius
+
+    def rest(t: Any) -> Any:
+        return f(t) * np.where(abs(t - pole) < reach, -1 / radius, 1 / (t - pole))
+
+    settings = stated.settings._replace(atol=stated.settings.atol / 2)
+    near = Statement(folded, 0.0, reach, tuple(abs(point - pole) for point in stated.points), settings)
+    far = Statement(rest, lower, upper, stated.points, settings, cuts=(pole - reach, pole + reach))
+    return direction * _of_complex(near) + _of_complex(far)
+
+
+def _of_complex(stated: Statement) -> Any:
     """The integral of the real part, and of the imaginary part if the integrand turns out to have one."""
-    kinds = set()
+    has_been_complex = False
 
-    def real_part(*positions: Any) -> Any:
-        kinds.add(is_complex(value := f(*positions)))
-        return value.real if is_complex(value) else value
+    def real_part(t: Any) -> Any:
+        nonlocal has_been_complex
+        value = stated.f(t)
+        if not is_complex(value):
+            return value
+        has_been_complex = True
+        return value.real
 
-    real = integral(real_part)
-    return real + 1j * integral(lambda *positions: np.imag(f(*positions))) if True in kinds else real
+    real = _of_real(stated._replace(f=real_part))
+    if not has_been_complex:
+        return real
+    return real + 1j * _of_real(stated._replace(f=lambda t: np.imag(stated.f(t))))
 
 
-def _dispatch(traced: Callable[[], Tracer], untraced: Callable[[Numbers], tuple[Any, Any]]) -> Any:
+def _of_real(stated: Statement) -> Any:
     if is_tracing():
-        return traced()
-    if is_sketching():
-        return accept(*untraced(SKETCH))
-    if uses_numpy_quadrature():
-        return accept(*untraced(DOUBLES))
-    # Plain arrays are first taken as one value per integral, which compiles one kernel for them all; and failing
-    # that (the integrand indexes one, say) as constants.
-    for over_arrays in (True, False):
-        try:
-            result, scope = trace_over_arrays(traced, lambda _: over_arrays)  # noqa: B023
-        except TRACING_ERRORS:
-            continue  # if the fault is the integrand's own, the untraced call raises it again
-        if isinstance(result.nodes, Node) or not scope.arrays():
-            nodes = np.array(result.nodes, dtype=object)
-            values = run_compiled([*nodes.flat, *map(shortfall, nodes.flat)], scope.arrays())
-            if scope.can_raise and np.isnan(values).any():
-                break
-            values, shortfalls = values.reshape(2, *nodes.shape, *values.shape[1:])
-            return accept(values, np.where(np.isinf(values), np.inf, shortfalls))
-    return accept(*untraced(DOUBLES))
+        return stated.traced().result
+    places = [stated.lower, stated.upper, *stated.points]
+    if numbers_of(places) is DOUBLES:
+        return of_numbers(stated)
 
+    def in_finer_numbers(traced: Any) -> Any:
+        lower, upper, *points = traced
+        return stated._replace(lower=lower, upper=upper, points=tuple(points)).traced().result
 
-def _untraced(
-    f: Callable[[Any], Any], bounds: Sequence[Any], settings: Quadrature, numbers: Numbers
-) -> tuple[Any, Any]:
-    bounds = [np.asarray(bound, dtype=np.float64) for bound in bounds]
-    lower, upper = bounds[:2]
-    with np.errstate(all="ignore"):
-        inside = np.where(np.isfinite(lower), lower + 0.382, np.where(np.isfinite(upper), upper - 0.382, 0.382))
-        inside = np.where(np.isfinite(upper - lower), lower + 0.382 * (upper - lower), inside)
-        call, shape = call_on_nodes(f, np.broadcast_arrays(inside, *bounds)[0][()])
-        estimate = integrate_in(numbers, lambda t: call(t)[None], shape, bounds, settings, 1)
-    return estimate.values[0], estimate.shortfalls[0]
+    return interpret(in_finer_numbers, [np.array(places)])

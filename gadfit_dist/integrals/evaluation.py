@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..ad.evaluate import BINDER_RULES, Numbers, Values, body_function
-from ..ad.graph import Node
-from .integral import DOMAINS, Quadrature, integrands_of, quadrature_of
+from ..ad.graph import Node, outer_operands
+from .integral import Interval, Quadrature, integrands_of
 from .kronrod import kronrod_rule
-from .numpy_driver import Estimate, integrate_arrays
+from .numpy_driver import Demands, Estimate, integrate_arrays
+from .numpy_panels import Array, Integrands, Range
 
+_USUAL_RULE = 21  # each stretch is two panels here, so a lower order than the compiled driver's will do
 _RULE_FOR_MANY_DIGITS = 41
 
 
@@ -23,7 +24,7 @@ class Sketch(Numbers):
 SKETCH = Sketch()
 
 
-def _sketched(integrands: Callable[[Any], Any], shape: tuple[int, ...], lower: Any, upper: Any) -> Estimate:
+def _sketched(integrands: Integrands, shape: tuple[int, ...], lower: Array, upper: Array) -> Estimate:
     if np.isinf(lower).any() or np.isinf(upper).any():
         lower = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 1) + 2 * np.sign(lower))
         upper = np.where(np.isfinite(upper), upper, lower + 2 * np.sign(upper))
@@ -33,49 +34,49 @@ def _sketched(integrands: Callable[[Any], Any], shape: tuple[int, ...], lower: A
 
 def integrate_in(
     numbers: Numbers,
-    integrands: Callable[[Any], Any],
+    integrands: Integrands,
     shape: tuple[int, ...],
-    bounds: Sequence[Any],
+    span: Range,
     settings: Quadrature,
-    controlled: int,
+    controlled: int = 1,
+    atol: Array = None,
 ) -> Estimate:
-    """`integrate_arrays`, with the rule and the rounding of a number type."""
+    """`integrate_arrays`, with the rule and the rounding of a number type. `atol` replaces that of the settings."""
     if isinstance(numbers, Sketch):
-        return _sketched(integrands, shape, *bounds[:2])
+        return _sketched(integrands, shape, span.lower, span.upper)
     precision = numbers.precision()
+    rtol, rule_size = settings.rtol, settings.rule or _USUAL_RULE
+    atol = settings.atol if atol is None else atol
     if precision.rtol:
-        atol = settings.atol * precision.rtol / (settings.rtol or 1)
-        settings = settings._replace(rtol=precision.rtol, atol=atol, rule=_RULE_FOR_MANY_DIGITS)
-    rule = kronrod_rule(settings.rule or 21, precision.parse, precision.digits)
+        rtol, atol, rule_size = precision.rtol, atol * precision.rtol / (rtol or 1), _RULE_FOR_MANY_DIGITS
+    rule = kronrod_rule(rule_size, precision.parse, precision.digits)
     if rule.nodes.dtype == object:
-        bounds = [np.asarray(bound, dtype=object) for bound in bounds]
-    return integrate_arrays(integrands, shape, bounds, settings, controlled, rule, precision.epsilon)
+        span = span._replace(lower=np.asarray(span.lower, dtype=object), upper=np.asarray(span.upper, dtype=object))
+    demands = Demands(rtol, atol, settings.max_panels, controlled, bool(settings.is_opaque), rule, precision.epsilon)
+    return integrate_arrays(integrands, shape, span, demands)
 
 
-def _integrals(
-    domain: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
-) -> list[Any]:
+def _evaluate(
+    domain: Node, members: Sequence[Node], outer: Sequence[Array], captured: Values, numbers: Numbers
+) -> list[Array]:
+    interval = Interval.of(domain)
+    known = dict(zip(outer_operands(domain), outer, strict=True))
+    span = Range(
+        known[interval.lower],
+        known[interval.upper],
+        [known[point] for point in interval.points],
+        [(known[place], known[width]) for place, width in interval.features],
+    )
     integrands, controlled = integrands_of(domain, members)
     function = body_function(domain, integrands, captured, numbers)
     shape = np.broadcast_shapes(*map(np.shape, [*outer, *captured.values()]))
-    settings = quadrature_of(domain)
 
-    def at(*positions: Any) -> Any:
-        return np.array(np.broadcast_arrays(positions[-1], *function(*positions))[1:])
+    def at(positions: Array) -> Array:
+        return np.array(np.broadcast_arrays(positions, *function(positions))[1:])
 
-    if domain.op == "interval":
-        values, shortfalls = integrate_in(numbers, at, shape, outer, settings, controlled)
-    else:  # one variable after the other, with the inner shortfalls as two more integrands
-        unit = [numbers.constant(0), numbers.constant(1)]
-
-        def across(first: Any) -> Any:
-            inner = integrate_in(numbers, lambda second: at(first, second), first.shape, unit, settings, controlled)
-            return np.concatenate([inner.values, inner.shortfalls])
-
-        values, own = integrate_in(numbers, across, shape, unit, settings, controlled)
-        inherited = np.where(values[-2:] > settings.rtol * abs(values[0]) + settings.atol, values[-2:], 0)
-        shortfalls = own[0] + inherited[0], own[1] + inherited[1]
+    estimate = integrate_in(numbers, at, shape, span, interval.settings, controlled, known[interval.atol])
+    values, shortfalls = estimate.values, estimate.shortfalls
     return [shortfalls[m.attr] if m.op == "shortfall" else values[integrands.index(m.args[1])] for m in members]
 
 
-BINDER_RULES.update(dict.fromkeys(DOMAINS, _integrals))
+BINDER_RULES["interval"] = _evaluate

@@ -18,6 +18,7 @@ import numpy as np
 RULES = (15, 21, 31, 41, 51, 61)
 CLOSED_RULE = 17  # not for users to choose: see `_closed_rule`
 STORED_DIGITS = 40
+KRONROD_GAIN = 200  # QUADPACK's: a rule's relative error is about (200 x its difference from Gauss's)^1.5
 
 
 class Rule(NamedTuple):

@@ -5,134 +5,128 @@ Many integrals advance together, each on panels of its own, so that the integran
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .integral import DERIVATIVE_SLACK, Quadrature
-from .kronrod import Rule, kronrod_rule
-
-ROUNDING_FLOOR = 50  # no tolerance is tighter than this many epsilons of the integral of |f|
-_BLIND_SPLITS = 64  # how long an integrand that has only been zero is searched
-_LOST_FLANK = 0.03
+from .cuts import BLIND_PANELS, WORTH_SPLITTING
+from .integral import DERIVATIVE_SLACK, ROUNDING_FLOOR
+from .kronrod import Rule
+from .numpy_panels import (
+    Array,
+    Integrands,
+    Panels,
+    Range,
+    Sums,
+    bad_nodes,
+    extrapolate_deep_ends,
+    first_panels,
+    halves,
+    is_too_narrow,
+    measure,
+)
 
 
 class Estimate(NamedTuple):
-    values: Any  # one row per integrand
-    shortfalls: tuple[Any, Any]  # the error where the value, and where a derivative, missed its tolerance
+    values: Array  # one row per integrand
+    shortfalls: tuple[Array, Array]  # the error where the value, and where a derivative, missed its tolerance
+    tolerance: Array = 0.0  # of the value
+    bad_nodes: Array = np.nan  # a position at which the integrand is not finite, where the value is not
 
 
-def _first_panels(lower: Any, upper: Any, points: Sequence[Any], ndim: int) -> Any:
-    """Rows (u0, u1, origin, span, is_tail), two for each stretch between break points.
-
-    Each runs from an end of its stretch to the middle as t = origin + span u^2, which removes an inverse square
-    root there, or from infinity as t = origin + span / u^2.
-    """
-    low, high = np.minimum(lower, upper), np.maximum(lower, upper)
-    both_infinite = (low == -np.inf) & (high == np.inf)
-    inner = [np.where(p == p, np.minimum(np.maximum(p, low), high), low) for p in points]
-    if np.any(both_infinite):
-        inner.append(np.where(both_infinite, 0 * np.sign(low), low))
-    edges = np.sort(np.array(np.broadcast_arrays(low, *inner, high)), axis=0)
-    edges = edges.reshape(len(edges), *[1] * (ndim + 1 - edges.ndim), *edges.shape[1:])
-    end, far = np.concatenate([edges[:-1], edges[1:]]), np.concatenate([edges[1:], edges[:-1]])
-    inwards = np.where(far > end, 1, -1)
-    is_tail = (abs(end) == np.inf) & (end != far)
-    origin = np.where(is_tail, far, end)
-    reach = np.maximum(1, abs(origin))
-    span = np.where(is_tail, -inwards * reach, np.where(abs(far) == np.inf, inwards * reach, (far - end) / 2))
-    zero = np.zeros_like(span)
-    return np.array([zero, zero + 1, origin, np.where(end == far, zero, span), zero + is_tail]).swapaxes(0, 1)
+class Demands(NamedTuple):
+    rtol: Array
+    atol: Array
+    max_panels: int
+    controlled: int  # the first integrand drives the subdivision; the others of so many are its derivatives
+    is_opaque: bool
+    rule: Rule
+    epsilon: Array
 
 
-def _measure(integrands: Callable[[Any], Any], panels: Any, rule: Rule) -> Any:
-    """For each panel and integrand: the integral, its error, and a bound on the integral of |f|."""
-    u0, u1, origin, span, is_tail = panels.swapaxes(0, 1)
-    u = (u0 + u1) / 2 + (u1 - u0) / 2 * rule.nodes.reshape(-1, *[1] * u0.ndim)
-    u = np.concatenate([u, np.where(u0 == 0, u[0], u0)[None], u1[None]])
-    power = np.where(is_tail == 0, u * u, 1 / (u * u))
-    t = origin + span * power
-    values = integrands(t.reshape(-1, *t.shape[2:]))
-    values = values.reshape(len(values), *t.shape[:2], *values.shape[2:])
-    scaled = np.moveaxis(np.where(span == 0, 0, values * (abs(span) * power / u * (u1 - u0))), 1, -1)
-    scaled, at_edges = scaled[..., :-2], abs(scaled[..., -2:])
-    # Far more at an edge than at the node beside it: the flank of a narrow peak may hide in the gap.
-    is_hiding = (abs(scaled[..., [0, -1]]) < _LOST_FLANK * at_edges) & (at_edges < np.inf)
-    hidden = np.where(is_hiding, at_edges, 0).sum(axis=-1) * (1 - rule.nodes[-1])
-    integral, difference = scaled @ rule.weights, abs(scaled @ rule.differences)
-    variation = abs(scaled - integral[..., None] / 2) @ rule.weights
-    # The Kronrod rule is far better than the Gauss rule that it is compared with: QUADPACK's scaling.
-    error = variation * np.minimum(1, (200 * difference / np.where(variation == 0, 1, variation)) ** 1.5)
-    return np.moveaxis(np.array([integral, error + hidden, abs(integral) + variation]), 2, 0)
+def _tolerances(totals: Sums, demands: Demands) -> Array:
+    # A value that may be rough by some part of its size may have derivatives that are as rough.
+    roughness = np.minimum(1, demands.atol / np.where(totals.size[0] == 0, np.inf, totals.size[0]))
+    tolerances = np.maximum(demands.rtol * DERIVATIVE_SLACK, roughness) * totals.size
+    tolerances[0] = np.maximum(demands.atol, demands.rtol * abs(totals.value[0]))
+    return np.maximum(tolerances, ROUNDING_FLOOR * demands.epsilon * totals.size)
 
 
-def _is_too_narrow(panel: Any, epsilon: Any) -> Any:
-    """Whether the nodes of its halves would run into each other or into the end of the range."""
-    u0, u1, origin, span, is_tail = panel
-    first_gap = abs(span) * (u1 - u0) * np.where(u0 == 0, 4e-6 * u1, 1e-2 * u0)
-    return (u1 - u0 < 1e3 * epsilon * u1) | (u1 < 1e-70) | ((is_tail == 0) & (first_gap < epsilon * abs(origin)))
+def _with_large_errors(sums: Sums, tolerances: Array, is_unmet: Array, counts: Array) -> Array:
+    """The panels to split for the first integrand that has not met its tolerance."""
+    first = is_unmet.argmax(axis=0)[None]
+    errors = np.take_along_axis(sums.error, first[None], axis=1)[:, 0]
+    worst = errors.max(axis=0)
+    fair_share = np.take_along_axis(tolerances, first, axis=0)[0] / np.maximum(counts, 1)
+    return is_unmet.any(axis=0) & (errors >= np.minimum(worst, np.maximum(fair_share, WORTH_SPLITTING * worst)))
 
 
-def _lagging(panels: Any, has_mirror: Any) -> Any:
+def _lagging(panels: Panels) -> Array:
     """The panels at zero or at infinity that are coarser than their mirror image, which has found a finer scale."""
-    u0, u1, origin, span, is_tail = panels.swapaxes(0, 1)
-    at_end = has_mirror & (u0 == 0) & (origin == 0) & (span != 0)
-    finest = [np.where(at_end & (is_tail == kind), u1, 1).min(axis=0) for kind in (0, 1)]
-    return at_end & (u1 > 2 * np.where(is_tail == 0, *finest))
+    at_end = panels.is_at_dense_end & (panels.origin == 0)
+    finest_near, finest_far = (
+        np.where(at_end & kind, panels.high, 1).min(axis=0) for kind in (~panels.is_tail, panels.is_tail)
+    )
+    return at_end & (panels.high > 2 * np.where(panels.is_tail, finest_far, finest_near))
 
 
-def integrate_arrays(
-    integrands: Callable[[Any], Any],
-    shape: tuple[int, ...],
-    bounds: Sequence[Any],
-    settings: Quadrature,
-    controlled: int = 1,
-    rule: Rule | None = None,
-    epsilon: Any = sys.float_info.epsilon,
-) -> Estimate:
-    """Integrate between `bounds` (lower, upper, break points), once for each element of `shape`.
+def _to_search(panels: Panels, span: Range, size: Array, counts: Array) -> Array:
+    """The panels to split in search of an opaque integrand: evenly at first, then through all scales."""
+    wanted = (size == 0) & ((counts < BLIND_PANELS) | panels.is_at_dense_end)
+    is_whole_line = (abs(span.lower) == np.inf) & (span.lower == -span.upper)
+    if np.any(is_whole_line) and not (span.points or span.features):
+        wanted = wanted | (is_whole_line & _lagging(panels))
+    return wanted
 
-    `integrands` maps positions of shape (nodes, *shape) to values of shape (count, nodes, *shape). The first
-    drives the subdivision; the rest of the first `controlled` are held to the tolerance of derivatives.
+
+def _split(integrands: Integrands, panels: Panels, sums: Sums, wanted: Array, rule: Rule) -> tuple[Panels, Sums]:
+    """Each wanted panel becomes its first half, and its second is appended. Where fewer are wanted, that is empty."""
+    chosen = np.argsort(~wanted, axis=0, kind="stable")[: wanted.sum(axis=0).max()]
+    is_split = np.take_along_axis(wanted, chosen, axis=0)
+    parents = Panels(*(np.take_along_axis(column, chosen, axis=0) for column in panels))
+    first, second = halves(parents)
+    second = second._replace(span=np.where(is_split, second.span, 0))
+    both = Panels(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
+    measured = measure(integrands, both, rule)
+
+    np.put_along_axis(panels.high, chosen, np.where(is_split, first.high, parents.high), axis=0)
+    for column, new in zip(sums, measured, strict=True):
+        old = np.take_along_axis(column, chosen[:, None], axis=0)
+        np.put_along_axis(column, chosen[:, None], np.where(is_split[:, None], new[: len(chosen)], old), axis=0)
+    return (
+        Panels(*(np.concatenate(pair) for pair in zip(panels, second, strict=True))),
+        Sums(*(np.concatenate([column, new[len(chosen) :]]) for column, new in zip(sums, measured, strict=True))),
+    )
+
+
+def integrate_arrays(integrands: Integrands, shape: tuple[int, ...], span: Range, demands: Demands) -> Estimate:
+    """One integral for each element of `shape`.
+
+    `integrands` maps positions of shape (nodes, *shape) to values of shape (count, nodes, *shape).
     """
-    lower, upper, *points = bounds
-    rule = rule or kronrod_rule(settings.rule or 21)
-    first = _first_panels(lower, upper, points, len(shape)) + 0 * rule.nodes[0]  # in the rule's number type
-    panels = np.array(np.broadcast_to(first, (*first.shape[:2], *shape)))
-    sums = _measure(integrands, panels, rule)
-    limit = settings.max_panels + len(panels)
-    open_, has_mirror = np.ones(shape, dtype=bool), (abs(lower) == np.inf) & (lower == -upper) & (not points)
+    panels = first_panels(span, shape, 0 * demands.rule.nodes[0])
+    sums = measure(integrands, panels, demands.rule)
+    most = np.full(shape, demands.max_panels + len(panels.low))
     while True:
-        total, error, size = sums[:, :, :controlled].sum(axis=0)
-        tolerance = settings.rtol * DERIVATIVE_SLACK * size
-        tolerance[0] = np.maximum(settings.atol, settings.rtol * abs(total[0]))
-        unmet = error > np.maximum(tolerance, ROUNDING_FLOOR * epsilon * size)
-        is_blind = np.asarray(size[0] == 0) & (len(panels) < _BLIND_SPLITS)
-        if not np.any(unmet[0] & open_ | is_blind):
-            limit = min(limit, 4 * len(panels) + _BLIND_SPLITS)  # a derivative that is all noise never converges
-        errors = np.take_along_axis(sums[:, 1], unmet.argmax(axis=0)[None, None], axis=1)[:, 0]
-        widths = (panels[:, 1] - panels[:, 0]) * np.where(panels[:, 0] == 0, 1 / panels[:, 1] ** 0.9, 1)
-        urgency = np.where(is_blind, widths * (panels[:, 3] != 0), errors)
-        if np.any(has_mirror):
-            lagging = _lagging(panels, has_mirror)
-            urgency, is_blind = np.where(lagging, np.inf, urgency), is_blind | lagging.any(axis=0)
-        worst = urgency.argmax(axis=0)[None, None]
-        parent = np.take_along_axis(panels, worst, axis=0)[0]
-        open_ &= is_blind | ~(unmet.any(axis=0) & _is_too_narrow(parent, epsilon))
-        wanted = open_ & (unmet.any(axis=0) | is_blind)
-        if len(panels) >= limit or not wanted.any():
+        extrapolate_deep_ends(panels, sums)
+        totals = Sums(*(column[:, : demands.controlled].sum(axis=0) for column in sums))
+        tolerances = _tolerances(totals, demands)
+        is_unmet = np.asarray(totals.error > tolerances, dtype=bool)
+        counts = (panels.span != 0).sum(axis=0)
+        wanted = _with_large_errors(sums, tolerances, is_unmet, counts)
+        if demands.is_opaque:
+            wanted = wanted | _to_search(panels, span, totals.size[0], counts)
+        is_only_for_slopes = is_unmet.any(axis=0) & ~is_unmet[0]  # a derivative that is all noise never converges
+        most = np.where(is_only_for_slopes, np.minimum(most, 4 * counts + BLIND_PANELS), most)
+        wanted = np.asarray(wanted & (panels.span != 0) & ~is_too_narrow(panels, demands.epsilon), dtype=bool)
+        wanted &= counts + wanted.cumsum(axis=0) <= most
+        if not wanted.any():
             break
-        # An integral that is finished keeps its sums, and gains an empty panel.
-        halves = np.array([parent, parent])
-        halves[0, 1] = halves[1, 0] = (parent[0] + parent[1]) / 2
-        new = _measure(integrands, halves, rule)
-        kept = np.take_along_axis(sums, worst[None], axis=0)
-        np.put_along_axis(sums, worst[None], np.where(wanted, new[:1], kept), axis=0)
-        np.put_along_axis(panels, worst, np.where(wanted, halves[:1], parent), axis=0)
-        halves[1, 3] = np.where(wanted, halves[1, 3], 0)
-        sums, panels = (np.concatenate([sums, np.where(wanted, new[1:], 0)]), np.concatenate([panels, halves[1:]]))
-    relative = np.where(unmet, error / np.where(size == 0, 1, size), 0)
-    shortfalls = np.where(unmet[0], error[0], 0), relative[1:].sum(axis=0) * size[0]
-    return Estimate(sums[:, 0].sum(axis=0) * np.where(upper < lower, -1, 1), shortfalls)
+        panels, sums = _split(integrands, panels, sums, wanted, demands.rule)
+    relative = np.where(is_unmet, totals.error / np.where(totals.size == 0, 1, totals.size), 0)
+    shortfalls = np.where(is_unmet[0], totals.error[0], 0), relative[1:].sum(axis=0) * totals.size[0]
+    direction = np.where(span.upper < span.lower, -1, np.where(span.upper >= span.lower, 1, np.nan))
+    values = sums.value.sum(axis=0) * direction
+    if np.all(abs(values[0]) < np.inf):
+        return Estimate(values, shortfalls, tolerances[0])
+    return Estimate(values, shortfalls, tolerances[0], bad_nodes(integrands, panels, sums, demands.rule))

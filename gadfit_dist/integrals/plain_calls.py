@@ -5,24 +5,25 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from enum import Enum, auto
+from typing import NamedTuple
 
 
-class _Way(Enum):
-    COMPILED = auto()
-    NUMPY = auto()
-    SKETCHED = auto()
+class Way(NamedTuple):
+    is_sketched: bool = False
+    uses_numpy: bool = False
+    least_rtol: float = 0.0
+    reads_graph: bool = False
 
 
 class _State(threading.local):
-    way = _Way.COMPILED
+    way = Way()
 
 
 _state = _State()
 
 
 @contextmanager
-def _computed(way: _Way) -> Iterator[None]:
+def _computed(way: Way) -> Iterator[None]:
     before = _state.way
     _state.way = way
     try:
@@ -33,17 +34,21 @@ def _computed(way: _Way) -> Iterator[None]:
 
 def sketching() -> AbstractContextManager[None]:
     """Within this, integrals are only sketched: for calls of a model whose value does not matter."""
-    return _computed(_Way.SKETCHED)
+    return _computed(Way(is_sketched=True))
 
 
-def numpy_quadrature() -> AbstractContextManager[None]:
-    """Within this, the integrand itself is called on arrays of nodes. No kernel takes part, so it can check them."""
-    return _computed(_Way.NUMPY)
+def numpy_quadrature(rtol: float = 0.0, reads_graph: bool = False) -> AbstractContextManager[None]:
+    """Within this, the integrand itself is called on arrays of nodes. No kernel takes part, so it can check them.
+
+    No integral is held to less than `rtol`. With `reads_graph`, the integrand is also traced, only to learn where to
+    cut its range; if its graph does not tell that in closed form, `IntegrationError` is raised.
+    """
+    return _computed(Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph))
+
+
+def current_way() -> Way:
+    return _state.way
 
 
 def is_sketching() -> bool:
-    return _state.way is _Way.SKETCHED
-
-
-def uses_numpy_quadrature() -> bool:
-    return _state.way is _Way.NUMPY
+    return _state.way.is_sketched

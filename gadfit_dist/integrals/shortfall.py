@@ -6,16 +6,17 @@ an inner one counts only if it adds up to more than the outer integral's toleran
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from ..ad import operations as op
 from ..ad.graph import ONE, ZERO, Node, bodies, bound_variables, make, postorder, where
 from ..ad.modes import reverse
 from ..ad.scopes import dependencies, split_scope
 from ..equations.loop import extended, spare_variables
-from .integral import DERIVATIVE_SLACK, quadrature_of
-
-VALUE, DERIVATIVES = 0, 1
+from .integral import DERIVATIVE_SLACK, Interval
+from .integral import DERIVATIVES as DERIVATIVES
+from .integral import VALUE as VALUE
 
 
 def shortfall(output: Node, of: int = VALUE) -> Node:
@@ -23,37 +24,65 @@ def shortfall(output: Node, of: int = VALUE) -> Node:
     return _weighted(output, postorder([output], dependencies), (), of)
 
 
-def _inside(body: Node, variables: Sequence[Node], of: int) -> Node:
+@lru_cache(maxsize=1024)
+def shortfall_inside(body: Node, variables: tuple[Node, ...], of: int) -> Node:
+    """That of a binder's body, from the integrals that depend on its variables."""
     varying, captured = split_scope([body], variables)
     return _weighted(body, varying, captured, of)
 
 
 def _weighted(output: Node, scope: Sequence[Node], captured: Sequence[Node], of: int) -> Node:
-    errors = {node: _own(node, of) for node in scope if node.op in ("integral", "state", "total")}
+    errors = {node: SHORTFALL_RULES[node.op](node, of) for node in scope if node.op in SHORTFALL_RULES}
     sources = [node for node, error in errors.items() if error is not ZERO]
+    if not sources:
+        return ZERO
     total = ZERO
     for node, weight in zip(sources, reverse({output: ONE}, sources, set(captured)), strict=True):
         total = total + op.mulz(op.absolute(weight), errors[node])
     return total
 
 
-def _own(member: Node, of: int) -> Node:
-    binder = member.args[0]
-    variables = bound_variables(binder)
-    if member.op == "state":
-        per_turn = sum((_inside(body, variables, of) for body in bodies(binder)[1:]), ZERO)
-        (total,) = spare_variables(binder, 1)
-        return ZERO if per_turn is ZERO else extended(binder, [total], [ZERO], [total + per_turn])[0]
-    integrand = member.args[1]
-    if member.op == "total":
-        return ZERO if (each := _inside(integrand, variables, of)) is ZERO else make("total", (binder, each))
-    own = make("shortfall", (binder,), of)
-    if of == VALUE and integrand is not bodies(binder)[0]:  # the model itself holds a derivative
-        own = own + make("shortfall", (binder,), DERIVATIVES)
-    inner = _inside(integrand, variables, of)
+def _beyond_tolerance(error: Node, member: Node, rtol: Node | float, atol: Node | float, of: int) -> Node:
+    slack = 1 if of == VALUE else DERIVATIVE_SLACK
+    return where(op.less_equal(error, op.absolute(member) * rtol * slack + atol), 0, error)
+
+
+def _of_integral(member: Node, of: int) -> Node:
+    domain, integrand = member.args
+    interval = Interval.of(domain)
+    own = make("shortfall", (domain,), of)
+    if of == VALUE and integrand is not interval.integrand:  # the model itself holds a derivative
+        own = own + make("shortfall", (domain,), DERIVATIVES)
+    inner = shortfall_inside(integrand, (interval.variable,), of)
     if inner is ZERO:
         return own
-    settings = quadrature_of(binder)
-    rtol = settings.rtol * (1 if of == VALUE else DERIVATIVE_SLACK)
-    inherited = op.absolute(make("tally", (binder, inner)))
-    return own + where(op.less_equal(inherited, rtol * op.absolute(member) + settings.atol), 0, inherited)
+    inherited = op.absolute(make("tally", (domain, inner)))
+    return own + _beyond_tolerance(inherited, member, interval.rtol, interval.atol, of)
+
+
+def _of_sum(member: Node, of: int) -> Node:
+    binder, summand = member.args
+    each = shortfall_inside(summand, bound_variables(binder), of)
+    return ZERO if each is ZERO else make(member.op, (binder, each))
+
+
+def _of_march(member: Node, of: int) -> Node:
+    """A piece that is all rounding never meets a tolerance of its own, and need not."""
+    (rtol,) = member.args[0].attr.options
+    return _beyond_tolerance(_of_sum(member, of), member, rtol, 0, of)
+
+
+def _of_loop(member: Node, of: int) -> Node:
+    binder = member.args[0]
+    per_turn = sum((shortfall_inside(body, bound_variables(binder), of) for body in bodies(binder)[1:]), ZERO)
+    (total,) = spare_variables(binder, 1)
+    return ZERO if per_turn is ZERO else extended(binder, [total], [ZERO], [total + per_turn])[0]
+
+
+# For each member that may hold integrals: (member, VALUE or DERIVATIVES) -> its shortfall.
+SHORTFALL_RULES: dict[str, Callable[[Node, int], Node]] = {
+    "integral": _of_integral,
+    "march_total": _of_march,
+    "total": _of_sum,
+    "state": _of_loop,
+}

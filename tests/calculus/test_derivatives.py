@@ -192,7 +192,7 @@ def test_show_tape_counts_shared_work_once():
         "return v2",
         "3 operations: 1 mul, 1 sin, 1 add",
     ]
-    assert "interval(0.0, x0; t1_0 -> v" in gd.show_tape(lambda x: gd.integrate(np.exp, 0, x), 1.0)
+    assert "interval(0.0, x0, 1e-10, 0.0; t1_0 -> v" in gd.show_tape(lambda x: gd.integrate(np.sin, 0, x), 1.0)
 
 
 def test_a_tracer_never_becomes_a_float():

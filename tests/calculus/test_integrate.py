@@ -129,9 +129,14 @@ def test_jumps_without_a_closed_form_are_never_missed():
     np.testing.assert_allclose(gd.integrate(lambda t: np.sin(t) < level, 0, 1.5), np.arcsin(level), rtol=1e-10)
 
 
-def test_nan_stays_nan():
-    assert np.isnan(gd.integrate(np.sqrt, -1, 1))
-    assert np.isnan(gd.integrate(np.exp, 0, np.nan))
+@pytest.mark.parametrize("wrap", [lambda f: f, opaque])
+def test_nan_is_an_error_that_names_the_node(wrap):
+    with pytest.raises(gd.IntegrationError, match=r"not finite at t = -0\.\d+"):
+        gd.integrate(wrap(np.sqrt), -1, 1)
+    with pytest.raises(gd.IntegrationError, match=r"at index 1 is not finite at t = 2\.\d+"):
+        gd.integrate(wrap(lambda t: np.log(2 - t)), 0, np.array([1.0, 3.0]))
+    with pytest.raises(gd.IntegrationError, match="bounds"):
+        gd.integrate(wrap(np.exp), 0, np.nan)
 
 
 def test_arrays_in_bounds_and_closures():

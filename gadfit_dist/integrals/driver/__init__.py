@@ -1,0 +1,1 @@
+"""The compiled quadrature. It is compiled once for each rule, and serves any integrand."""

@@ -1,0 +1,63 @@
+"""The integral over a range in which nothing jumps."""
+
+from __future__ import annotations
+
+from ..ad import operations as op
+from ..ad.features import Feature, steering, varying_nodes
+from ..ad.graph import ZERO, Node, constant, rebuild, substitute, where
+from ..ad.zeros import as_quadratic, value_at
+from .cuts import FIRST_RUNG
+from .integral import Interval, is_infinite
+from .overflow import without_overflow
+
+_OSCILLATING = frozenset({"sin", "cos", "j0", "j1"})
+_MANY_POINTS = 4
+_NARROW = 1e-5  # of its place: the rounding of t would be more than 1e-11 of such a feature's width
+
+
+def _rule_for(interval: Interval) -> int:
+    """Oscillations need the fewest nodes from the highest order, and short stretches from the lowest."""
+    if len(interval.points) > _MANY_POINTS:
+        return 15
+    nodes = varying_nodes([interval.integrand], interval.variable)
+    return 61 if any(node.op in _OSCILLATING for node in nodes) else 31
+
+
+def _centred_on_narrowest(interval: Interval) -> Interval:
+    """Measure the variable from a feature that is so narrow, for its place, that doubles would not resolve it."""
+    variable = interval.variable
+    features = [feature for feature in interval.features if feature.place is not ZERO]
+    if not features:
+        return interval
+    low, high = op.minimum(interval.lower, interval.upper), op.maximum(interval.lower, interval.upper)
+    origin, narrowest = ZERO, constant(_NARROW)
+    for place, width in features:
+        ratio = width / op.absolute(place)
+        is_near = op.logical_and(op.seam(low - FIRST_RUNG * width, place), op.seam(place, high + FIRST_RUNG * width))
+        is_narrower = op.logical_and(is_near, op.logical_and(op.seam(0, ratio), op.seam(ratio, narrowest)))
+        origin, narrowest = where(is_narrower, place, origin), where(is_narrower, ratio, narrowest)
+    origin = steering(origin)
+
+    def build(node: Node, args: tuple[Node, ...]) -> Node:
+        line = as_quadratic(node, variable) if node.op in ("add", "sub") else None
+        if line is None or line.c2 is not ZERO:
+            return rebuild(node, args)
+        return value_at(node, variable, origin) + line.c1 * variable
+
+    def moved(place: Node) -> Node:
+        return place if is_infinite(place) else place - origin
+
+    return interval._replace(
+        integrand=substitute([interval.integrand], {variable: origin + variable}, build)[0],
+        lower=moved(interval.lower),
+        upper=moved(interval.upper),
+        points=[moved(point) for point in interval.points],
+        features=[Feature(moved(place), width) for place, width in interval.features],
+    )
+
+
+def smooth_integral(interval: Interval) -> Node:
+    """The interval comes with its points and features."""
+    settings = interval.settings._replace(rule=interval.settings.rule or _rule_for(interval))
+    interval = _centred_on_narrowest(interval._replace(settings=settings))
+    return interval._replace(integrand=without_overflow(interval.integrand, interval.variable)).integral()
