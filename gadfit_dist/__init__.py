@@ -26,6 +26,7 @@ _HOMES = {
     "fitting.minimize": "minimize",
     "io.datasets": "read read_many",
     "problem.dataset": "Dataset",
+    "problem.dataset_table": "datasets",
     "problem.parameters": "Derived Local Param",
     "results.result": "FitResult load",
 }
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from .io.datasets import read as read
     from .io.datasets import read_many as read_many
     from .problem.dataset import Dataset as Dataset
+    from .problem.dataset_table import datasets as datasets
     from .problem.parameters import Derived as Derived
     from .problem.parameters import Local as Local
     from .problem.parameters import Param as Param

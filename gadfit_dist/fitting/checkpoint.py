@@ -16,6 +16,7 @@ from ..errors import InputError, warn
 from ..execution.job_folder import job_folder, mark_saved, short_digest
 from ..execution.job_log import say
 from ..passes.problem import Problem
+from ..problem.dataset_table import DatasetTable, pieces_of, single_sigmas_of
 from ..problem.sources import Source
 from ..solvers.settings import Settings
 from ..solvers.state import Iteration, State, Verdict
@@ -28,7 +29,9 @@ _fit_numbers = itertools.count(1)
 
 def _data_digest(problem: Problem) -> str:
     digest = hashlib.sha256()
-    for dataset in problem.datasets:
+    if isinstance(problem.datasets, DatasetTable):
+        digest.update(problem.datasets.starts.tobytes() + np.asarray(single_sigmas_of(problem.datasets)).tobytes())
+    for dataset in pieces_of(problem.datasets):
         for column in (*dataset.x_rows, dataset.y, dataset.sigma):
             digest.update(f"|{len(dataset)}|".encode())
             if isinstance(column, np.ndarray):

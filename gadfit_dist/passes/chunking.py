@@ -14,13 +14,16 @@ from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..kernels.machine import TILE
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import DatasetTable, examples_of, names_of, pieces_of, real_points_of
 from .chunk import Chunk, Program
 from .chunk_data import Columns, Piece, columns_of
 
 _CHUNK_SECONDS = 1e-3  # long enough to hide the cost of a call from Python, short enough to balance
 _MOST_CHUNKS = 4096
+_FEWEST_CHUNKS = 8  # that a large fit may have, however large their answers are
 _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a chunk's Jacobian
 _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
+_LARGEST_LAZY_CHUNK = 2**20
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
 _TABLE_GAIN = 4  # a point is taken to be this much cheaper with tables; not more, since they may not converge
 _LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
@@ -36,15 +39,15 @@ def _least_size_for_tables(lengths: Indices) -> float:
 def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
     engine = program.engine
-    most = max(8, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
+    most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
     if any(program.tables):
         seconds *= _TABLE_GAIN
     size = max(seconds / engine.seconds_per_point, total / most)
     if program.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
-    size = min(size, 8 * _LARGEST_CHUNK if is_lazy else _LARGEST_CHUNK)
-    return max(1, int(size)) if size < 256 else int(size) // 128 * 128
+    size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)
+    return max(1, int(size)) if size < 2 * TILE else int(size) // TILE * TILE
 
 
 def _whitener(dataset: Dataset, index: int) -> Floats:
@@ -59,47 +62,62 @@ def _whitener(dataset: Dataset, index: int) -> Floats:
         ) from None
 
 
+def _cuts(starts: Indices, size: int, may_split: bool) -> list[int]:
+    """About every `size` points. A cut moves back to the start of a dataset that is short or may not be split."""
+    total = int(starts[-1])
+    if total <= size:
+        return [0, total]
+    wanted = np.arange(size, total, size)
+    within = np.searchsorted(starts, wanted, side="right") - 1
+    is_long = starts[within + 1] - starts[within] > size
+    cuts = np.where(is_long & may_split, wanted, starts[within])
+    ends = starts[within + 1][is_long & (not may_split)]  # a long dataset that stays whole is a chunk by itself
+    return np.unique(np.concatenate([[0, total], cuts, ends])).tolist()
+
+
 def make_chunks(
     program: Program, datasets: Sequence[Dataset], numbers: Indices, own: Indices, common: Indices
 ) -> list[Chunk]:
-    """`numbers` and `own` have an entry for each of the datasets."""
-    lengths = np.array([len(dataset.y) for dataset in datasets])
+    """The datasets are real. `numbers` and `own` have an entry for each."""
+    lengths = real_points_of(datasets)
     starts = np.concatenate([[0], lengths.cumsum()])
-    total, is_lazy = int(starts[-1]), True in {dataset.is_lazy for dataset in datasets}
+    is_lazy = any(dataset.is_lazy for dataset in examples_of(datasets))
     if isinstance(program.engine, CompiledEngine):
-        program = replace(program, tables=program.engine.savings.tables_for(total))
+        program = replace(program, tables=program.engine.savings.tables_for(int(starts[-1])))
     size = _chunk_size(program, lengths, is_lazy)
-    cuts = [0, total]
-    if total > size:
-        wanted = np.arange(size, total, size)
-        within = np.searchsorted(starts, wanted, side="right") - 1
-        stays_whole = (lengths[within] <= size) | program.is_correlated | (not program.engine.splits_datasets)
-        ends = starts[within[stays_whole] + 1]
-        cuts = np.unique(
-            np.concatenate(
-                [cuts, np.where(stays_whole, starts[within], wanted), ends[lengths[within[stays_whole]] > size]]
-            )
-        ).tolist()
+    joined = None
     # Short datasets have to be copied. One large array gets huge pages, and fills far faster than many small ones.
-    joined = columns_of(datasets, program.has_sigma_row) if not is_lazy and lengths.max() <= size else None
+    if isinstance(datasets, DatasetTable) or (not is_lazy and lengths.max() <= size):
+        joined = columns_of(pieces_of(datasets), program.has_sigma_row)
+    names = names_of(datasets)
+    may_split = program.engine.splits_datasets and not program.is_correlated
     chunks = []
-    for low, high in itertools.pairwise(cuts):
-        first, stop = int(starts.searchsorted(low, side="right")) - 1, int(starts.searchsorted(high))
-        edges = starts[first : stop + 1].copy()
-        edges[0], edges[-1] = low, high
-        first_rows, members = edges[:-1] - starts[first:stop], datasets[first:stop]
+    for low, high in itertools.pairwise(_cuts(starts, size, may_split)):
+        first = int(starts.searchsorted(low, side="right")) - 1
+        stop = int(starts.searchsorted(high))
+        members = slice(first, stop)
+        edges = starts[first : stop + 1].clip(low, high)
+        first_rows = edges[:-1] - starts[members]
+        stop_rows = edges[1:] - starts[members]
         data: Columns | list[Piece]
-        if is_lazy:
-            data = [Piece(d, int(a), int(a + n)) for d, a, n in zip(members, first_rows, np.diff(edges), strict=True)]
-        elif joined is not None:
+        if joined is not None:
             data = joined.rows(low, high)
+        elif is_lazy:
+            data = list(map(Piece, datasets[members], first_rows.tolist(), stop_rows.tolist()))
         else:
-            data = _columns(list(members), int(first_rows[0]), high - int(starts[stop - 1]), program.has_sigma_row)
-        whiteners = list(map(_whitener, members, numbers[first:stop])) if program.is_correlated else []
-        names = [dataset.name for dataset in members]
+            data = _columns(list(datasets[members]), int(first_rows[0]), int(stop_rows[-1]), program.has_sigma_row)
+        whiteners = list(map(_whitener, datasets[members], numbers[members])) if program.is_correlated else []
         chunks.append(
             Chunk(
-                program, data, edges - low, own[first:stop], common, numbers[first:stop], first_rows, names, whiteners
+                program,
+                data,
+                edges - low,
+                own[members],
+                common,
+                numbers[members],
+                first_rows,
+                names[members],
+                whiteners,
             )
         )
     return chunks

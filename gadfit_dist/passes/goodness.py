@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Flags, Floats, sum_by_index
+from ..problem.dataset_table import examples_of, real_points_of
 from ..problem.losses import ROBUST
 from ..solvers.whiteness import look_like_noise
 from .answers import Sums
@@ -23,8 +24,8 @@ class Goodness:
         self._problem = problem
         self._values = values
         self._sums = sums
-        self._points = np.array([dataset.real_points for dataset in problem.datasets], dtype=float)
-        self._knows_noise = problem.loss == "poisson" or all(d.sigma is not None for d in problem.datasets)
+        self._points = real_points_of(problem.datasets).astype(float)
+        self._knows_noise = problem.loss == "poisson" or all(d.sigma is not None for d in examples_of(problem.datasets))
 
     def of_columns(self, columns: Flags) -> Flags:
         """A block's parameters go by that block's datasets, and shared ones by all."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ..errors import InputError
 from .dataset import Dataset
+from .dataset_table import examples_of
 from .formula import Formula
 from .inputs import Declaration, Models
 from .parameters import Derived, Local
@@ -26,7 +27,7 @@ def constant_parameters(
     model: Models, datasets: Sequence[Dataset], declared: Mapping[str, Declaration]
 ) -> dict[str, Local]:
     """A parameter that the user declares takes precedence."""
-    origins = [dataset.origin for dataset in datasets]
+    origins = [dataset.origin for dataset in examples_of(datasets)]
     offered = dict.fromkeys(name for origin in filter(None, origins) for name in origin.constants)
     if not offered:
         return {}

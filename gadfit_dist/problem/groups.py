@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Flags, Indices
 from ..errors import InputError, did_you_mean
 from .dataset import Dataset
+from .dataset_table import examples_of
 from .inputs import Models
 from .layout import Layout
 from .model import Call, match_arguments, resolve
@@ -28,7 +29,7 @@ def group_datasets(model: Models, datasets: Sequence[Dataset], names: Collection
     models = [model] * len(datasets) if is_one_model else list(model)  # type: ignore[arg-type]
     if isinstance(model, str) or len(models) != len(datasets):
         raise InputError(f"Give one model function, or one for each of the {len(datasets)} datasets.")
-    kinds = [dataset.kind for dataset in datasets]
+    kinds = [dataset.kind for dataset in (examples_of(datasets) if is_one_model else datasets)]
     if is_one_model and kinds.count(kinds[0]) == len(kinds):  # the usual case, without a loop over many datasets
         return [Group(match_arguments(model, names, "The model"), np.arange(len(datasets)))]
     members: dict[Hashable, list[int]] = {}

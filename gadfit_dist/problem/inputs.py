@@ -8,9 +8,10 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import InputError, require_choice
 from .dataset import Dataset, check_finite
+from .dataset_table import DatasetTable
 from .parameters import Derived, Local, Param
 
 ModelFunction = Callable[..., Any]
@@ -21,7 +22,9 @@ Parameters = Mapping[str, object]
 Declaration = Param | Local | Derived
 
 
-def as_datasets(data: object) -> list[Dataset]:
+def as_datasets(data: object) -> Sequence[Dataset]:
+    if isinstance(data, DatasetTable):
+        return data
     items = list(data) if isinstance(data, Iterable) else [data]
     for index, item in enumerate(items):
         if not isinstance(item, Dataset):
@@ -43,19 +46,38 @@ def as_declarations(params: Parameters) -> dict[str, Declaration]:
     }
 
 
-def finite_datasets(datasets: Sequence[Dataset], nan_policy: str) -> tuple[list[Dataset], int]:
+def _finite_rows(dataset: Dataset, index: int, nan_policy: str) -> Flags:
+    if nan_policy == "raise":
+        check_finite({"x": dataset.x, "y": dataset.y, "sigma": dataset.sigma}, dataset.label(index))
+    rows: Flags = dataset.finite_rows()
+    if not rows.any():
+        raise InputError(f"No row of {dataset.label(index)} is finite. Leave it out of the fit.")
+    return rows
+
+
+def _finite_table(table: DatasetTable, nan_policy: str) -> tuple[DatasetTable, int]:
+    if table.whole.is_finite:
+        return table, 0
+    is_finite = table.whole.finite_rows()
+    # These calls raise the error that a list would get: for the first bad row, or the first dataset with no good one.
+    if (first := table.first_with(~is_finite)) is not None:
+        _finite_rows(table[first], first, nan_policy)
+    for empty in np.flatnonzero(~np.logical_or.reduceat(is_finite, table.starts[:-1])):
+        _finite_rows(table[empty], empty, nan_policy)
+    return table.with_points(is_finite), int(np.count_nonzero(~is_finite))
+
+
+def finite_datasets(datasets: Sequence[Dataset], nan_policy: str) -> tuple[Sequence[Dataset], int]:
     """The datasets without the rows that are not finite, and how many those were."""
     require_choice("nan_policy", nan_policy, ("raise", "omit"))
+    if isinstance(datasets, DatasetTable):
+        return _finite_table(datasets, nan_policy)
     finite = list(datasets)
     omitted = 0
     for index, dataset in enumerate(datasets):
         if dataset.is_finite:
             continue
-        if nan_policy == "raise":
-            check_finite({"x": dataset.x, "y": dataset.y, "sigma": dataset.sigma}, dataset.label(index))
-        rows = dataset.finite_rows()
-        if not rows.any():
-            raise InputError(f"No row of {dataset.label(index)} is finite. Leave it out of the fit.")
+        rows = _finite_rows(dataset, index, nan_policy)
         finite[index] = dataset.select(rows)
         omitted += int(np.count_nonzero(~rows))
     return finite, omitted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..arrays import Floats, Indices
 from ..errors import InputError, require_choice
 from .constants import constant_parameters
 from .dataset import Dataset
+from .dataset_table import DatasetTable, names_of, pieces_of
 from .formula import Formula
 from .groups import group_datasets, used_values
 from .inputs import Data, Models, Parameters, as_datasets, as_declarations, check_counts, finite_datasets
@@ -63,7 +65,7 @@ class Statement:
         self.names = list(self.declarations)
 
         basic = {name: spec for name, spec in self.declarations.items() if not isinstance(spec, Derived)}
-        self.layout = Layout(basic, [dataset.name for dataset in self.datasets])
+        self.layout = Layout(basic, names_of(self.datasets))
         self.derived = {
             name: self._derived_call(name, spec)
             for name, spec in self.declarations.items()
@@ -80,7 +82,7 @@ class Statement:
         self.arrange(dense)
 
         self.priors = {name: prior_datasets(self.layout, name) for name in self.layout.with_priors}
-        self.points = sum([dataset.real_points for dataset in self.datasets])
+        self.points = sum([piece.real_points for piece in pieces_of(self.datasets)])
         self.prior_points = sum(len(prior) for priors, _ in self.priors.values() for prior in priors)
 
     def _derived_call(self, name: str, spec: Derived) -> Call:
@@ -112,10 +114,15 @@ class Statement:
                 f"There are fewer points ({self.points}) than free parameters ({self.structure.size}). "
                 "Fix or share some parameters, or add data."
             )
-        if self.loss == "poisson":
-            for index, dataset in enumerate(self.datasets):
-                if not dataset.is_lazy:  # a lazy one is checked where it is read
-                    check_counts(dataset.y, dataset.label(index))
+        if self.loss != "poisson":
+            return
+        suspects: Sequence[int] = range(len(self.datasets))
+        if isinstance(self.datasets, DatasetTable):
+            suspects = [self.datasets.first_with(self.datasets.whole.y.real < 0) or 0]
+        for index in suspects:
+            dataset = self.datasets[index]
+            if not dataset.is_lazy:  # a lazy one is checked where it is read
+                check_counts(dataset.y, dataset.label(index))
 
     def bind(self, call: Call, example: Dataset, numbers: Indices, is_data: bool) -> Binding:
         """Bind a function to the parameters of the datasets `numbers`. Its x and y are of the kind of `example`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from .dataset import Dataset
+from .dataset_table import single_sigmas_of
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,6 @@ def all_values(parameters: Floats, datasets: Sequence[Dataset], loss: str, thres
     values = np.ones(places.size)
     values[: places.parameters] = parameters
     if loss != "poisson":  # counts carry their own variance
-        values[places.parameters : places.one] = [d.sigma if type(d.sigma) is float else 1.0 for d in datasets]
+        values[places.parameters : places.one] = single_sigmas_of(datasets)
     values[places.threshold] = threshold
     return values
