@@ -10,7 +10,11 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import did_you_mean
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, CLUSTER_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
+CONVERGED = 0
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+CLUSTER_FAILED = 3
+INTERRUPTED = 130
 
 _FIT_EXAMPLES = """examples:
   gadfit-dist fit run*.csv --model "a*exp(-x/tau)+b" --param tau=10 --local a=50 --local b=1
@@ -39,6 +43,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--points", type=int, metavar="N", help="on that grid (default: 200)")
     add("--grid-range", metavar="LOW:HIGH", help="of that grid (default: that of the data)")
     add("--separate", action="store_true", default=None, help="one file of curves per dataset")
+    add("--plot-start", action="store_true", default=None, help="also draw the model at the start values")
     add("--logy", action="store_true", default=None, help="a logarithmic y axis in the plots")
 
 
@@ -55,12 +60,26 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     ):
         add(flag, action="append", default=[], metavar=metavar, help=text)
     add = parser.add_argument_group("data (columns go by name, or by position from 0)").add_argument
-    add("--x", metavar="COLUMN[,...]", help="default: 0")
+    add("--x", metavar="COLUMN[,...]", help="default: 0; none for the row number")
     add("--y", metavar="COLUMN[,...]", help="default: 1; several give a dataset each")
     add("--sigma", help="a column; a constant with a decimal point; sqrt_y, y or inverse_y")
+    add("--sigma-x", help="the errors of x: a column, or a constant with a decimal point")
+    add("--imag", metavar="COLUMN[,...]", help="the imaginary part, which makes y complex")
     add("--x-range", metavar="LOW:HIGH", help="fit only these points; either end may be left out")
     add("--wide", action="store_true", default=None, help="a dataset for each column but x")
     add("--label", metavar="COLUMN", help="a dataset for each value in this column")
+    add(
+        "--constant",
+        action="append",
+        default=[],
+        metavar="NAME[=COLUMN]",
+        help="a column, by its name, that holds one number for each dataset, such as a dose",
+    )
+    add("--table", help="one of a file's several tables, by position or by a word of its title; all joins them")
+    add("--each-table", action="store_true", default=None, help="a dataset for each of a file's tables")
+    add("--transpose", action="store_true", default=None, help="take the rows for columns")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers names the columns")
+    add("--lazy", action="store_true", default=None, help="leave .npy, Parquet and HDF5 data for the workers to read")
     add("--omit-nan", action="store_true", help="drop rows with missing values, and say how many")
     add("--delimiter", metavar="CHAR", help="where it cannot be told from the file")
     add("--decimal", metavar="MARK", help=". or , where it cannot be told from the file")
@@ -122,9 +141,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _add_submit(commands.add_parser("submit", help="run a fit as a batch job"))
     commands.add_parser("doctor", help="say what this machine offers: SIMD, libmvec, MPI, ScaLAPACK, batch system")
 
-    argv, passed_on = list(argv), []
+    argv = list(argv)
+    passed_on = []
     if argv[:1] == ["submit"] and "--" in argv:
-        argv, passed_on = argv[: argv.index("--")], argv[argv.index("--") + 1 :]
+        separator = argv.index("--")
+        passed_on = argv[separator + 1 :]
+        del argv[separator:]
     for index in reversed(range(1, len(argv))):  # else argparse takes "-5:5" or "-a*x" for a flag
         if argv[index - 1] in ("--x-range", "--grid-range", "--model") and re.match(r"-[^-]", argv[index]):
             argv[index - 1 : index + 1] = [f"{argv[index - 1]}={argv[index]}"]

@@ -6,14 +6,14 @@ import argparse
 import contextlib
 import sys
 import warnings
-from typing import Any
 
+from ..bars import bars_shown
 from ..errors import FitWarning, InputError
 from ..execution.connect import connect
 from ..execution.launch import is_launched
 from ..fitting.fitter import fit
 from ..fitting.progress import FitState
-from ..io.fit_file import set_up
+from ..io.fit_setup import set_up
 from .flags import fit_settings
 from .output import announce, folder_for
 
@@ -27,13 +27,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.workers is not None and arguments.scheduler:
         raise InputError("Give --workers to start a cluster, or --scheduler to join one; not both.")
     settings, base = fit_settings(arguments)
-    options: dict[str, Any] = settings["options"]
+    options = settings["options"]
     if taken := {"client", "callback", "model", "data", "params"} & set(options):
         raise InputError(f"{sorted(taken)[0]} cannot be set as an option of the command.")
     with contextlib.ExitStack() as stack:
         # Under MPI only one rank returns from connect, so that comes first there; else bad input should.
         client = stack.enter_context(connect()) if is_launched() else None
-        folder, setup = folder_for(settings["output"]), set_up(settings, base)
+        stack.enter_context(bars_shown(not arguments.quiet))
+        folder = folder_for(settings["output"])
+        setup = set_up(settings, base)
         if client is None and (arguments.workers is not None or arguments.scheduler):
             client = stack.enter_context(connect(arguments.scheduler, workers=arguments.workers))
         if sys.stderr.isatty() and not arguments.quiet:
@@ -41,9 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
         stack.enter_context(warnings.catch_warnings())
         # The report says all but these two, which cannot wait for it.
         warnings.filterwarnings("ignore", r"(?!The model |The checkpoint )", FitWarning)
-        model = setup.models if len(set(map(id, setup.models))) > 1 else setup.models[0]
         result = fit(
-            model,
+            setup.model,
             setup.datasets,
             setup.params,
             client=client,

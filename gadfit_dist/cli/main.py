@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import errno
 import importlib
 import os
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from ..errors import ClusterError, FitWarning, InputError
 from .arguments import BAD_INPUT, CLUSTER_FAILED, INTERRUPTED, parse
 
+_OUR_FAULT = 70  # not Python's own 1, which here means "not converged"
+_BROKEN_PIPE = 141  # as a shell reports a death by SIGPIPE
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LESS_MEMORY = (
+    "Fit fewer points (--x-range) or parameters, leave the data in a Parquet, .npy or HDF5 file (--lazy), or use a "
+    "cluster (--scheduler)."
+)
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
     if issubclass(category, FitWarning):
         print(f"warning: {message}", file=sys.stderr)
 
@@ -24,10 +32,15 @@ def _describe(error: Exception) -> tuple[str, int] | None:
     notes = " ".join(getattr(error, "__notes__", ()))
     if isinstance(error, ClusterError):
         return str(error), CLUSTER_FAILED
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        detail = f" ({error})" if str(error) else ""
+        return f"This machine has run out of memory{detail}. {_LESS_MEMORY}", BAD_INPUT
     if isinstance(error, InputError | ImportError):
-        return str(error), BAD_INPUT
+        hint = " --imag names the column of y's imaginary part." if "or give complex y" in str(error) else ""
+        return f"{error}{hint}", BAD_INPUT
     if "Raised by the model" in notes:
-        last = traceback.extract_tb(error.__traceback__)[-1]
+        frames = traceback.extract_tb(error.__traceback__)
+        last = next((frame for frame in reversed(frames) if not frame.filename.startswith(_PACKAGE)), frames[-1])
         return f"{type(error).__name__}: {error} ({last.filename}, line {last.lineno}). {notes}", BAD_INPUT
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else str(error), BAD_INPUT
@@ -47,11 +60,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has what it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except Exception as error:
-        if (described := _describe(error)) is None:
+        described = _describe(error)
+        if described is None:
             traceback.print_exc()
-            return 70  # not Python's own 1, which here means "not converged"
-        print(f"gadfit-dist: error: {described[0]}", file=sys.stderr)
-        return described[1]
+            return _OUR_FAULT
+        message, code = described
+        print(f"gadfit-dist: error: {message}", file=sys.stderr)
     return code

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import io
 import json
+import os
 import re
+import shlex
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..archive import replacing
 from ..errors import InputError, optional_module, require_choice, warn
-from ..io.fit_file import as_range
-from ..results import plots, tables
+from ..io.fit_file import Keys, as_range
+from ..problem.origin import column_choices
+from ..results import diagnostic_plots, html, plots, tables
 from ..results.result import FitResult
 from .arguments import CONVERGED, NOT_CONVERGED
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_GRID_POINTS = 10**6
 RESULT_FILE = "result.npz"
 _OUR_FILES = re.compile(
     r"(result\.npz|report\.html|(parameters|fitted|curves(-\d+)?)\.csv|(fit|convergence|correlations|parameters)\.png)"
@@ -29,7 +37,7 @@ _JSON_FIELDS = """converged status message chi2 dof reduced_chi2 aic bic values 
     notes omitted iterations engine method loss chi2_per_dataset""".split()  # noqa: SIM905
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> object:
     """JSON has no NaN or infinity, so those become null."""
     if isinstance(value, dict):
         return {key: _as_json(item) for key, item in value.items()}
@@ -40,7 +48,9 @@ def _as_json(value: Any) -> Any:
 
 def announce(result: FitResult, as_json: bool) -> int:
     """Print the result, and return the exit code that it stands for."""
-    fields = {name: getattr(result, name) for name in _JSON_FIELDS} | {"datasets": [d.name for d in result.datasets]}
+    fields = {name: getattr(result, name) for name in _JSON_FIELDS}
+    fields["datasets"] = [dataset.name for dataset in result.datasets]
+    fields["columns"] = column_choices([dataset.origin for dataset in result.datasets])
     text = json.dumps(_as_json(fields), allow_nan=False) if as_json else str(result)
     encoding = sys.stdout.encoding or "utf-8"
     # One write, or mpirun may put another rank's output before the line's end.
@@ -54,28 +64,42 @@ class Folder:
 
     directory: str
     overwrite: bool = False
-    grid: str = "linear"
+    grid: str | None = None  # linear for the curves, while the plots follow the data
     points: int = 200
-    grid_range: Any = None
+    grid_range: tuple[float, float] | None = None
     separate: bool = False
     logy: bool = False
+    plot_start: bool | None = None
 
     def __post_init__(self) -> None:
         self.path = Path(self.directory)
-        require_choice("grid", self.grid, ("linear", "log"))
-        if not 2 <= self.points <= 10**6:
-            raise InputError(f"The grid needs from 2 to 1000000 points, not {self.points}.")
+        require_choice("grid", self.grid or "linear", ("linear", "log"))
+        if not 2 <= self.points <= _MOST_GRID_POINTS:
+            raise InputError(f"The grid needs from 2 to {_MOST_GRID_POINTS} points, not {self.points}.")
         if self.grid_range is not None:
             self.grid_range = as_range(self.grid_range, "The grid's range")
             if not np.isfinite(self.grid_range).all():
                 raise InputError("The grid's range needs both ends.")
             tables.grid(self.grid_range[0], self.grid_range[1], 2, self.grid == "log")
-        if not next(part for part in (self.path, *self.path.parents) if part.exists()).is_dir():
-            raise InputError(f"{self.path} cannot be a folder, since a file is in the way.")
-        if (earlier := self._earlier_files()) and not self.overwrite:
+        self._check_writable()
+        earlier = self._earlier_files()
+        if earlier and not self.overwrite:
             raise InputError(
                 f"{earlier[0]} exists. Choose another folder, or replace the earlier run with --overwrite."
             )
+
+    def _check_writable(self) -> None:
+        """By trying, since permissions do not tell of quotas and read-only mounts. Nothing is left behind."""
+        nearest = next(part for part in (self.path, *self.path.parents) if os.path.lexists(part))
+        if not nearest.is_dir():
+            raise InputError(f"{self.path} cannot be a folder, since a file is in the way.")
+        try:
+            with tempfile.TemporaryDirectory(dir=nearest, prefix=".gadfit-dist-") as trial:
+                inner = Path(trial, *(part for part in self.path.relative_to(nearest).parts if part != ".."))
+                inner.mkdir(parents=True, exist_ok=True)
+                (inner / RESULT_FILE).write_bytes(b"trial")
+        except OSError as error:
+            raise InputError(f"The folder {self.path} cannot be written: {error.strerror}.") from None
 
     def _earlier_files(self) -> list[Path]:
         return sorted(path for path in self.path.glob("*") if _OUR_FILES.fullmatch(path.name))
@@ -84,52 +108,83 @@ class Folder:
         numbers = range(len(result.datasets))
         yield "parameters.csv", lambda: tables.parameter_csv(result)
         yield "fitted.csv", lambda: tables.fitted_csv(result, numbers)
-        if any(dataset.variables or dataset.is_complex for dataset in result.datasets):
+        if any(dataset.variables for dataset in result.datasets):
             return  # there is no one grid for several variables
-        for name, some in (
-            [(f"curves-{n}.csv", [n]) for n in numbers] if self.separate else [("curves.csv", list(numbers))]
-        ):
+        files = {f"curves-{n}.csv": [n] for n in numbers} if self.separate else {"curves.csv": list(numbers)}
+        for name, some in files.items():
             yield (name, partial(tables.curve_csv, result, some, self.points, self.grid == "log", self.grid_range))
 
     def _pictures(self, result: FitResult) -> Iterator[tuple[str, Callable[[], bytes | str | None]]]:
-        def png(figure: Any) -> bytes | None:
+        def png(figure: Figure | None) -> bytes | None:
             if figure is None:
                 return None
-            figure.savefig(data := io.BytesIO(), format="png", dpi=130)
+            data = io.BytesIO()
+            figure.savefig(data, format="png", dpi=130)
             return data.getvalue()
 
         optional_module("matplotlib", "plot")
-        yield "report.html", lambda: result.to_html(self.grid == "log", self.logy)
-        yield "fit.png", lambda: png(plots.fit_figure(result, None, self.grid == "log", self.logy))
-        yield "parameters.png", lambda: png(plots.series_figure(result))
-        yield "correlations.png", lambda: png(plots.correlation_figure(result))
-        yield "convergence.png", lambda: png(plots.convergence_figure(result))
+        logx = None if self.grid is None else self.grid == "log"
+        yield "report.html", lambda: html.page(result, logx, self.logy)
+        yield "fit.png", lambda: png(plots.fit_figure(result, None, logx, self.logy, start=self.plot_start))
+        yield "parameters.png", lambda: png(diagnostic_plots.series_figure(result))
+        yield "correlations.png", lambda: png(diagnostic_plots.correlation_figure(result))
+        yield "convergence.png", lambda: png(diagnostic_plots.convergence_figure(result))
 
-    def write(self, result: FitResult) -> None:
+    def _write_file(self, name: str, make: Callable[[], bytes | str | None]) -> bool:
+        try:
+            content = make()
+        except InputError as error:
+            warn(f"{name} is not written. {error}")
+            return False
+        if content is None:
+            return False
+        with replacing(self.path / name) as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+        return True
+
+    def _write_all(self, result: FitResult) -> None:
         """The result comes first, since all else can be made again from it. An earlier run's other files go."""
         self.path.mkdir(parents=True, exist_ok=True)
         stale = set(self._earlier_files() if self.overwrite else ()) - {self.path / RESULT_FILE}
         result.save(self.path / RESULT_FILE)
+        files: list[tuple[str, Callable[[], bytes | str | None]]] = list(self._tables(result))
         try:
-            for source in (self._tables, self._pictures):
-                for name, make in source(result):
-                    try:
-                        content = make()
-                    except InputError as error:
-                        warn(f"{name} is not written. {error}")
-                        continue
-                    if content is not None:
-                        with replacing(self.path / name) as file:
-                            file.write(content.encode() if isinstance(content, str) else content)
-                        stale.discard(self.path / name)
+            files += self._pictures(result)
         except ImportError as error:
             warn(
                 f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR "
                 "--overwrite"
             )
+        for name, make in files:
+            if self._write_file(name, make):
+                stale.discard(self.path / name)
         for path in stale:
             path.unlink()
 
+    def write(self, result: FitResult) -> None:
+        """If the folder fails after all, the result is saved elsewhere, and the error says where."""
+        try:
+            self._write_all(result)
+        except OSError as error:
+            raise InputError(f"Writing to {self.path} failed: {error.strerror or error}. {_rescue(result)}") from error
 
-def folder_for(output: dict[str, Any]) -> Folder | None:
+
+def _rescue(result: FitResult) -> str:
+    """A node's temporary folder comes last, since it may be gone when its job ends."""
+    for place in (os.getcwd, lambda: os.path.expanduser("~"), tempfile.gettempdir):
+        path = None
+        try:
+            handle, path = tempfile.mkstemp(".npz", "gadfit-dist-result-", place())
+            os.close(handle)
+            result.save(path)
+        except OSError:
+            if path:
+                Path(path).unlink(missing_ok=True)
+            continue
+        command = f"gadfit-dist show {shlex.quote(path)} --output DIR"
+        return f"The result is saved as {path}; for the other files, run: {command}"
+    return "Nor could the result be saved in the working, the home or the temporary folder."
+
+
+def folder_for(output: Keys) -> Folder | None:
     return Folder(**output) if "directory" in output else None

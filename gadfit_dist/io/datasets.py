@@ -137,9 +137,10 @@ def read(
     purpose = Purpose(request.names, expects_pauses=len(as_list(x)) > 1, lazy=lazy)
     (table,) = open_tables(Path(path), Reading.from_options(options), purpose)
     table.prepare()
+    is_y_alone = x is None and y == 1 and table.width == 1
     selection = Selection(
         x=tuple(map(table.find, as_list(x))),
-        y=table.find(y),
+        y=0 if is_y_alone else table.find(y),
         imag=_find(table, imag),
         sigma=_find(table, sigma if is_column(sigma) else None),
         sigma_x=_find(table, sigma_x if is_column(sigma_x) else None),

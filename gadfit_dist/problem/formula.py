@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import inspect
+import keyword
 import operator
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +19,7 @@ from ..errors import InputError, did_you_mean
 LONGEST_FORMULA = 10_000  # characters
 DEEPEST_FORMULA = 100  # levels of its syntax tree
 DEEPEST_INTEGRALS = 4
+_LARGEST = 10**308  # a larger whole number is no float
 
 _NUMPY = """abs sign sqrt cbrt exp exp2 expm1 log log2 log10 log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh
     tanh arcsinh arccosh arctanh hypot minimum maximum floor ceil heaviside"""
@@ -30,7 +33,7 @@ _UFUNCS = {
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (ufunc, ufunc.nin) for name, ufunc in _UFUNCS.items()},
     **{alias: (_UFUNCS[name], _UFUNCS[name].nin) for alias, name in _ALIASES.items()},
-    "sinc": (np.sinc, 1),
+    **{name: (getattr(np, name), 1) for name in ("sinc", "real", "imag", "conj", "angle")},
     "where": (np.where, 3),
     "clip": (np.clip, 3),
 }
@@ -88,10 +91,10 @@ class _Compiler:
             return [self.compile(child, bound, depth + 1) for child in nodes]
 
         match node:
-            case ast.Constant(value=int() | float() as number) if abs(number) < 10**308 and not isinstance(
-                number, bool
-            ):
+            case ast.Constant(value=int() | float() as number) if type(number) is not bool and number < _LARGEST:
                 return lambda _: np.float64(number)
+            case ast.Constant(value=complex() as imaginary):
+                return lambda _: np.complex128(imaginary)
             case ast.Name(id=name) if name in CONSTANTS and name not in bound:
                 return lambda _: CONSTANTS[name]
             case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr=name) if name in CONSTANTS:
@@ -143,16 +146,43 @@ class _Compiler:
         if len(bound) >= DEEPEST_INTEGRALS:
             raise InputError(f"The formula nests more than {DEEPEST_INTEGRALS} integrals.")
         options: dict[str, Any] = {}
-        for keyword in node.keywords:
-            is_number = isinstance(keyword.value, ast.Constant) and isinstance(keyword.value.value, int | float)
-            if keyword.arg not in ("rtol", "atol", "rule") or not is_number:
-                raise self._reject(
-                    keyword, "is not an option of integrate, which takes rtol, atol and rule as numbers."
-                )
-            options[keyword.arg] = ast.literal_eval(keyword.value)
+        wvar: dict[str, Evaluator] = {}
+        for option in node.keywords:
+            match option.arg, option.value:
+                case ("rtol" | "atol" | "rule" as key, ast.Constant(value=int() | float() as setting)):
+                    options[key] = setting
+                case ("weight", ast.Constant(value=str() as weight)):
+                    options["weight"] = weight
+                case ("wvar", expression):
+                    wvar["wvar"] = self.compile(expression, bound, depth)
+                case _:
+                    raise self._reject(
+                        option,
+                        "is not an option of integrate, which takes rtol, atol and rule as numbers; weight and wvar.",
+                    )
         integrand = self.compile(body, (*bound, name), depth)
         low, high = (self.compile(end, bound, depth) for end in (lower, upper))
-        return lambda values: integrate(lambda t: integrand({**values, name: t}), low(values), high(values), **options)
+
+        def evaluate(values: Mapping[str, Any]) -> Any:
+            varying = {key: evaluator(values) for key, evaluator in wvar.items()}
+            return integrate(lambda t: integrand({**values, name: t}), low(values), high(values), **options, **varying)
+
+        return evaluate
+
+
+def _advice(source: str) -> str:
+    """For the ways in which people write a formula that is none here."""
+    if match := re.fullmatch(r"lambda\b[\w\s,]*:\s*(.+)", source):
+        return f" Leave out the lambda, and call the variable x: {match[1][:200]}"
+    if match := re.fullmatch(r"[\w.]+\s*(\([\w\s,;]*\))?\s*(?::?=|~)(?!=)\s*(.+)", source):
+        return f" Give only the right-hand side: {match[2][:200]}"
+    # "lambda t:" is an integrand; any other reserved word that stands by an operator is meant as a name.
+    for word in re.findall(r"(?<![\w.])([A-Za-z]+)(?=\s*(?:[*/,)]|[+-]|$))", source):
+        if keyword.iskeyword(word) and word not in ("if", "else", "and", "or", "not"):
+            return f" {word!r} is a reserved word in Python: give it another name, such as {word}_."
+    if re.search(r"(?<![\w.])[\d.]+\s*(?![eE][+-]?\d|j\b|(if|else|and|or)\b)[A-Za-z(]|\)\s*\(", source):
+        return " A product needs its *, as in 2*x."
+    return ""
 
 
 class Formula:
@@ -161,14 +191,16 @@ class Formula:
     def __init__(self, text: str, variables: tuple[str, ...] = ()) -> None:
         if len(text) > LONGEST_FORMULA:
             raise InputError(f"The formula is longer than {LONGEST_FORMULA} characters. Write it as a Python function.")
-        self.__name__, self._variables = text, variables
-        source = " ".join(text.split()).replace("^", "**")
+        self.__name__ = text
+        self.variables = variables
+        source = " ".join(text.split()).replace("^", "**")  # before parsing, for the precedence of a power
         try:
             tree = ast.parse(source, mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise InputError(
-                f"The formula {text[:200]!r} cannot be read: {getattr(error, 'msg', 'too deeply nested')}."
-            ) from None
+            cause = getattr(error, "msg", "too deeply nested").split(". ")[0].rstrip(".")
+            raise InputError(f"The formula {text[:200]!r} cannot be read: {cause}.{_advice(source)}") from None
+        if isinstance(tree.body, ast.Lambda):
+            raise InputError(f"In the formula, 'lambda' is not allowed.{_advice(source)}")
         compiler = _Compiler(source)
         self._evaluate = compiler.compile(tree.body)
         self.names = list(compiler.names)
@@ -178,8 +210,8 @@ class Formula:
         self.__signature__ = inspect.Signature(arguments)
 
     def __call__(self, /, *x: Any, **parameters: Any) -> Any:
-        rows = x[0] if len(self._variables) > 1 else x
-        return self._evaluate({**parameters, **dict(zip(self._variables, rows, strict=True))})
+        rows = x[0] if len(self.variables) > 1 else x
+        return self._evaluate({**parameters, **dict(zip(self.variables, rows, strict=True))})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.__name__, self._variables)
+    def __reduce__(self) -> tuple[object, ...]:
+        return Formula, (self.__name__, self.variables)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 ROW_NUMBER = "row number"
+_MOST_NAMES = 4
 
 
 @dataclass(frozen=True)
@@ -28,3 +30,17 @@ class Origin:
 
 def is_named(column: str) -> bool:
     return not re.fullmatch(r"(column \d+)?", column)
+
+
+def column_choices(origins: Iterable[Origin | None]) -> list[str]:
+    """Each distinct choice of columns. Those that differ only in y, as a wide table's do, count as one."""
+    ys_by_rest: dict[str, dict[str, Origin]] = {}
+    for origin in filter(None, origins):
+        ys_by_rest.setdefault(origin.describe_columns("y"), {}).setdefault(origin.y, origin)
+    choices = []
+    for by_y in ys_by_rest.values():
+        names = list(by_y)
+        if len(names) > _MOST_NAMES:
+            names = [names[0], names[1], f"... {names[-1]} ({len(names):,} columns)"]
+        choices.append(next(iter(by_y.values())).describe_columns(", ".join(names)))
+    return choices

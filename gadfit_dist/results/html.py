@@ -6,13 +6,19 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
-from . import plots
+from . import diagnostic_plots, plots
+from .figures import chi2_per_point, worst_first
 from .report import parameter_rows, statistics
 from .summary import Summary
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_DATASET_ROWS = 25
+_MOST_LISTED = 50  # files, or start values of one parameter
+_MOST_LISTED_IN_NOTEBOOK = 5
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 24px auto; padding: 0 20px; }
 h1 { font-size: 24px; } h2 { font-size: 18px; margin-top: 28px; border-bottom: 1px solid #dde3e9; }
@@ -20,6 +26,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1
 td, th { padding: 2px 24px 2px 0; text-align: left; overflow-wrap: anywhere; } img { max-width: 100%; }
 .good, .bad, .note { padding: 8px 12px; border-left: 4px solid; }
 .good { background: #e9f6ec; border-color: #2e8b4a; } .bad { background: #fdeceb; border-color: #c8352b; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: 2px 24px; } dd { margin: 0; overflow-wrap: anywhere; }
+pre { background: #f4f6f8; padding: 10px 14px; overflow-x: auto; }
 .note { background: #fff7e3; border-color: #d99a00; }
 """
 
@@ -28,7 +36,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(tag: str, cells: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
 
-    return f"<table>\n{line('th', header) if header else ''}{''.join(line('td', row) for row in rows)}</table>\n"
+    head = line("th", header) if header else ""
+    body = "".join(line("td", row) for row in rows)
+    return f"<table>\n{head}{body}</table>\n"
 
 
 def fragment(result: Summary) -> str:
@@ -46,16 +56,18 @@ def fragment(result: Summary) -> str:
     )
 
 
-def _image(heading: str, figure: Any) -> str:
+def _image(heading: str, figure: Figure | None) -> str:
     if figure is None:
         return ""
-    figure.savefig(png := io.BytesIO(), format="png", dpi=100)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=100)
     encoded = base64.b64encode(png.getvalue()).decode()
     return f'<h2>{heading}</h2>\n<img alt="{heading}" src="data:image/png;base64,{encoded}">\n'
 
 
 def _datasets(result: Summary) -> str:
-    count, per_point = len(result.datasets), plots.chi2_per_point(result)
+    count = len(result.datasets)
+    per_point = chi2_per_point(result)
     if count == 1:
         return ""
     rows = [
@@ -66,13 +78,13 @@ def _datasets(result: Summary) -> str:
             f"{result.chi2_per_dataset[n]:.6g}",
             f"{per_point[n]:.4g}",
         )
-        for n in plots.worst_first(result)[:_MOST_DATASET_ROWS]
+        for n in worst_first(result)[:_MOST_DATASET_ROWS]
     ]
     heading = "Datasets, the worst fit first" + (f" ({len(rows)} of {count:,})" if len(rows) < count else "")
     return f"<h2>{heading}</h2>\n" + _table(("number", "name", "points", "chi2", "chi2 per point"), rows)
 
 
-def page(result: Summary, logx: bool, logy: bool) -> str:
+def page(result: Summary, logx: bool | None, logy: bool) -> str:
     return "".join(
         [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n',
@@ -81,9 +93,9 @@ def page(result: Summary, logx: bool, logy: bool) -> str:
             fragment(result),
             _image("Data, fit and residuals", plots.fit_figure(result, None, logx, logy)),
             _datasets(result),
-            _image("Local and array parameters", plots.series_figure(result)),
-            _image("Correlations", plots.correlation_figure(result)),
-            _image("Convergence", plots.convergence_figure(result)),
+            _image("Local and array parameters", diagnostic_plots.series_figure(result)),
+            _image("Correlations", diagnostic_plots.correlation_figure(result)),
+            _image("Convergence", diagnostic_plots.convergence_figure(result)),
             "</body>\n</html>\n",
         ]
     )

@@ -7,10 +7,15 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ..problem.losses import ROBUST
 from .summary import Summary
-from .tables import Entry, entries
+from .tables import Entry, entries, is_local
 
-_MOST_ROWS = 12  # of one parameter
+_MOST_ELEMENTS = 64  # of one parameter that is printed whole
+_MOST_DATASETS = 12  # for a local parameter to be printed whole
+_FIRST_FEW = 3
+_MOST_LISTED = 5  # files, or start values of one parameter
+_SAME_COST = 1e-6  # relative: two starts have reached one minimum
 _STRONG_CORRELATION = 0.9
 
 
@@ -24,39 +29,49 @@ def counted(count: int, noun: str) -> str:
 
 def with_error(value: float, error: float) -> tuple[str, str]:
     """The value, to a little more than the digits that its error leaves; and the error."""
-    if not 0 < error < math.inf:
+    if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.8g}", "" if error == 0 else f"{error}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3 if value else 3
+    digits = 3
+    if value:
+        digits += math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
     return f"{value:#.{min(max(digits, 3), 16)}g}".rstrip("."), f"{error:#.3g}".rstrip(".")
+
+
+def _source_of_errors(result: Summary) -> str:
+    if result.absolute_sigma:
+        return "from Poisson statistics" if result.loss == "poisson" else "from sigma as given"
+    return "from the scatter of the residuals" if result.loss in ROBUST else "scaled by the reduced chi2"
+
+
+def _solver_line(result: Summary) -> str:
+    parts = [result.method, counted(result.iterations, "iteration"), f"{result.engine} engine"]
+    if len(result.starts) > 1:
+        equals = sum(abs(cost - result.cost) <= _SAME_COST * abs(result.cost) for cost, _ in result.starts)
+        parts.append(f"best of {len(result.starts)} starts (reached by {equals})")
+    if result.timings:
+        parts.append(f"{result.timings['total']:.3g} s")
+    return ", ".join(parts)
 
 
 def statistics(result: Summary) -> list[tuple[str, str]]:
     measure = "deviance" if result.loss == "poisson" else "chi2"
-    if result.absolute_sigma:
-        errors = "from Poisson statistics" if result.loss == "poisson" else "from sigma as given"
-    else:
-        errors = (
-            "scaled by the reduced chi2"
-            if result.loss in ("linear", "poisson")
-            else "from the scatter of the residuals"
-        )
-    robust = (
-        []
-        if result.loss in ("linear", "poisson")
-        else [("loss", f"{result.loss}, scale {result.loss_scale:.4g}, cost {result.cost:.8g}")]
-    )
-    steps = f"{result.method}, {counted(result.iterations, 'iteration')}, {result.engine} engine"
-    if len(result.starts) > 1:
-        equals = sum(abs(cost - result.cost) <= 1e-6 * result.cost for cost, _ in result.starts)
-        steps += f", best of {len(result.starts)} starts (reached by {equals})"
-    return [
+    lines = [
         ("data", f"{counted(result.points, 'point')} in {counted(len(result.datasets), 'dataset')}"),
         (measure, f"{result.chi2:.8g} for {result.dof:,} degrees of freedom (reduced: {result.reduced_chi2:.5g})"),
-        *robust,
-        ("AIC, BIC", f"{result.aic:.7g}, {result.bic:.7g}"),
-        ("errors", errors),
-        ("solver", steps + (f", {result.timings['total']:.3g} s" if result.timings else "")),
     ]
+    if result.loss in ROBUST:
+        lines.append(("loss", f"{result.loss}, scale {result.loss_scale:.4g}, cost {result.cost:.8g}"))
+    lines.append(("AIC, BIC", f"{result.aic:.7g}, {result.bic:.7g}"))
+    lines.append(("errors", _source_of_errors(result)))
+    lines.append(("solver", _solver_line(result)))
+    return lines
+
+
+def _is_short(result: Summary, name: str) -> bool:
+    """An array's elements differ in meaning, so all are wanted. A long series over datasets is not."""
+    values = result.values[name]
+    is_long_series = is_local(result, name) and len(values) > _MOST_DATASETS
+    return np.size(values) <= _MOST_ELEMENTS and not is_long_series
 
 
 def parameter_rows(result: Summary) -> list[tuple[str, str, str, str]]:
@@ -69,20 +84,19 @@ def parameter_rows(result: Summary) -> list[tuple[str, str, str, str]]:
 
     rows: list[tuple[str, str, str, str]] = []
     for name, values in result.values.items():
-        size = np.size(values)
-        rows += map(row, entries(result, name, size if size <= _MOST_ROWS else 3))
-        if size > _MOST_ROWS:
-            spread = (
-                f"{size - 3:,} more; all lie in [{np.min(values):.6g}, {np.max(values):.6g}], median "
-                f"{np.median(values):.6g}"
-            )
-            rows.append((f"{name}[...]", "", "", spread))
+        if _is_short(result, name):
+            rows += map(row, entries(result, name))
+            continue
+        rows += map(row, entries(result, name, _FIRST_FEW))
+        spread = f"all lie in [{np.min(values):.6g}, {np.max(values):.6g}], median {np.median(values):.6g}"
+        rows.append((f"{name}[...]", "", "", f"{np.size(values) - _FIRST_FEW:,} more; {spread}"))
     return rows
 
 
 def main_names(result: Summary, most: int = 30) -> list[str]:
     """The parameters that are few enough to show correlations for: the shared ones first."""
-    names, count = [], 0
+    names = []
+    count = 0
     for slots in sorted(result._layout.slots.values(), key=lambda slots: slots.count * slots.size):
         free = int(result._layout.is_free[slots.span].sum())
         if free and count + free <= most:
@@ -118,7 +132,9 @@ def text_report(result: Summary) -> str:
         *(f"Warning: {text}" for text in result.warnings),
         *(f"Note: {text}" for text in result.notes),
     ]
-    return "\n".join(map(printable, [*lines, *([""] if closing else []), *closing]))
+    if closing:
+        lines += ["", *closing]
+    return "\n".join(map(printable, lines))
 
 
 def resource_lines(result: Summary, items: Collection[str]) -> list[str]:

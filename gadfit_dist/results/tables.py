@@ -5,14 +5,17 @@ from __future__ import annotations
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, optional_module
 from .summary import Summary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Entry(NamedTuple):
@@ -25,33 +28,41 @@ class Entry(NamedTuple):
 
     @property
     def label(self) -> str:
-        index = [*([] if self.dataset is None else [self.dataset]), *self.element]
+        index = list(self.element) if self.dataset is None else [self.dataset, *self.element]
         return f"{self.name}{index}" if index else self.name
 
 
 def is_local(result: Summary, name: str) -> bool:
     slots = result._layout.slots.get(name)
-    return name in result._derived_locals if slots is None else slots.group_of is not None
+    return name in result._derived_locals if slots is None else slots.is_local
+
+
+def _state(result: Summary, slot: int, at_bounds: Collection[str]) -> str:
+    if not result._layout.is_free[slot]:
+        return "fixed"
+    if result._uncertainty.undetermined[slot]:
+        return "undetermined"
+    return "on a bound" if at_bounds and result._layout.label(slot) in at_bounds else "free"
 
 
 def entries(result: Summary, name: str, most: int | None = None) -> Iterator[Entry]:
-    layout, values, errors = result._layout, np.asarray(result.values[name]), np.asarray(result.stderr[name])
+    layout = result._layout
+    values = np.asarray(result.values[name])
+    errors = np.asarray(result.stderr[name])
     slots = np.asarray(layout.slots[name].pick(np.arange(len(layout.start)))) if name in layout.slots else None
-    at_bounds, local = set(result.at_bounds), is_local(result, name)
+    at_bounds = set(result.at_bounds)
+    has_datasets = is_local(result, name)
     for index in itertools.islice(np.ndindex(values.shape), most):
-        if slots is None or not layout.is_free[slots[index]]:
-            state = "derived" if slots is None else "fixed"
-        elif result._uncertainty.undetermined[slots[index]]:
-            state = "undetermined"
-        else:
-            state = "on a bound" if at_bounds and layout.label(int(slots[index])) in at_bounds else "free"
-        yield Entry(name, index[0] if local else None, index[local:], float(values[index]), float(errors[index]), state)
+        state = "derived" if slots is None else _state(result, int(slots[index]), at_bounds)
+        dataset = index[0] if has_datasets else None
+        element = index[1:] if has_datasets else index
+        yield Entry(name, dataset, element, float(values[index]), float(errors[index]), state)
 
 
 _HEADER = ("name", "dataset", "dataset_name", "index", "value", "stderr", "state")
 
 
-def _parameter_rows(result: Summary) -> Iterator[tuple[Any, ...]]:
+def _parameter_rows(result: Summary) -> Iterator[tuple[object, ...]]:
     for name in result.values:
         for entry in entries(result, name):
             dataset = None if entry.dataset is None else result.datasets[entry.dataset].name
@@ -66,19 +77,19 @@ def _parameter_rows(result: Summary) -> Iterator[tuple[Any, ...]]:
             )
 
 
-def parameter_frame(result: Summary) -> Any:
+def parameter_frame(result: Summary) -> DataFrame:
     frame = optional_module("pandas", "tables").DataFrame(_parameter_rows(result), columns=_HEADER)
     return frame.astype({"dataset": "Int64"})
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first."""
-    return (
-        "'" + cell if isinstance(cell, str) and (cell.lstrip()[:1] in set("=+-@") or cell[:1] in set("\t\r")) else cell
-    )
+    if isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))):
+        return "'" + cell
+    return cell
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     csv.writer(text).writerows([_as_text(cell) for cell in row] for row in itertools.chain([header], rows))
     return text.getvalue()
@@ -102,21 +113,40 @@ def curve_csv(result: Summary, numbers: Sequence[int], points: int, log: bool, s
         xs = [result.datasets[number].in_memory().x for number in numbers]
         span = min(float(x.min()) for x in xs), max(float(x.max()) for x in xs)
     x = grid(*span, points, log)
-    names = [result.datasets[number].name or f"dataset {number}" for number in numbers]
-    return csv_text(["x", *names], np.array([x, *(result.predict(x, number) for number in numbers)]).T.tolist())
+    header = ["x"]
+    columns = [x]
+    for number in numbers:
+        dataset = result.datasets[number]
+        header += _titles([dataset.name or f"dataset {number}"], dataset.is_complex, " ")
+        columns += _real_columns([result.predict(x, number)], dataset.is_complex)
+    return csv_text(header, np.array(columns).T.tolist())
+
+
+def _titles(names: Sequence[str], is_complex: bool, separator: str) -> list[str]:
+    if not is_complex:
+        return list(names)
+    return [f"{name}{separator}{part}" for name in names for part in ("real", "imag")]
+
+
+def _real_columns(columns: Sequence[Floats], is_complex: bool) -> list[Floats]:
+    """A spreadsheet reads no complex number, so each becomes two columns."""
+    if not is_complex:
+        return list(columns)
+    return [part for column in columns for part in (column.real, column.imag)]
 
 
 def fitted_csv(result: Summary, numbers: Sequence[int]) -> str:
     """The data, the fit and the weighted residuals at the data's own x."""
     width = max(len(result.datasets[number].x_rows) for number in numbers)
+    is_complex = any(result.datasets[number].is_complex for number in numbers)
 
-    def rows() -> Iterator[list[Any]]:
+    def rows() -> Iterator[list[object]]:
         for number in numbers:
             dataset = result.datasets[number].in_memory()
-            columns = [*dataset.x_rows, dataset.y, result.predict(dataset=number), result.residuals(number)]
-            for *x, y, fit, residual in zip(*(column.tolist() for column in columns), strict=True):
-                yield [dataset.name or number, *x, *[None] * (width - len(x)), y, fit, residual]
+            padding = [None] * (width - len(dataset.x_rows))
+            values = _real_columns([dataset.y, result.predict(dataset=number), result.residuals(number)], is_complex)
+            for x, rest in zip(np.transpose(dataset.x_rows).tolist(), np.transpose(values).tolist(), strict=True):
+                yield [dataset.name or number, *x, *padding, *rest]
 
-    return csv_text(
-        ["dataset", *(["x"] if width == 1 else [f"x{i}" for i in range(width)]), "y", "fit", "residual"], rows()
-    )
+    x_titles = ["x"] if width == 1 else [f"x{row}" for row in range(width)]
+    return csv_text(["dataset", *x_titles, *_titles(["y", "fit", "residual"], is_complex, "_")], rows())
