@@ -11,72 +11,16 @@ import numpy as np
 
 from ..errors import InputError, optional_module
 from .evaluate import DOUBLES, Numbers, Precision
+from .mpmath_functions import mpmath_function
 from .operations import OPERATIONS, TRUTH_VALUED
 
+Number = Any  # of the number type at hand, or an array of such. mpmath's types are made at run time
+
 _TYPE_BLIND = frozenset({"add", "sub", "mul", "neg", "abs", "where", "mulz", "lookup", "search", *TRUTH_VALUED})
-_MPMATH_NAMES = {
-    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    **{
-        name: name
-        for name in [
-            "sqrt",
-            "exp",
-            "expm1",
-            "log",
-            "log10",
-            "log1p",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "hypot",
-            "erf",
-            "erfc",
-        ]
-    },
-    **{name: name for name in ("gamma", "digamma", "zeta", "floor", "ceil", "sign")},
-    **{"rint": "nint", "pow": "power", "mod": "fmod", "expit": "sigmoid"},
-}
 
 
-def _mpmath_functions(mp: Any) -> dict[str, Callable[..., Any]]:
-    def faddeeva(a: Any, b: Any) -> Any:
-        return mp.exp(-(mp.mpc(a, b) ** 2)) * mp.erfc(mp.mpc(b, -a))
-
-    def trunc(a: Any) -> Any:
-        return mp.sign(a) * mp.floor(abs(a))
-
-    return {
-        **{op: getattr(mp, name) for op, name in _MPMATH_NAMES.items()},
-        "pi": lambda: +mp.pi,
-        "div": lambda a, b: a / b if b else a * mp.inf,
-        "pow": lambda a, b: mp.inf if a == 0 and b < 0 else a**b,
-        "min": lambda a, b: a if a <= b or a != a else b,
-        "max": lambda a, b: a if a >= b or a != a else b,
-        "trunc": trunc,
-        "copysign": lambda a, b: -abs(a) if b < 0 else abs(a),
-        "floordiv": lambda a, b: mp.floor(a / b),
-        "fmod": lambda a, b: a - b * trunc(a / b),
-        "cbrt": lambda a: mp.sign(a) * mp.cbrt(abs(a)),
-        "exp2": lambda a: 2**a,
-        "log2": lambda a: mp.log(a, 2),
-        "logaddexp": lambda a, b: max(a, b) + mp.log1p(mp.exp(-abs(a - b))),
-        "erfcx": lambda a: mp.exp(a * a) * mp.erfc(a),
-        "dawsn": lambda a: mp.sqrt(mp.pi) / 2 * mp.exp(-a * a) * mp.erfi(a),
-        "logit": lambda a: mp.log(a / (1 - a)),
-        "gammaln": lambda a: mp.loggamma(a).real,
-        "spence": lambda a: mp.polylog(2, 1 - a).real if a >= 0 else mp.nan,
-        **{
-            f"{kind}{n}": lambda a, kind=kind, n=n: getattr(mp, f"bessel{kind}")(n, a) for kind in "jik" for n in (0, 1)
-        },
-        "wofz_real": lambda a, b: faddeeva(a, b).real,
-        "wofz_imag": lambda a, b: faddeeva(a, b).imag,
-    }
-
-
-def _margin(epsilon: Any) -> Any:
+def _margin(epsilon: Number) -> Number:
+    """By how much the range of a series must shrink to reach this precision. None has fewer than 14 orders."""
     return (epsilon / sys.float_info.epsilon) ** (1 / 14)
 
 
@@ -85,21 +29,22 @@ class Mpmath(Numbers):
 
     def __init__(self, rtol: float | None = None) -> None:
         self._mp = optional_module("mpmath", "precision").mp
-        self._functions, self._rtol = _mpmath_functions(self._mp), rtol
+        self._rtol = rtol
 
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Number) -> Number:
         if isinstance(value, np.longdouble) and np.isfinite(value):
             return self._mp.fraction(*value.as_integer_ratio()) + self._mp.zero
         return self._mp.mpf(value.item() if isinstance(value, np.generic) else value)
 
-    def _real(self, op: str, *args: Any) -> Any:
+    def _real(self, op: str, *args: Number) -> Number:
+        function = mpmath_function(self._mp, op)
         try:
-            value = self._functions[op](*map(self.constant, args))
-        except (ValueError, ZeroDivisionError):
+            value = function(*map(self.constant, args))
+        except (ValueError, ZeroDivisionError):  # a pole
             return self._mp.nan
         return self._mp.nan if value.imag else self._mp.mpf(value.real)
 
-    def apply(self, op: str, args: Sequence[Any]) -> Any:
+    def apply(self, op: str, args: Sequence[Number]) -> Number:
         if op == "margin":
             return _margin(self._mp.eps)
         if op in _TYPE_BLIND:
@@ -115,24 +60,27 @@ class Mpmath(Numbers):
 class LongDouble(Numbers):
     """NumPy has the elementary functions; SciPy's special ones would round to double, so mpmath gives those."""
 
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Number) -> Number:
         return np.longdouble(value)
 
-    def apply(self, op: str, args: Sequence[Any]) -> Any:
-        if op in ("pi", "margin"):
-            return np.arccos(np.longdouble(-1)) if op == "pi" else _margin(np.finfo(np.longdouble).eps)
+    def apply(self, op: str, args: Sequence[Number]) -> Number:
+        if op == "pi":
+            return np.arccos(np.longdouble(-1))
+        if op == "margin":
+            return _margin(np.finfo(np.longdouble).eps)
         function = OPERATIONS[op].value
         if op in _TYPE_BLIND or any(types.endswith("->g") for types in getattr(function, "types", ())):
             return np.asarray(function(*args), dtype=np.longdouble)[()]
         with optional_module("mpmath", "precision").workdps(40):
-            return np.vectorize(lambda value: np.longdouble(str(value)), [np.longdouble])(
-                Mpmath().apply(op, [np.frompyfunc(Mpmath().constant, 1, 1)(np.array(a, dtype=object)) for a in args])
-            )[()]
+            finer = Mpmath()
+            values = finer.apply(op, [np.frompyfunc(finer.constant, 1, 1)(np.array(arg, dtype=object)) for arg in args])
+            return np.vectorize(lambda value: np.longdouble(str(value)), [np.longdouble])(values)[()]
 
     def precision(self) -> Precision:
         return Precision(np.longdouble, 34, np.finfo(np.longdouble).eps)
 
 
+_SPARE_BITS = 40  # half of them are taken to be wrong
 _MONOTONE = frozenset(
     "cbrt exp2 expm1 log2 log10 log1p arcsin arccos arctan sinh tanh arcsinh arccosh arctanh erf erfc erfcx expit "  # noqa: SIM905
     "logit floor ceil trunc rint sign cosh".split()
@@ -146,7 +94,7 @@ class Intervals(Numbers):
         self._mpmath = optional_module("mpmath", "precision")
         self._iv = iv = self._mpmath.iv
         self._unknown = iv.mpf([0, 1])
-        self._functions: dict[str, Callable[..., Any]] = {
+        self._functions: dict[str, Callable[..., Number]] = {
             **{op: getattr(iv, op) for op in ("sqrt", "exp", "log", "sin", "cos", "tan", "gamma")},
             **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", "pow")},
             "div": operator.truediv,
@@ -165,29 +113,36 @@ class Intervals(Numbers):
             "or": lambda a, b: 1 - (1 - a) * (1 - b),
             "min": lambda a, b: iv.mpf([min(a.a, b.a), min(a.b, b.b)]),
             "max": lambda a, b: iv.mpf([max(a.a, b.a), max(a.b, b.b)]),
-            "where": lambda c, a, b: b if c == 0 else a if 0 not in c else iv.mpf([min(a.a, b.a), max(a.b, b.b)]),
+            "where": self._where,
         }
 
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: Number) -> Number:
         return self._iv.mpf(value.item() if isinstance(value, np.generic) else value)
 
-    def _truth(self, is_always: bool, is_never: bool) -> Any:
-        return self._iv.mpf(1) if is_always else self._iv.mpf(0) if is_never else self._unknown
+    def _truth(self, is_always: bool, is_never: bool) -> Number:
+        if is_always or is_never:
+            return self._iv.mpf(1 if is_always else 0)
+        return self._unknown
 
-    def _equal(self, a: Any, b: Any) -> Any:
+    def _where(self, condition: Number, a: Number, b: Number) -> Number:
+        if condition == 0:
+            return b
+        return self._iv.mpf([min(a.a, b.a), max(a.b, b.b)]) if 0 in condition else a
+
+    def _equal(self, a: Number, b: Number) -> Number:
         return self._truth(a.a == a.b == b.a == b.b, a.b < b.a or b.b < a.a)
 
-    def _between_ends(self, op: str, x: Any) -> Any:
+    def _between_ends(self, op: str, x: Number) -> Number:
         """The values at the ends, computed with bits to spare and then rounded outwards."""
         x = abs(x) if op == "cosh" else x
-        with self._mpmath.workprec(self._iv.prec + 40):
+        with self._mpmath.workprec(self._iv.prec + _SPARE_BITS):
             ends = [Mpmath().apply(op, [self._mpmath.mpf(end)]) for end in (x.a, x.b)]
-            if any(end != end for end in ends):
+            if any(map(self._mpmath.isnan, ends)):
                 raise InputError(f"{op} is not defined on all of {x}.")
-            slack = 0 if OPERATIONS[op].partials is None else self._mpmath.eps * 2**20
+            slack = 0 if OPERATIONS[op].partials is None else self._mpmath.eps * 2 ** (_SPARE_BITS // 2)
             return self._iv.mpf([min(ends) - slack * abs(min(ends)), max(ends) + slack * abs(max(ends))])
 
-    def apply(self, op: str, args: Sequence[Any]) -> Any:
+    def apply(self, op: str, args: Sequence[Number]) -> Number:
         if op in _MONOTONE:
             return self._between_ends(op, args[0])
         if op not in self._functions:
@@ -196,7 +151,7 @@ class Intervals(Numbers):
             )
         return self._functions[op](*args)
 
-    def is_true(self, value: Any) -> Any:
+    def is_true(self, value: Number) -> Number:
         if value != 0 and 0 in value:
             raise InputError("A condition is true on part of the interval only. Split the interval, or use np.where.")
         return value != 0
@@ -205,7 +160,7 @@ class Intervals(Numbers):
         raise InputError("Quadrature only estimates its error, so an integral has no interval enclosure.")
 
 
-def numbers_of(values: Sequence[Any]) -> Numbers:
+def numbers_of(values: Sequence[Number]) -> Numbers:
     """The widest number type among some numbers and arrays."""
     arrays = [np.asarray(value) for value in values]
     items = [item for array in arrays if array.dtype == object for item in array.flat]

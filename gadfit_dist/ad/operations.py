@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from . import differenced
 from .graph import MINUS_ONE, ONE, ZERO, Node, apply, constant, make, where
+from .library_calls import LibraryCall
 
 Partials = Callable[..., Sequence[Node]]
+Value = Any  # a number or an array, of any number type
 
 
 @dataclass(frozen=True)
@@ -20,8 +24,9 @@ class Operation:
     """`partials(result, *arguments)` gives one derivative per argument; None means constant between jumps."""
 
     name: str
-    value: Callable[..., Any]
+    value: Callable[..., Value]
     partials: Partials | None
+    library_call: LibraryCall | None = None  # how a kernel computes it, unless `value` is a ufunc of doubles
 
 
 OPERATIONS: dict[str, Operation] = {}
@@ -30,8 +35,10 @@ BY_UFUNC: dict[np.ufunc, str] = {}
 Builder = Callable[..., Node]
 
 
-def define(name: str, value: Callable[..., Any], partials: Partials | None = None) -> Builder:
-    OPERATIONS[name] = Operation(name, value, partials)
+def define(
+    name: str, value: Callable[..., Value], partials: Partials | None = None, call: LibraryCall | None = None
+) -> Builder:
+    OPERATIONS[name] = Operation(name, value, partials, call)
     if isinstance(value, np.ufunc):
         BY_UFUNC.setdefault(value, name)
     return lambda *args: apply(name, *args)
@@ -55,11 +62,11 @@ def ratio(numerator: float, denominator: float) -> Node:
     return constant(numerator) / denominator
 
 
-def _strong_zero_product(a: Any, b: Any) -> Any:
+def _strong_zero_product(a: Value, b: Value) -> Value:
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
-def _lookup(index: Any, *entries: Any) -> Any:
+def _lookup(index: Value, *entries: Value) -> Value:
     position = np.clip(np.nan_to_num(np.asarray(index, dtype=float)), 0, len(entries) - 1).astype(np.intp)
     if all(np.ndim(entry) == 0 for entry in entries):
         return np.array(entries)[position]
@@ -67,9 +74,9 @@ def _lookup(index: Any, *entries: Any) -> Any:
     return np.take_along_axis(np.array(columns), position[None], axis=0)[0]
 
 
-def _search(x: Any, *knots: Any) -> Any:
+def _search(x: Value, *knots: Value) -> Value:
     if all(np.ndim(knot) == 0 for knot in knots):
-        return np.where(x == x, np.searchsorted(np.array(knots), x, side="right"), 0)
+        return np.where(x == x, np.searchsorted(np.array(knots), x, side="right"), 0)  # no knot is <= NaN
     return sum(np.asarray(knot <= x, dtype=float) for knot in knots)
 
 
@@ -81,10 +88,10 @@ def _choice_partials(first_wins: Node) -> tuple[Node, Node]:
     return first_wins, logical_not(first_wins)
 
 
-def _bessel_ratio(order_one: Node, x: Node, sign: float) -> Node:
-    """J1(x) / x or I1(x) / x, by its series where the quotient is 0 / 0."""
+def bessel_ratio(order_one: Node, x: Node, sign: float, scale: Node = ONE) -> Node:
+    """J1(x) / x or I1(x) / x, with the scale that `order_one` has. The series serves where that is 0 / 0."""
     series = [ratio(sign**k, 2 * math.factorial(k) * math.factorial(k + 1)) for k in range(10)]
-    return where(seam(absolute(x), 0.25 * MARGIN), horner(0.25 * x * x, series), order_one / x)
+    return where(seam(absolute(x), 0.25 * MARGIN), scale * horner(0.25 * x * x, series), order_one / x)
 
 
 def _erfcx_partial(y: Node, x: Node) -> Node:
@@ -108,6 +115,16 @@ def _faddeeva_slope(a: Node, b: Node) -> tuple[Node, Node]:
 def _faddeeva_real_partials(_: Node, a: Node, b: Node) -> tuple[Node, Node]:
     real, imag = _faddeeva_slope(a, b)
     return real, -imag
+
+
+def _faddeeva_imag_partials(_: Node, a: Node, b: Node) -> tuple[Node, Node]:
+    real, imag = _faddeeva_slope(a, b)
+    return imag, real
+
+
+def _zeta_partials(_: Node, s: Node, a: Node) -> tuple[Node, Node]:
+    in_order = differenced.with_step(lambda order: zeta(order, a), s, differenced.FOURTH_ORDER_STEP * minimum(s - 1, 1))
+    return in_order, -s * zeta(s + 1, a)
 
 
 def _arctan2_partials(_: Node, a: Node, b: Node) -> tuple[Node, Node]:
@@ -196,15 +213,15 @@ define("logit", special.logit, lambda y, a: (1 / (a * (1 - a)),))
 define("gamma", special.gamma, lambda y, a: (y * digamma(a),))
 gammaln = define("gammaln", special.gammaln, lambda y, a: (digamma(a),))
 digamma: Builder = define("digamma", special.digamma, lambda y, a: (zeta(2, a),))
-# Hurwitz's zeta gives the polygamma functions. Only derivative rules make it, always of a constant order.
-zeta: Builder = define("zeta", special._ufuncs._zeta, lambda y, s, a: (ZERO, -s * zeta(s + 1, a)))
-del BY_UFUNC[special._ufuncs._zeta]
+HURWITZ_ZETA = LibraryCall("zeta", special.zeta, "dd", "d", ("zeta",))  # it gives the polygamma functions
+zeta: Builder = define("zeta", special.zeta, _zeta_partials, HURWITZ_ZETA)
 define("spence", special.spence, lambda y, a: (_spence_partial(a),))
 j0 = define("j0", special.j0, lambda y, a: (-j1(a),))
-j1: Builder = define("j1", special.j1, lambda y, a: (j0(a) - _bessel_ratio(y, a, -1),))
+j1: Builder = define("j1", special.j1, lambda y, a: (j0(a) - bessel_ratio(y, a, -1),))
 i0 = define("i0", special.i0, lambda y, a: (i1(a),))
-i1: Builder = define("i1", special.i1, lambda y, a: (i0(a) - _bessel_ratio(y, a, 1),))
+i1: Builder = define("i1", special.i1, lambda y, a: (i0(a) - bessel_ratio(y, a, 1),))
 k0 = define("k0", special.k0, lambda y, a: (-k1(a),))
 k1: Builder = define("k1", special.k1, lambda y, a: (-k0(a) - y / a,))
-wofz_real = define("wofz_real", lambda a, b: special.wofz(a + 1j * b).real, _faddeeva_real_partials)
-wofz_imag = define("wofz_imag", lambda a, b: special.wofz(a + 1j * b).imag, lambda y, a, b: _faddeeva_slope(a, b)[::-1])
+_FADDEEVA = LibraryCall("wofz", special.wofz, "D", "D", ("wofz_real", "wofz_imag"))
+wofz_real = define("wofz_real", partial(_FADDEEVA.part, 0), _faddeeva_real_partials, _FADDEEVA)
+wofz_imag = define("wofz_imag", partial(_FADDEEVA.part, 1), _faddeeva_imag_partials, _FADDEEVA)

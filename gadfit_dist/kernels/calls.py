@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ..ad.graph import Node, make
 from ..ad.operations import OPERATIONS
 from . import elementary, foreign
 from .bessel import bessel_routine
 from .callbacks import python_loop
-from .inline import as_number
 from .ir import Value
-from .machine import TILE
 from .maps import CALLS, MapWriter
+from .ufunc_calls import write_library_call
 
 
 def _function(writer: MapWriter, node: Node, count: Value) -> None:
     target = writer.unit.target
     function = OPERATIONS[node.op].value
+    if library_call := OPERATIONS[node.op].library_call:
+        write_library_call(writer, node, library_call, count)
+        return
     inputs, output = [writer.row(arg) for arg in node.args], writer.result_row(node)
     if address := foreign.vector_function(node.op, len(inputs), target):
         foreign.call_vector_function(writer.f, address, target.lanes, inputs, output, count)
@@ -40,19 +41,6 @@ def _sin_and_cos(writer: MapWriter, node: Node, count: Value) -> None:
 def _j0_and_j1(writer: MapWriter, node: Node, count: Value) -> None:
     rows = [writer.row(node.args[0]), *(writer.result_row(make(op, node.args)) for op in ("j0", "j1"))]
     writer.f.call(bessel_routine(writer.unit.target).address, *rows, count)
-
-
-def _faddeeva(writer: MapWriter, node: Node, count: Value) -> None:
-    f = writer.f
-    pairs = writer.memory + writer.unit.reserve(2 * TILE)  # complex numbers
-    with f.range(0, count) as i:
-        for part, arg in enumerate(node.args):
-            pairs[2 * i + part] = as_number(writer.at(arg, i))
-    foreign.call_loop(f, foreign.ufunc_loop(special.wofz, "D->D"), [pairs, pairs], count, itemsize=16)
-    rows = [writer.result_row(make(op, node.args)) for op in ("wofz_real", "wofz_imag")]
-    with f.range(0, count) as i:
-        for part, row in enumerate(rows):
-            row[i] = pairs[2 * i + part]
 
 
 def _search(writer: MapWriter, node: Node, count: Value) -> None:
@@ -83,7 +71,5 @@ CALLS.update(
     cos=_sin_and_cos,
     j0=_j0_and_j1,
     j1=_j0_and_j1,
-    wofz_real=_faddeeva,
-    wofz_imag=_faddeeva,
     search=_search,
 )

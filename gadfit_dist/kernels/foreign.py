@@ -71,15 +71,20 @@ def ufunc_loop(ufunc: np.ufunc, types: str) -> InnerLoop:
     return _loop_in_struct(ufunc, types) or python_loop(ufunc, ufunc.nin, types[-1])
 
 
-def call_loop(f: Function, loop: InnerLoop, rows: Sequence[Value], count: Value, itemsize: int = 8) -> None:
-    """Run an inner loop over rows: its inputs, then its outputs."""
+def own_loop(ufunc: np.ufunc, types: str) -> InnerLoop | None:
+    """A ufunc's inner loop for any types, such as "dD->DD", if it can be found."""
+    return _loop_in_struct(ufunc, types)
+
+
+def call_loop(f: Function, loop: InnerLoop, rows: Sequence[Value], count: Value, steps: Sequence[int] = ()) -> None:
+    """Run an inner loop over rows: its inputs, then its outputs. `steps` are in bytes, and by default a double's."""
     length = f.allocate("i64")
     addresses = f.allocate(f"[{len(rows)} x ptr]")
     strides = f.allocate(f"[{len(rows)} x i64]")
     length[0] = count
     for index, row in enumerate(rows):
         addresses[index] = row
-        strides[index] = f.constant(itemsize, INTEGER)
+        strides[index] = f.constant(steps[index] if steps else 8, INTEGER)
     f.call(loop.address, addresses, length, strides, f.pointer_to(loop.data))
 
 

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from ..ad import differenced, special_functions
 from ..ad import operations as op
-from ..ad.graph import NAN, ONE, ZERO, Node, apply, where
+from ..ad.graph import NAN, ONE, ZERO, Node, apply, make, where
 from ..ad.operations import PI
+from ..ad.pairs import Pair
+
+# Beyond |x + i gamma|^2 = 200 sigma^2, the 14th term of a Voigt profile's wing is below the rounding error.
+_WINGS_BEGIN = 200
+_WING_TERMS = 14
 
 
 def sinc(x: Node) -> Node:
-    angle = PI * x
-    series = [op.ratio((-1) ** k, math.factorial(2 * k + 1)) for k in range(9)]
-    return where(op.seam(op.absolute(angle), 0.25 * op.MARGIN), op.horner(angle * angle, series), op.sin(angle) / angle)
+    return special_functions.sin_over(PI * x)  # type: ignore[no-any-return]
 
 
 def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
@@ -29,19 +35,16 @@ def voigt_profile(x: Node, sigma: Node, gamma: Node) -> Node:
     scale = 1 / (sigma * op.sqrt(2))
     near = op.wofz_real(x * scale, gamma * scale) * scale / op.sqrt(PI)
     norm = x * x + gamma * gamma
-    inverse_real, inverse_imag = x / norm, -gamma / norm
-    a, b = sigma * inverse_real, sigma * inverse_imag
-    ratio_real, ratio_imag = a * a - b * b, 2 * a * b
-    real, imag = ONE, ZERO
-    for k in range(14, 0, -1):
-        real, imag = (
-            1 + (2 * k - 1) * (real * ratio_real - imag * ratio_imag),
-            (2 * k - 1) * (real * ratio_imag + imag * ratio_real),
-        )
-    far = -(real * inverse_imag + imag * inverse_real) / PI
+    inverse = Pair(x / norm, -gamma / norm)
+    a, b = inverse * sigma
+    squared_ratio = Pair(a * a - b * b, 2 * a * b)
+    series = Pair(ONE, ZERO)
+    for k in range(_WING_TERMS, 0, -1):
+        series = series * squared_ratio * (2 * k - 1) + 1
+    far = -(series * inverse).imag / PI
     has_wings = op.logical_and(op.seam(0, gamma), op.seam(0, sigma))
     is_far = op.logical_or(
-        op.logical_and(op.seam(200 / op.MARGIN * sigma * sigma, norm), has_wings), op.equal(sigma, 0)
+        op.logical_and(op.seam(_WINGS_BEGIN / op.MARGIN * sigma * sigma, norm), has_wings), op.equal(sigma, 0)
     )
     return where(is_far, far, near)
 
@@ -113,12 +116,44 @@ _FORMULAS: dict[np.ufunc, Callable[..., Node]] = {
     special.expm1: op.expm1,
     special.log1p: op.log1p,
     special.xlogy: lambda a, b: op.mulz(a, op.log(b)),
+    special.xlog1py: lambda a, b: op.mulz(a, op.log1p(b)),
     special.betaln: _betaln,
+    special.round: partial(apply, "rint"),
+    np.ldexp: lambda a, b: a * apply("exp2", b),
 }
 
 
+@dataclass(frozen=True)
+class _UnlistedUfunc:
+    """A ufunc from outside `scipy.special` for which there is no rule. It is an operation like the user's own."""
+
+    function: np.ufunc
+
+    def __repr__(self) -> str:
+        return self.function.__name__
+
+    def value(self, *args: ArrayLike) -> ArrayLike:
+        return self.function(*args)  # type: ignore[no-any-return]
+
+    def node(self, *args: Node) -> Node:
+        return make("custom", args, self)
+
+    def partials(self, _: Node, *args: Node) -> list[Node]:
+        def in_argument(position: int) -> Node:
+            before, after = args[:position], args[position + 1 :]
+            return differenced.on_unknown_scale(lambda x: self.node(*before, x, *after), args[position])
+
+        return [in_argument(position) for position in range(len(args))]
+
+
 def formula_for(ufunc: np.ufunc) -> Callable[..., Node] | None:
-    """How to build the node of a ufunc, if it is one that we know."""
+    """How to build the node of a ufunc from reals to one real. None for any other."""
     if ufunc in _FORMULAS:
         return _FORMULAS[ufunc]
-    return partial(apply, op.BY_UFUNC[ufunc]) if ufunc in op.BY_UFUNC else None
+    if ufunc in op.BY_UFUNC:
+        return partial(apply, op.BY_UFUNC[ufunc])
+    if ufunc.signature or "d" * ufunc.nin + "->d" not in ufunc.types:
+        return None
+    if getattr(special, ufunc.__name__, None) is ufunc:
+        return partial(special_functions.call, ufunc.__name__)
+    return _UnlistedUfunc(ufunc).node

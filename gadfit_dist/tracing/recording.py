@@ -10,7 +10,15 @@ from .. import constructs  # noqa: F401  (they enter their rules in the tables)
 from ..ad.evaluate import DOUBLES, Numbers, Values, extend
 from ..ad.graph import NAN, Node, postorder
 from ..errors import ModelError
-from . import array_functions, builtin_equivalents, complex_functions, points, small_matrices  # noqa: F401  (likewise)
+from . import (  # noqa: F401  (likewise)
+    array_functions,
+    builtin_equivalents,
+    complex_functions,
+    math_equivalents,
+    points,
+    small_matrices,
+    special_equivalents,
+)
 from .branches import (
     NeedsUnrolling,
     Scope,
