@@ -1,0 +1,185 @@
+"""What stands in for SciPy's ODE solvers and root finders in the copy of a model, with their names and arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+
+import numpy as np
+
+from ..tracing.branches import refuse
+from ..tracing.stand_ins import Function, Value, as_array, note_reference_accuracy, or_scipys
+from ..tracing.tracer import Tracer, is_complex
+from . import odes
+from .roots import find_root
+
+_TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-9  # ours, whatever the script asks: a rougher chi2 would stall the fit
+_ERROR_OVER_TOLERANCE = 10  # the errors of SciPy's steps add up
+_MOST_STEPS = 100_000  # at our tolerance
+_ROOT_ACCURACY = 1.5e-8  # the default of newton and fsolve
+
+
+def _solution(rates: Function, y0: Value, t: Value, t0: Value, rtol: Value, atol: Value) -> Value:
+    """(states, times). SciPy's absolute tolerance knows no units, so ours takes its place."""
+    first = list(y0) if isinstance(y0, list | tuple) or np.ndim(y0) else [y0]
+    size, has_two_parts = len(first), any(map(is_complex, first))
+    asked = float(np.min(rtol))
+
+    def rhs(time: Value, y: Value) -> Value:
+        note_reference_accuracy(_ERROR_OVER_TOLERANCE * max(float(np.max(rtol)), float(np.max(atol))))
+        if not has_two_parts:
+            return rates(time, y)
+        values = as_array(rates(time, y[:size] + 1j * y[size:]))
+        return np.concatenate([np.real(values), np.imag(values)])
+
+    if has_two_parts:
+        first = [*map(np.real, first), *map(np.imag, first)]
+    ours = min(max(asked, _TIGHTEST_RTOL), _LOOSEST_RTOL)
+    states = odes.odeint(rhs, first, as_array(t), t0, rtol=ours, max_steps=_MOST_STEPS)
+    return states[:size] + 1j * states[size:] if has_two_parts else states
+
+
+@or_scipys("scipy.integrate")
+def odeint(
+    func: Function,
+    y0: Value,
+    t: Value,
+    args: Sequence[Value] = (),
+    Dfun: Value = None,
+    col_deriv: int = 0,
+    full_output: int = 0,
+    ml: Value = None,
+    mu: Value = None,
+    rtol: Value = None,
+    atol: Value = None,
+    *,
+    tfirst: bool = False,
+    **hints: Value,
+) -> Value:
+    def rates(time: Value, y: Value) -> Value:
+        return func(time, y, *args) if tfirst else func(y, time, *args)
+
+    rtol, atol = (1.49e-8 if tolerance is None else tolerance for tolerance in (rtol, atol))
+    states = _solution(rates, y0, t, t[0], rtol, atol).T
+    return (states, {"message": "Integration successful."}) if full_output else states
+
+
+class _OdeResult(SimpleNamespace):
+    def __getitem__(self, name: str) -> Value:
+        return getattr(self, name)
+
+
+@or_scipys("scipy.integrate")
+def solve_ivp(
+    fun: Function,
+    t_span: Sequence[Value],
+    y0: Value,
+    method: Value = "RK45",
+    t_eval: Value = None,
+    dense_output: bool = False,
+    events: Value = None,
+    vectorized: bool = False,
+    args: Sequence[Value] | None = None,
+    *,
+    rtol: Value = 1e-3,
+    atol: Value = 1e-6,
+    **hints: Value,
+) -> _OdeResult:
+    """Without `t_eval`, the result has the first and the last time only: SciPy's own steps are not ours."""
+    if events is not None:
+        refuse("solve_ivp is given events", "write the switch in the right-hand side, with np.where")
+
+    def rates(time: Value, y: Value) -> Value:
+        return np.ravel(as_array(fun(time, y[:, None], *(args or ())))) if vectorized else fun(time, y, *(args or ()))
+
+    def at(times: Value) -> Value:
+        return _solution(rates, y0, times, t_span[0], rtol, atol)
+
+    if t_eval is not None:
+        times = as_array(t_eval)
+        states = at(times)
+    else:
+        times = as_array(list(t_span))
+        states = np.stack([at(time) for time in t_span], axis=1)
+    message = "The solver successfully reached the end of the integration interval."
+    return _OdeResult(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
+
+
+def _root(f: Function, args: Value, accuracy: float, *start: Value) -> Value:
+    def function(x: Value) -> Value:
+        note_reference_accuracy(accuracy)
+        return f(x, *(args if isinstance(args, tuple) else (args,)))
+
+    return find_root(function, *start)
+
+
+def _root_result(root: Value) -> SimpleNamespace:
+    return SimpleNamespace(root=root, converged=np.isfinite(root))
+
+
+def _bracketing(name: str) -> Function:
+    def search(
+        f: Function, a: Value, b: Value, args: Value = (), *unused: Value, full_output: bool = False, **options: Value
+    ) -> Value:
+        root = _root(f, args, max(options.get("xtol", 2e-12), options.get("rtol", 0)), a, b)
+        return (root, _root_result(root)) if full_output else root
+
+    search.__name__ = name
+    return or_scipys("scipy.optimize")(search)
+
+
+brentq, brenth, bisect, ridder, toms748 = map(_bracketing, ("brentq", "brenth", "bisect", "ridder", "toms748"))
+
+
+@or_scipys("scipy.optimize")
+def newton(
+    func: Function,
+    x0: Value,
+    fprime: Value = None,
+    args: Value = (),
+    tol: float = _ROOT_ACCURACY,
+    *unused: Value,
+    full_output: bool = False,
+    **hints: Value,
+) -> Value:
+    root = _root(func, args, tol, as_array(x0))
+    return (root, _root_result(root)) if full_output else root
+
+
+@or_scipys("scipy.optimize")
+def root_scalar(
+    f: Function,
+    args: Value = (),
+    method: Value = None,
+    bracket: Value = None,
+    fprime: Value = None,
+    fprime2: Value = None,
+    x0: Value = None,
+    x1: Value = None,
+    xtol: float | None = None,
+    rtol: float | None = None,
+    **hints: Value,
+) -> SimpleNamespace:
+    function = (lambda *each: f(*each)[0]) if fprime is True or fprime2 is True else f
+    accuracy = max(xtol or _ROOT_ACCURACY, rtol or 0)
+    return _root_result(_root(function, args, accuracy, *([x0] if bracket is None else bracket)))
+
+
+@or_scipys("scipy.optimize")
+def fsolve(
+    func: Function, x0: Value, args: Value = (), *, full_output: int = 0, xtol: float = _ROOT_ACCURACY, **hints: Value
+) -> Value:
+    """For one unknown, or one for each point with an equation of its own."""
+    if full_output:
+        refuse("fsolve is asked for its full output")
+    x0 = as_array(x0)
+    if isinstance(x0, Tracer) and x0.axis is not None:
+        return _root(func, args, xtol, x0)
+    if np.size(x0) != 1:
+        refuse("fsolve is given several unknowns", "eliminate all but one, or nest calls of gd.find_root")
+
+    def of_number(x: Value, *rest: Value) -> Value:
+        value = as_array(func(np.reshape(x, 1), *rest))
+        return value[0] if np.ndim(value) else value
+
+    return np.reshape(_root(of_number, args, xtol, np.reshape(x0, ())), 1)

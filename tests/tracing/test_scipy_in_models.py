@@ -1,0 +1,117 @@
+"""Models that call SciPy and `math` as they are. The reference is always the original function."""
+
+import cmath
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, interpolate, optimize, stats
+
+import gadfit_dist as gd
+from gadfit_dist.tracing.distributions import FAMILIES
+from gadfit_dist.tracing.rebinding import FOR_TRACERS
+
+
+def differences(function, p, step=1e-5):
+    return np.array([(function(p + unit) - function(p - unit)) / (2 * step) for unit in step * np.eye(len(p))]).T
+
+
+def check(function, p, rtol=1e-6):
+    """The values and the Jacobian of the copy, against the original."""
+    p, copy = np.array(p, dtype=float), FOR_TRACERS.rebind(function)
+    found = gd.jacobian(lambda v: v[0] * copy(v[1:]))(np.append(1.0, p))
+    assert_allclose(found[..., 0], function(p), rtol=rtol / 100, atol=1e-14)
+    assert_allclose(found[..., 1:], differences(function, p), rtol=rtol, atol=rtol / 100)
+
+
+SHAPES = {"truncnorm": [-0.4, 1.7], "binom": [0.3], "nbinom": [2.5, 0.4]}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_distributions(name):
+    distribution = getattr(stats, name)
+    shapes = SHAPES.get(name, [1.7, 2.4][: distribution.numargs])
+    is_discrete = isinstance(distribution, stats.rv_discrete)
+
+    def values(p):
+        if is_discrete:
+            frozen = distribution(4, *p) if name == "binom" else distribution(*p)
+            k = np.array([-1, 0, 1.5, 3, 4])
+            return np.concatenate([frozen.pmf(k), frozen.cdf(k), frozen.sf(k)])
+        *own, loc, scale = p
+        x = np.array([-0.5, 0.9, 2.6])
+        frozen = distribution(*own, loc, scale=scale)
+        return np.concatenate([distribution.pdf(x, *p), frozen.cdf(x), frozen.sf(x)])
+
+    check(values, shapes if is_discrete else [*shapes, 0.1, 1.3])
+    if FAMILIES[name].ppf:
+        check(lambda p: distribution.isf(0.3, *p), [*shapes, 0.1, 1.3])
+
+
+KNOTS = np.array([0, 0.4, 1.1, 1.5, 2.3, 3])
+VALUES = np.array([1, 0.2, -0.7, 0.9, 2, 1])
+X = np.array([-0.3, 0.1, 0.8, 1.4, 2.8, 3.4])
+SPLINES = {
+    **{
+        f"interp1d {kind}": interpolate.interp1d(KNOTS, VALUES, kind, bounds_error=False, fill_value=(5, 6))
+        for kind in ("linear", "nearest", "previous", "next", "quadratic", "cubic")
+    },
+    "extrapolating": interpolate.interp1d(KNOTS[::-1], VALUES, fill_value="extrapolate"),
+    "CubicSpline": interpolate.CubicSpline(KNOTS, VALUES),
+    "periodic": interpolate.CubicSpline(KNOTS, VALUES, bc_type="periodic"),
+    "Pchip": interpolate.PchipInterpolator(KNOTS, VALUES),
+    "BSpline": interpolate.make_interp_spline(KNOTS, VALUES, 4),
+    "BPoly": interpolate.BPoly.from_derivatives(KNOTS, np.transpose([VALUES, KNOTS])),
+    "UnivariateSpline": interpolate.UnivariateSpline(KNOTS, VALUES, s=0.3, ext="const"),
+}
+
+
+@pytest.mark.parametrize("name", SPLINES)
+def test_a_spline_at_a_traced_place(name):
+    spline = SPLINES[name]
+    check(lambda p: spline(X + p[0]), [0.02])
+
+
+SPLINE, TCK, RESPONSE = SPLINES["CubicSpline"], interpolate.splrep(KNOTS, VALUES), stats.gamma(3, scale=0.5)
+TIGHT = {"rtol": 1e-12, "atol": 1e-13}
+
+
+def damped(t, y, k):
+    return [y[1], -k * math.sin(y[0]) - 0.2 * y[1]]
+
+
+USES = {
+    "math": lambda p: math.log(p[0], 3) * math.hypot(p[0], 1, p[1]) + math.fsum([math.erf(p[1]), math.floor(p[1])]),
+    "cmath": lambda p: cmath.phase(cmath.sqrt(-p[0]) + cmath.exp(1j * p[1])),
+    "a frozen distribution": lambda p: RESPONSE.logpdf(p[0] * p[1]) * RESPONSE.mean(),
+    "the derivatives of a spline": lambda p: SPLINE(p[0], 2) * SPLINE.antiderivative()(p[1]),
+    "splev": lambda p: interpolate.splev(p[0] * X, TCK, der=1, ext=1),
+    "a spline made in the model": lambda p: interpolate.Akima1DInterpolator(KNOTS, VALUES)(p[0]),
+    "a spline through parameters": lambda p: interpolate.CubicSpline(KNOTS, VALUES * p[0] ** KNOTS)(X * p[1]),
+    "interp1d through parameters": lambda p: interpolate.interp1d(KNOTS, np.sin(p[0] * KNOTS), "cubic")(p[1]),
+    "moving knots": lambda p: interpolate.interp1d(KNOTS * p[0], VALUES * p[1], fill_value="extrapolate")(X),
+    "quad": lambda p: integrate.quad(lambda t, k: math.exp(-k * t * t), p[0], np.inf, args=p[1])[0],
+    "an algebraic weight": lambda p: integrate.quad(np.cos, 0, p[0], weight="alg", wvar=(p[1], 0.5))[0],
+    "quad of opaque constants": lambda p: p[0] * integrate.quad(lambda t: float(f"{t:.17g}"), 0, 1)[0],
+    "quad_vec": lambda p: integrate.quad_vec(lambda t: np.cos(p[0] * t * X), 0, p[1])[0],
+    "dblquad": lambda p: integrate.dblquad(lambda y, x, k: np.exp(k * y) * x, 0, p[0], 0, lambda x: x, (p[1],))[0],
+    "fixed_quad": lambda p: integrate.fixed_quad(lambda t: np.exp(p[0] * t), 0, p[1], n=3)[0],
+    "odeint": lambda p: integrate.odeint(lambda y, t: damped(t, y, p[0]), [p[1], 0], KNOTS + 1, **TIGHT)[:, 0],
+    "solve_ivp": lambda p: integrate.solve_ivp(damped, (0, 3), [p[1], 0], t_eval=KNOTS, args=(p[0],), **TIGHT).y[1],
+    "its last state": lambda p: integrate.solve_ivp(damped, (0, p[1]), [1, 0], args=(p[0],), **TIGHT).y[:, -1],
+    "its dense output": lambda p: (
+        integrate.solve_ivp(lambda t, y: 1j * p[0] * y - t, (0, 3), [1 + 0j], dense_output=True, **TIGHT)
+        .sol(p[1])[0]
+        .imag
+    ),
+    "brentq": lambda p: optimize.brentq(lambda x, k: math.cos(x) - k * x, 0, 2, args=(p[0],)),
+    "root_scalar": lambda p: optimize.root_scalar(lambda x: x**3 - p[0], bracket=[0, 2]).root,
+    "newton": lambda p: optimize.newton(lambda x: np.exp(x) - p[1], 0.5, tol=1e-13),
+    "fsolve": lambda p: optimize.fsolve(lambda x: x[0] * np.exp(x[0]) - p[1], [0.5], xtol=1e-13)[0],
+}
+
+
+@pytest.mark.parametrize("name", USES)
+def test_uses(name):
+    check(USES[name], [0.8, 1.3], rtol=1e-5)
