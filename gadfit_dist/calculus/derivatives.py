@@ -2,179 +2,244 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from ..ad.evaluate import DOUBLES, evaluate
-from ..ad.graph import ONE, ZERO, Node, apply, substitute
+from ..ad.graph import apply
 from ..ad.listing import listing
-from ..ad.modes import forward, reverse
-from ..ad.numbers import numbers_of
+from ..duals import linear
+from ..duals.dual import Dual, Function, Value
+from ..engines.audit import note_stopped_gradient
+from ..engines.for_derivatives import JVP, SECOND_ALONG, VJP, jacobian_at, product_at
+from ..engines.plain import follow
 from ..errors import InputError, require_choice
-from ..integrals.evaluation import SKETCH
-from ..integrals.plain_calls import is_sketching
-from ..integrals.shortfall import shortfall
-from ..tracing.branches import Alias, Untraceable, new_variables
-from ..tracing.recording import is_tracing
-from ..tracing.tracer import Tracer, as_tracer, elementwise, holds_tracer
-from .plain import TRACING_ERRORS, accept, follow, interpret, trace_over_arrays
+from ..tracing.rebinding import FOR_TRACERS
+from ..tracing.tracer import elementwise, holds_tracer
 
-Function = Callable[..., Any]
 MODES = ("auto", "forward", "reverse")
 
 
-class _Linearisation:
-    """A function traced on variables of its own. Each level of nesting has others, so levels cannot be confused."""
+def _with_respect_to(f: Function, argnum: int | Sequence[int], mode: str, is_gradient: bool) -> Function:
+    require_choice("mode", mode, MODES)
 
-    def __init__(self, function: Function, at: Any) -> None:
-        self.at = as_tracer(at)
-        grid = self.at.grid()
-        self.variables = new_variables(grid.size)
-        self._meaning = dict(zip(self.variables, grid.flat, strict=True))
-        with Alias(self._meaning).entered():
-            self.value = as_tracer(
-                function(Tracer(np.array(self.variables, dtype=object).reshape(grid.shape), self.at.axis))
-            )
-        self.outputs: list[Node] = list(self.value.grid().flat)
-        self.axis = -1 if self.at.axis or self.value.axis else None
-
-    def finish(self, nodes: Sequence[Node], *like: Tracer) -> Tracer:
-        """The nodes at the point itself, with the shapes of `like` one after the other, and then the points."""
-        if any(tracer.axis not in (None, -1) for tracer in like):
-            raise InputError("To be differentiated, an array must have the points of x along its last axis.")
-        shape = [length for tracer in like for length in tracer.grid().shape[: tracer.axis]] + [1] * bool(self.axis)
-        return Tracer(np.array(substitute(nodes, self._meaning), dtype=object).reshape(shape), self.axis)
-
-    def matching(self, vector: Any, like: Tracer, what: str) -> list[Node]:
-        tracer = as_tracer(vector)
-        shape, given = like.grid().shape[: like.axis], tracer.grid().shape[: tracer.axis]
-        if given != shape:
-            raise InputError(f"The vector has shape {given}, but {what} has shape {shape}.")
-        self.axis = self.axis or tracer.axis
-        return list(tracer.grid().flat)
-
-
-def _jacobian(function: Function, at: Any, mode: str, needs_scalar: bool = False) -> Tracer:
-    line = _Linearisation(function, at)
-    if needs_scalar and len(line.outputs) > 1 and len(line.variables) > 1:
-        raise InputError(f"grad needs a function with one value, and this has {len(line.outputs)}. Use gd.jacobian.")
-    # One sweep for each input, or one for each output: whichever are fewer.
-    if mode == "forward" or (mode == "auto" and len(line.variables) < len(line.outputs)):
-        known = set(line.variables)
-        rows: Any = zip(*(forward(line.outputs, {variable: ONE}, known) for variable in line.variables), strict=True)
-    else:
-        rows = (reverse({output: ONE}, line.variables) for output in line.outputs)
-    return line.finish([node for row in rows for node in row], line.value, line.at)
-
-
-def _jvp(function: Function, at: Any, vector: Any) -> Tracer:
-    line = _Linearisation(function, at)
-    tangents = dict(zip(line.variables, line.matching(vector, line.at, "the argument"), strict=True))
-    return line.finish(forward(line.outputs, tangents), line.value)
-
-
-def _vjp(function: Function, at: Any, vector: Any) -> Tracer:
-    line = _Linearisation(function, at)
-    seeds: dict[Node, Node] = {}
-    for output, weight in zip(line.outputs, line.matching(vector, line.value, "the function's value"), strict=True):
-        seeds[output] = seeds.get(output, ZERO) + weight
-    return line.finish(reverse(seeds, line.variables), line.at)
-
-
-def _on_numbers(traced: Function, args: Sequence[Any]) -> Any:
-    if is_tracing():
-        return traced(*args)
-    try:
-        return interpret(traced, args)
-    except Untraceable as error:
-        remedy = error.remedy or "write it with NumPy, or make that part a gd.operation"
-        raise InputError(
-            f"The function cannot be differentiated, because {error.reason} (at {error.place}): {remedy}."
-        ) from error
-
-
-def _pointwise(traced: Function, x: Any) -> Any:
-    """The derivative at each element of an array, if the function works element by element; else None."""
-    try:
-        result, scope = trace_over_arrays(lambda: traced(x))
-    except TRACING_ERRORS:
-        return None
-    if not isinstance(result.nodes, Node) or result.axis is None or scope.has_reduced:
-        return None
-    inputs = {node: np.asarray(array, dtype=np.float64) for node, array in scope.arrays().items()}
-    values = evaluate([result.nodes, shortfall(result.nodes)], inputs, SKETCH if is_sketching() else DOUBLES)
-    return accept(*np.array(np.broadcast_arrays(*values, x))[:2])
-
-
-def _of_argument(f: Function, argnum: int | Sequence[int], rule: Function, is_pointwise: bool = False) -> Function:
-    def derivative(*args: Any, **kwargs: Any) -> Any:
+    def derivative(*args: Value, **kwargs: Value) -> Value:
         if isinstance(argnum, Sequence):
-            return tuple(_of_argument(f, each, rule, is_pointwise)(*args, **kwargs) for each in argnum)
+            return tuple(_with_respect_to(f, each, mode, is_gradient)(*args, **kwargs) for each in argnum)
         if not 0 <= argnum < len(args):
             raise InputError(f"argnum is {argnum}, but the function was given {len(args)} positional argument(s).")
-
-        def traced(at: Any) -> Any:
-            return rule(lambda x: f(*args[:argnum], x, *args[argnum + 1 :], **kwargs), at)
-
-        x = args[argnum]
-        may_be_points = is_pointwise and not is_tracing() and np.ndim(x) and numbers_of([x]) is DOUBLES
-        slopes = _pointwise(traced, np.asarray(x, dtype=np.float64)) if may_be_points else None
-        return _on_numbers(traced, [x]) if slopes is None else slopes
+        before, after = args[:argnum], args[argnum + 1 :]
+        return jacobian_at(f, lambda g, x: g(*before, x, *after, **kwargs), args[argnum], mode, is_gradient)
 
     return derivative
 
 
 def grad(f: Function, argnum: int | Sequence[int] = 0, mode: str = "auto") -> Function:
-    """The gradient of a scalar function with respect to one argument, or (as a tuple) to several.
+    """The gradient of a scalar function.
 
     Of a function that works on an array element by element, such as a line shape, it is the slope at each element.
+    Each result in doubles is audited against a difference of `f`; see `gd.EngineWarning`.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+    argnum : int or sequence of int
+        The position of the argument to differentiate by. Several give a tuple.
+    mode : {"auto", "forward", "reverse"}
+        One sweep for each input, or one for each output. "auto" takes whichever are fewer.
+
+    Returns
+    -------
+    callable
+        It takes the arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.grad(lambda p: p[0] * p[1] ** 2)([2.0, 3.0])
+    array([ 9., 12.])
     """
-    require_choice("mode", mode, MODES)
-    return _of_argument(f, argnum, lambda g, at: _jacobian(g, at, mode, needs_scalar=True), is_pointwise=True)
+    return _with_respect_to(f, argnum, mode, is_gradient=True)
 
 
 def jacobian(f: Function, argnum: int | Sequence[int] = 0, mode: str = "auto") -> Function:
-    """All derivatives, in an array with the shape of the value and then that of the argument."""
-    require_choice("mode", mode, MODES)
-    return _of_argument(f, argnum, lambda g, at: _jacobian(g, at, mode))
+    """All derivatives, in an array with the shape of the value and then that of the argument.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+    argnum : int or sequence of int
+        The position of the argument to differentiate by. Several give a tuple.
+    mode : {"auto", "forward", "reverse"}
+        One sweep for each input, or one for each output. "auto" takes whichever are fewer.
+
+    Returns
+    -------
+    callable
+        It takes the arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.jacobian(lambda p: [p[0] * p[1], p[1]])([2.0, 3.0])
+    array([[3., 2.],
+           [0., 1.]])
+    """
+    return _with_respect_to(f, argnum, mode, is_gradient=False)
 
 
 def hessian(f: Function, argnum: int = 0) -> Function:
-    """All second derivatives."""
+    """All second derivatives.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+    argnum : int
+        The position of the argument to differentiate by.
+
+    Returns
+    -------
+    callable
+        It takes the arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.hessian(lambda p: p[0] * p[1] ** 2)([2.0, 3.0])
+    array([[0., 6.],
+           [6., 4.]])
+    """
     return jacobian(jacobian(f, argnum), argnum, "forward")
 
 
-def _along(f: Function, rule: Function) -> Function:
-    return lambda x, v, *args, **kwargs: _on_numbers(lambda x, v: rule(lambda y: f(y, *args, **kwargs), x, v), [x, v])
-
-
 def jvp(f: Function) -> Function:
-    """`jvp(f)(x, v)` is the Jacobian at x times v: the derivative along v, in one forward sweep."""
-    return _along(f, _jvp)
+    """`jvp(f)(x, v)` is the Jacobian at x times v: the derivative along v, in one forward sweep.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+
+    Returns
+    -------
+    callable
+        It takes x, the vector, and any further arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.jvp(lambda p: p**2)([2.0, 3.0], [1.0, 0.5])
+    array([4., 3.])
+    """
+    return lambda x, v, *args, **kwargs: product_at(JVP, f, lambda g, y: g(y, *args, **kwargs), x, v)
 
 
 def vjp(f: Function) -> Function:
-    """`vjp(f)(x, u)` is u times the Jacobian at x, in one reverse sweep."""
-    return _along(f, _vjp)
+    """`vjp(f)(x, u)` is u times the Jacobian at x, in one reverse sweep.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+
+    Returns
+    -------
+    callable
+        It takes x, the vector, and any further arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.vjp(lambda p: p[0] * p)([2.0, 3.0], [0.0, 1.0])
+    array([3., 2.])
+    """
+    return lambda x, v, *args, **kwargs: product_at(VJP, f, lambda g, y: g(y, *args, **kwargs), x, v)
 
 
 def hvp(f: Function) -> Function:
-    """`hvp(f)(x, v)` is the Hessian at x times v, without forming the Hessian."""
+    """`hvp(f)(x, v)` is the Hessian at x times v, without forming the Hessian.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+
+    Returns
+    -------
+    callable
+        It takes x, the vector, and any further arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.hvp(lambda p: p[0] * p[1] ** 2)([2.0, 3.0], [1.0, 0.0])
+    array([0., 6.])
+    """
     return jvp(jacobian(f))
 
 
 def fvv(f: Function) -> Function:
-    """`fvv(f)(x, v)` is the second derivative at x along v."""
-    return _along(f, lambda g, x, v: _jvp(lambda y: _jvp(g, y, v), x, v))
+    """`fvv(f)(x, v)` is the second derivative at x along v.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+
+    Returns
+    -------
+    callable
+        It takes x, the vector, and any further arguments of `f`.
+
+    Examples
+    --------
+    >>> gd.fvv(lambda p: p**3)([2.0, 3.0], [1.0, 0.0])
+    array([12.,  0.])
+    """
+    return lambda x, v, *args, **kwargs: product_at(SECOND_ALONG, f, lambda g, y: g(y, *args, **kwargs), x, v)
 
 
-def stop_gradient(x: Any) -> Any:
-    """x, as a constant to every derivative."""
-    return elementwise(lambda node: apply("stop", node), x) if holds_tracer([x]) else x
+def stop_gradient(x: Value) -> Value:
+    """x, as a constant to every derivative.
+
+    Parameters
+    ----------
+    x : number or array
+        Any value within a function that is differentiated or fitted.
+
+    Returns
+    -------
+    number or array
+        The same value.
+
+    Examples
+    --------
+    >>> float(gd.grad(lambda x: x * gd.stop_gradient(x))(3.0))
+    3.0
+    """
+    note_stopped_gradient()
+    if type(x) is Dual:
+        return linear.stop_gradient(x)
+    if holds_tracer([x]):
+        return elementwise(lambda node: apply("stop", node), x)
+    return x
 
 
-def show_tape(f: Function, *args: Any) -> str:
-    """The tape of `f(*args)` as text, with the count of its operations on the last line."""
-    return listing(list(follow(f, args)[0].flat))
+def show_tape(f: Function, *args: Value) -> str:
+    """The tape of `f(*args)` as text.
+
+    Parameters
+    ----------
+    f : callable
+        A function of real numbers and arrays.
+    *args : number or array
+        Its arguments, which also decide the branches that it takes.
+
+    Returns
+    -------
+    str
+        A line for each operation, and their count on the last.
+
+    Examples
+    --------
+    >>> print(gd.show_tape(np.sin, 0.5))
+    v0 = sin(x0)
+    return v0
+    1 operations: 1 sin
+    """
+    return listing(list(follow(FOR_TRACERS.rebind(f), args)[0].flat))

@@ -11,12 +11,13 @@ from scipy import special
 
 from ..ad.evaluate import DOUBLES
 from ..ad.numbers import numbers_of
+from ..engines.plain import interpret
+from ..engines.through_tape import takes_duals
 from ..errors import InputError, IntegrationError, require_choice
 from ..integrals.integral import MOST_PANELS, Quadrature
 from ..integrals.kronrod import RULES
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import is_complex
-from .plain import interpret
 from .plain_integrals import Statement, of_numbers
 
 Integrand = Callable[[Any], Any]
@@ -37,6 +38,7 @@ def _settings(rtol: float | None, atol: float, rule: int | None, max_panels: int
     return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels), int(has_default_rtol))
 
 
+@takes_duals()
 def integrate(
     f: Integrand,
     lower: Any,
@@ -105,6 +107,7 @@ def integrate(
     return _of_complex(Statement(lambda t: f(t) * wave(wvar * t), lower, upper, tuple(points), settings, wvar))
 
 
+@takes_duals()
 def integrate2d(
     f: Callable[[Any, Any], Any],
     first: tuple[Any, Any],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..ad.graph import Node
+from ..engines.through_tape import takes_duals
 from ..equations import loop as loops
 from ..errors import InputError
 from ..tracing.branches import refuse
@@ -18,6 +19,7 @@ Number = Any  # a number or an array of them, plain or traced
 State = Any  # a number, or a tuple of them
 
 
+@takes_duals()
 def while_loop(
     condition: Callable[[State], Number], body: Callable[[State], State], state: State, *, max_iter: int = 100_000
 ) -> State:

@@ -11,6 +11,9 @@ import numpy as np
 
 from ..ad.graph import ZERO, Node, placeholder, variable
 from ..arrays import Floats
+from ..engines.numeric import run_compiled
+from ..engines.plain import TRACING_ERRORS, trace_over_arrays
+from ..engines.through_tape import takes_duals
 from ..equations.cvode import library
 from ..equations.ode import METHODS, Ode, OdeOptions
 from ..equations.ode_solver import solve, take_failure
@@ -20,13 +23,12 @@ from ..errors import InputError, OdeError, require_choice
 from ..tracing.branches import refuse
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, as_tracer, elementwise
-from .numeric import run_compiled
-from .plain import TRACING_ERRORS, trace_over_arrays
 
 Number = Any  # a plain one, or a traced one
 _DEFAULT_ATOL = 1e-3  # times rtol, times the size of the state
 
 
+@takes_duals(points="t")
 def odeint(
     rhs: Callable[[Any, Any], Any],
     y0: Any,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON
+from ..engines.through_tape import takes_duals
 from ..equations.root import root
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, elementwise
@@ -100,6 +101,7 @@ def _from_guess(f: Function, slope: Function, guess: Number) -> Number:
     return np.where(abs(newton_step(x, value)) <= allowed, x, np.nan)
 
 
+@takes_duals()
 def find_root(f: Function, lower: Number, upper: Number | None = None) -> Number:
     """The x at which f(x) = 0, or NaN where none is found.
 

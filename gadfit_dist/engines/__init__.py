@@ -1,1 +1,1 @@
-"""Three ways to get a model's values and derivatives, and the choice between them."""
+"""Three ways to get a function's values and derivatives, the choice between them, and the audit of that choice."""

@@ -5,16 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..ad.graph import Node, placeholder
 from ..arrays import EPSILON, Floats, Indices
 from ..kernels.kernel import Cancel, Segments
-from ..problem.model import Model, Signature
 from ..tracing.branches import Untraceable
+from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.tracer import Tracer
+from .model import Model, Signature
 
 
 class Rows(NamedTuple):
@@ -22,7 +23,7 @@ class Rows(NamedTuple):
 
     value: Floats  # (points,)
     slopes: Floats  # (active uniforms, points)
-    shortfalls: Floats  # (2, points): see `ad.shortfall`
+    shortfalls: Floats  # (2, points): see `integrals.shortfall`
     # For a large array that each point reads at a few places: which uniforms, and the slopes. (places, points).
     sparse_uniforms: Indices | None = None
     sparse_slopes: Floats | None = None
@@ -55,14 +56,16 @@ class Engine(ABC):
 @lru_cache(maxsize=64)
 def input_nodes(signature: Signature) -> tuple[list[Node], list[Node]]:
     """The placeholders of the rows of x, and of the uniforms."""
-    return [placeholder("x", i) for i in range(signature.rows)], [
-        placeholder("p", i) for i in range(signature.uniforms)
-    ]
+    x = [placeholder("x", index) for index in range(signature.rows)]
+    uniforms = [placeholder("p", index) for index in range(signature.uniforms)]
+    return x, uniforms
 
 
-def call_on_tracers(model: Model) -> Any:
+def on_tracers(model: Model) -> Callable[[], object]:
+    """A call of the model on the tracers of its inputs, to be traced."""
     x, uniforms = input_nodes(model.signature)
-    return model([Tracer(node, -1) for node in x], Tracer(np.array(uniforms, dtype=object)))
+    copy = model.rebound(FOR_TRACERS)
+    return lambda: copy([Tracer(node, -1) for node in x], Tracer(np.array(uniforms, dtype=object)))
 
 
 def single_node(result: Tracer) -> Node:

@@ -7,38 +7,51 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats
-from ..calculus.differences import (
+from ..ad.differences import (
     SLOPE_ACCURACY,
     VALUE_ACCURACY,
+    difference_columns,
     is_out_of_range,
-    partial_derivative,
     second_directional_derivative,
 )
-from ..calculus.setbacks import function_name
+from ..arrays import Floats
 from ..errors import IntegrationError, ModelError, OdeError
 from ..kernels.kernel import Cancel, Segments
-from ..problem.model import Model
 from .base import Engine, Rows, per_segment
+from .model import Model
+from .setbacks import function_name
+
+# What a function that is written for one number raises on an array.
+NOT_FOR_ARRAYS = (TypeError, ValueError, IndexError)
+
+
+def means_undefined(error: BaseException) -> bool:
+    """Whether this error says that the function has no value here, which rejects a trial step like NaN."""
+    return isinstance(error, IntegrationError | OdeError) or is_out_of_range(error)
+
+
+def wrong_shape(model: Model, shape: tuple[int, ...], points: int) -> ModelError:
+    return ModelError(
+        f"The model {function_name(model.call.function)} returns shape {shape} for {points} points. "
+        "It must return one value per point."
+    )
 
 
 def call_on_array(model: Model, rows: Sequence[Floats], uniforms: Floats) -> Floats | None:
     """The model at all points in one call; None if it is written for one point at a time."""
     try:
         result = np.asarray(model(rows, uniforms), dtype=np.float64)
-    except (TypeError, ValueError, IndexError) as error:
+    except NOT_FOR_ARRAYS as error:
         if isinstance(error, ModelError) or is_out_of_range(error):
             raise
         try:
             call_on_points(model, [row[:1] for row in rows], uniforms)
-        except Exception:
-            raise error from None
+        except (*NOT_FOR_ARRAYS, AttributeError) as second:
+            if not means_undefined(second):
+                raise error from None
         return None
     if result.ndim and result.shape != rows[0].shape:
-        raise ModelError(
-            f"The model {function_name(model.call.function)} returns shape {result.shape} for {len(rows[0])} points. "
-            "It must return one value per point."
-        )
+        raise wrong_shape(model, result.shape, len(rows[0]))
     return result if result.ndim else None
 
 
@@ -59,16 +72,28 @@ class FiniteDifferenceEngine(Engine):
 
     def __init__(self, model: Model, free: tuple[int, ...], scheme: str, lower: Floats, upper: Floats) -> None:
         """The bounds are those of the vector of all values."""
-        self._model, self.active, self._scheme, self._lower, self._upper = model, free, scheme, lower, upper
+        self.active = free
         self.slope_accuracy = SLOPE_ACCURACY[scheme]
+        self._model = model
+        self._scheme = scheme
+        self._lower = lower
+        self._upper = upper
 
     def _value(self, rows: Sequence[Floats], uniforms: Floats) -> Floats:
         try:
             return call_plain(self._model, rows, uniforms)
-        except Exception as error:
-            if isinstance(error, IntegrationError | OdeError) or is_out_of_range(error):
-                return np.full(len(rows[0]), np.nan)
-            raise
+        except (ArithmeticError, ValueError) as error:
+            if not means_undefined(error):
+                raise
+            return np.full(len(rows[0]), np.nan)
+
+    def _value_and_slopes(self, rows: Sequence[Floats], uniforms: Floats, lower: Floats, upper: Floats) -> Floats:
+        """The value is the first row."""
+        value = self._value(rows, uniforms)
+        if not np.isfinite(value).all():
+            return np.vstack([value, np.zeros((len(self.active), len(value)))])
+        slopes = difference_columns(partial(self._value, rows), uniforms, value, lower, upper, self._scheme)
+        return np.vstack([value, slopes[list(self.active)]])
 
     def values(self, segments: Segments, values: Floats, cancel: Cancel) -> tuple[Floats, Floats]:
         value = per_segment(segments, cancel, lambda i, rows: self._value(rows, segments.uniforms(values, i)))
@@ -76,23 +101,16 @@ class FiniteDifferenceEngine(Engine):
 
     def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
         def compute(segment: int, rows: Sequence[Floats]) -> Floats:
-            uniforms, lower, upper = (segments.uniforms(v, segment) for v in (values, self._lower, self._upper))
-            function = partial(self._value, rows)
-            result = np.zeros((1 + len(self.active), len(rows[0])))
-            result[0] = function(uniforms)
-            for row, i in enumerate(self.active if np.isfinite(result[0]).all() else (), start=1):
-                if lower[i] < upper[i]:
-                    result[row] = partial_derivative(
-                        function, uniforms, result[0], i, (lower[i], upper[i]), self._scheme
-                    )
-            return result
+            vectors = (segments.uniforms(vector, segment) for vector in (values, self._lower, self._upper))
+            return self._value_and_slopes(rows, *vectors)
 
         result = per_segment(segments, cancel, compute)
         return Rows(result[0], result[1:], np.zeros((2, segments.points)))
 
     def curvature(self, segments: Segments, values: Floats, direction: Floats, cancel: Cancel) -> Floats:
         def compute(segment: int, rows: Sequence[Floats]) -> Floats:
-            at, along = segments.uniforms(values, segment), segments.uniforms(direction, segment)
+            at = segments.uniforms(values, segment)
+            along = segments.uniforms(direction, segment)
             return second_directional_derivative(partial(self._value, rows), at, along)
 
         return per_segment(segments, cancel, compute)

@@ -6,15 +6,18 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
+from functools import partial
+from itertools import islice
 from typing import Any, Self, Unpack
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, warn
+from ..errors import InputError, ModelError, warn
 from ..execution.cluster import ClusterOptions
 from ..execution.job_folder import job_folder
 from ..execution.job_log import is_in_job, say
+from ..passes.auditing import is_long_fit, replace_faulty_engines, warn_of_replaced_engines
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters
@@ -23,10 +26,12 @@ from ..results.build import build_result
 from ..results.report import resource_lines
 from ..results.result import FitResult
 from ..solvers.settings import Settings
+from ..solvers.state import State
 from .checkpoint import Checkpoint
 from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
 from .progress import FitState, Log
 from .staged_solver import Plan, StagedSolver
+from .stages import Progress
 
 _CHOICES = tuple(field.name for field in fields(FitChoices))
 # A checkpoint resumes only a fit with the same values of these, and of the solver's settings.
@@ -98,26 +103,53 @@ class Fitter:
         self._choices = choices
         self._problem = problem = _make_problem(model, data, params, choices, settings)
         self._log = Log(choices.verbose, [name for name, slots in problem.layout.slots.items() if slots.is_local])
-        plan = Plan(problem, settings, choices)
+        self._plan = Plan(problem, settings, choices)
         self._checkpoint = _open_checkpoint(problem, settings, choices)
         saved = self._checkpoint.load() if self._checkpoint else None
+        if is_long_fit(problem):
+            while replace_faulty_engines(problem, problem.start):
+                pass
 
         # All that can be refused without workers has been. From here on there are workers to free.
-        self._session = Session(problem, settings, choices.client, choices.threads, choices.tables, **placement)
+        self._open_session = partial(
+            Session, problem, settings, choices.client, choices.threads, choices.tables, **placement
+        )
+        self._session = self._open_session()
         try:
-            self._stages = StagedSolver(self._session, plan)
+            self._begin()
             if self._checkpoint and saved:
-                if self._stages.resume(*saved):
-                    done = self._stages.solver.state.iteration
-                    say(f"Resuming from the checkpoint {self._checkpoint.path}. Iterations done: {done}.")
-                else:
-                    self._checkpoint.refuse("another model")
-                    self._stages = StagedSolver(self._session, plan)
+                self._resume(self._checkpoint, *saved)
             self._update_dashboard()
         except BaseException:
             self.close()
             raise
         self._setup_seconds = self._seconds() - self._session.pass_seconds
+
+    def _begin(self) -> None:
+        """A model that cannot be used at the start may be the engine's fault."""
+        try:
+            self._stages = StagedSolver(self._session, self._plan)
+        except ModelError:
+            if not self._changes_engine(self._problem.start):
+                raise
+
+    def _changes_engine(self, values: Floats, misfit: Floats | None = None) -> bool:
+        """Audit the engines. If one fails, the fit begins again on the next: a wrong one may have led it anywhere."""
+        if not replace_faulty_engines(self._problem, values, misfit):
+            return False
+        self._session.close()
+        self._session = self._open_session()
+        self._begin()
+        return True
+
+    def _resume(self, checkpoint: Checkpoint, progress: Progress, state: State) -> None:
+        while not self._stages.resume(progress, state):
+            if not self._changes_engine(self._problem.values_at(state.x)):  # as the run that saved it may have done
+                checkpoint.refuse("another model")
+                self._begin()
+                return
+        done = self._stages.solver.state.iteration
+        say(f"Resuming from the checkpoint {checkpoint.path}. Iterations done: {done}.")
 
     def _seconds(self) -> float:
         return time.perf_counter() - self._started
@@ -160,16 +192,26 @@ class Fitter:
     def __iter__(self) -> Iterator[FitState]:
         return iter(self.step, None)
 
+    def _audited_result(self) -> FitResult:
+        while True:
+            solver, verdict = self._stages.best()
+            outcomes = self._stages.progress.outcomes
+            result = build_result(self._session, solver, verdict, self._choices.absolute_sigma, outcomes)
+            if not self._changes_engine(self._problem.values_at(solver.state.x), result.chi2_per_dataset):
+                return result
+            most_steps = result.iterations if result.status == "stopped" else None
+            for _ in islice(self, most_steps):
+                pass
+            if not self._stages.is_finished:
+                self._stages.stop("the fit on the first engine had been stopped here")
+
     def result(self) -> FitResult:
-        """End the fit where it stands, and free the workers."""
+        """End the fit where it stands, audit it, and free the workers."""
         if self._result is None:
             with self:
                 if not self._stages.is_finished:
                     self._stages.stop("its result was asked for")
-                solver, verdict = self._stages.best()
-                self._result = build_result(
-                    self._session, solver, verdict, self._choices.absolute_sigma, self._stages.progress.outcomes
-                )
+                self._result = self._audited_result()
             self._result.timings.update(self._session.timings(self._seconds(), self._setup_seconds))
             self._conclude(self._result)
         return self._result
@@ -180,6 +222,7 @@ class Fitter:
                 self._log.line(line)
         elif self._session.is_distributed and is_in_job():
             say(result.message)
+        warn_of_replaced_engines(self._problem)
         alarms = list(result.warnings)
         if result.status not in ("converged", "stopped"):
             alarms.insert(0, result.message)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats
-from ..calculus.compiling import VectorFunction
+from ..engines.vectors import VectorFunction
 from ..linalg.matrix_free import conjugate_gradients
 from .bounds import Box
 from .local_model import ROUNDING

@@ -71,6 +71,10 @@ class Equivalents:
                     else:
                         self.by_identity[id(original)] = original, replacement
 
+    def equivalent_of(self, value: object, rebind: Rebind) -> object:
+        """For a table whose rule goes beyond single names: what to use for any other object of a library."""
+        return value
+
     def rebind(self, function: Value) -> Value:
         """The copy. It is made anew each time, so it sees the globals as they are now."""
         self.look_up_imported()
@@ -134,6 +138,8 @@ class _Copier:
         known = self._equivalents.by_identity.get(id(value)) or self._copies.get(id(value))
         if known:
             return known[1]
+        if (equivalent := self._equivalents.equivalent_of(value, self.rebind)) is not value:
+            return self._remember(value, equivalent)
         if kind is FunctionType:
             return self._function(value)
         if isinstance(value, ModuleType):

@@ -1,3 +1,4 @@
+import array
 import itertools
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -197,11 +198,11 @@ def test_show_tape_counts_shared_work_once():
 
 def test_a_tracer_never_becomes_a_float():
     with pytest.raises(gd.InputError, match="turned into a plain number"):
-        gd.grad(math.exp)(1.0)
+        gd.grad(lambda x: array.array("d", [x])[0])(1.0)
 
     def swallowing(x):
         try:
-            return math.exp(x)
+            return array.array("d", [x])[0]
         except TypeError:
             return 0.0
 

@@ -1,10 +1,11 @@
+import ctypes
 import math
 import warnings
 from functools import partial
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, linalg, ndimage, special
 
 import gadfit_dist as gd
 from tests.support import flat, scipy_fit
@@ -54,6 +55,10 @@ def with_many_branches(x, a, b):
     return total
 
 
+def with_table_for_one_point(x, a, b):
+    return np.cumprod(np.append(with_while(x, a, b), [1.5, 0.5])).sum()
+
+
 def in_place(x, a, b):
     x -= b
     return a * np.exp(-(x**2))
@@ -86,24 +91,35 @@ MODELS = {
         "complex inside": lambda x, a, b: abs(a / (1 + 1j * b * x) ** 1.5) + special.wofz(x + 1j * b).real,
         "partial": partial(lambda x, a, b, c: a * np.exp(-b * x) + c, c=1.0),
         "keywords": lambda x, **p: p["a"] * np.exp(-p["b"] * x),
-    },
-    "interpreted": {"while": with_while, "many branches": with_many_branches},
-    "finite-difference": {
-        "math": lambda x, a, b: a * math.exp(-b * x),
-        "quad": lambda x, a, b: a * integrate.quad(lambda t: np.exp(-b * t * t), 0, x)[0],
-        "unknown ufunc": lambda x, a, b: a * special.struve(1, b * x),
-        "convolve": lambda x, a, b: np.convolve(a * np.exp(-b * x), [0.2, 0.5, 0.3], "same"),
-        "cumsum": lambda x, a, b: np.cumsum(a * np.exp(-b * x)),
         "mean": lambda x, a, b: a * np.tanh(b * (x - x.mean())),
         "first point": lambda x, a, b: a * np.exp(-b * (x - x[1])),
         "sum behind asarray": lambda x, a, b: a * np.tanh(b * (x - np.asarray(x).sum() / 50)),
-        "array per point": lambda x, a, b: a * BASELINE + b * x,
-        "normalised by weights": lambda x, a, b: a * np.exp(-b * x) / np.sum(BASELINE**2 * np.exp(-b * x)),
         "plain buffer": plain_buffer,
-        "test of type": lambda x, a, b: a * np.exp(-b * x) + isinstance(a, float),
         "curved jump": lambda x, a, b: gd.integrate(lambda t: np.where(t * t < b, a, t), 0, x + 0.01),
     },
+    "interpreted": {
+        "while": with_while,
+        "many branches": with_many_branches,
+        "table for one point": with_table_for_one_point,
+        "test of type": lambda x, a, b: a * np.exp(-b * x) + isinstance(a, float),
+        "convolve": lambda x, a, b: np.convolve(a * np.exp(-b * x), [0.2, 0.5, 0.3], "same"),
+        "cumsum": lambda x, a, b: np.cumsum(a * np.exp(-b * x)),
+        "matrices": lambda x, a, b: [linalg.expm(np.array([[-a, 0], [a, -b]]) * t)[1, 0] for t in x],
+    },
+    "finite-difference": {
+        "one opaque call": lambda x, a, b: a * ndimage.shift(np.exp(-x), b, order=3),
+        "foreign code": lambda x, a, b: a * np.exp(-ctypes.c_double(b).value * x),
+    },
 }
+# Their engine depends on what stands in for SciPy. Any must give the right fit.
+MODELS["any"] = {
+    "array per point": lambda x, a, b: a * BASELINE + b * x,
+    "normalised by weights": lambda x, a, b: a * np.exp(-b * x) / np.sum(BASELINE**2 * np.exp(-b * x)),
+    "math": lambda x, a, b: a * math.exp(-b * x),
+    "quad": lambda x, a, b: a * integrate.quad(lambda t: np.exp(-b * t * t), 0, x)[0],
+    "unknown ufunc": lambda x, a, b: a * special.struve(1, b * x),
+}
+COULD_COMPILE = ("while", "many branches", "table for one point", "test of type")  # so these warn
 
 
 def plain(model, x, *values):
@@ -123,8 +139,9 @@ def test_any_function_fits_as_with_scipy(engine, case):
         warnings.simplefilter("always")
         result = gd.fit(model, gd.Dataset(X, y, 1e-3), {"a": 1.8, "b": 0.9})
     values, errors, chi2 = scipy_fit(lambda p: (plain(model, X, *p) - y) / 1e-3, [2.0, 0.8], xtol=1e-11)
-    assert (result.engine, result.converged) == (engine, True)
-    assert [w.category for w in caught] == [gd.EngineWarning] * (engine != "compiled")
+    assert result.converged and engine in (result.engine, "any")
+    is_slower_than_need_be = result.engine == "finite-difference" or case in COULD_COMPILE
+    assert engine == "any" or [w.category for w in caught] == [gd.EngineWarning] * is_slower_than_need_be
     assert all(
         f"{__file__}:" in str(w.message) and "To compile it" in str(w.message) and w.filename == __file__
         for w in caught
@@ -147,20 +164,19 @@ def test_a_model_that_couples_points_sees_whole_datasets():
     sizes = set()
 
     def centred(x, a):
-        y = a * (x - x.mean())
+        y = np.cumsum(a * np.diff(x, prepend=x.mean()))
         sizes.add(len(x))
         return y
 
     x = np.linspace(0, 1, 300_000)
-    with pytest.warns(gd.EngineWarning, match="couples the points"):
-        result = gd.fit(centred, [gd.Dataset(x, 3 * (x - 0.5)), gd.Dataset(X, 3 * (X - 2))], {"a": 1})
+    result = gd.fit(centred, [gd.Dataset(x, 3 * (x - 0.5)), gd.Dataset(X, 3 * (X - 2))], {"a": 1})
     assert sizes == {300_000, 50}
     assert result.values["a"] == pytest.approx(3, rel=1e-9)
 
 
 def test_a_term_that_is_off_at_the_start_is_checked_too():
     with pytest.warns(gd.EngineWarning, match="does not give the values"):
-        result = gd.fit(lambda x, a, b: a + b * (x - np.asarray(x).max()), gd.Dataset(X, X), {"a": 1, "b": 0})
+        result = gd.fit(lambda x, a, b: a + b * (x - 4 * isinstance(b, float)), gd.Dataset(X, X), {"a": 1, "b": 0})
     assert flat(result.values) == pytest.approx([4, 1])
 
 

@@ -1,3 +1,4 @@
+import ctypes
 import math
 
 import numpy as np
@@ -100,8 +101,11 @@ def test_verdicts(method):
 
 
 def test_a_function_that_cannot_be_traced():
+    def opaque(a, b):
+        return 5 * math.log(ctypes.c_double(np.sum((a * X + b - Y) ** 2)).value)
+
     with pytest.warns(gd.EngineWarning):
-        result = gd.minimize(lambda a, b: 5 * math.log(np.sum((a * X + b - Y) ** 2)), {"a": 0, "b": 0})
+        result = gd.minimize(opaque, {"a": 0, "b": 0})
     assert result.converged
     np.testing.assert_allclose(result.x, np.polyfit(X, Y, 1), rtol=1e-6)
     np.testing.assert_allclose(result.covariance(), np.polyfit(X, Y, 1, cov=True)[1] * 8 / 10, rtol=1e-3)

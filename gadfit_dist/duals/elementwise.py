@@ -1,0 +1,205 @@
+"""Ufuncs on duals. Their derivatives come from the one table of operations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+
+import numpy as np
+from scipy import special
+
+from ..ad.evaluate import DOUBLES
+from ..ad.graph import ONE, ZERO, Node, placeholder, postorder
+from ..ad.modes import reverse
+from ..ad.operations import OPERATIONS, TRUTH_VALUED
+from ..tracing.branches import Untraceable, isolated
+from ..tracing.recording import trace
+from ..tracing.tracer import Tracer, as_tracer, is_complex
+from .dual import Dispatch, Dual, Function, Value, aligned, as_constant, gathered, refuse, split, value_of, varies
+from .opaque import difference_call
+from .rules import RULES, call_function
+from .run import Condition, current_run
+
+# A real rule that is made of these holds for complex arguments too.
+_ANALYTIC = frozenset({"add", "sub", "mul", "mulz", "div", "neg", "pow", "exp", "log", "sqrt", "sin", "cos", "pi"})
+# From the argument z and the result w. Written with w, they are on the side of a cut that NumPy took.
+_COMPLEX_PARTIALS: dict[np.ufunc, Function] = {
+    np.sinh: lambda z, w: np.cosh(z),
+    np.cosh: lambda z, w: np.sinh(z),
+    np.tanh: lambda z, w: 1 - w * w,
+    np.arcsin: lambda z, w: 1 / np.cos(w),
+    np.arccos: lambda z, w: -1 / np.sin(w),
+    np.arcsinh: lambda z, w: 1 / np.cosh(w),
+    np.arccosh: lambda z, w: 1 / np.sinh(w),
+    special.wofz: lambda z, w: 2j / np.sqrt(np.pi) - 2 * z * w,
+    special.erfcx: lambda z, w: 2 * z * w - 2 / np.sqrt(np.pi),
+}
+_FUNCTION_OF_REDUCTION: dict[tuple[np.ufunc, str], Function] = {
+    (np.add, "reduce"): np.sum,
+    (np.add, "accumulate"): np.cumsum,
+    (np.multiply, "reduce"): np.prod,
+    (np.multiply, "accumulate"): np.cumprod,
+    (np.maximum, "reduce"): np.max,
+    (np.minimum, "reduce"): np.min,
+}
+
+
+class _Partials:
+    """The derivatives of a ufunc's results with respect to some of its arguments, as a list of NumPy calls."""
+
+    def __init__(self, arguments: Sequence[Node], results: Sequence[Node], varying: Sequence[int]) -> None:
+        sources = [arguments[index] for index in varying]
+        self._known = [*results, *arguments]
+        self.nodes = [reverse({result: ONE}, sources) for result in results]
+        order = postorder([node for row in self.nodes for node in row], leaves=set(self._known))
+        order = [node for node in order if node not in self._known]
+        self._constants = {node: np.float64(node.attr) for node in order if node.op == "const"}
+        self._steps = [node for node in order if node.op != "const"]
+        self.is_in_table = all(node.op in OPERATIONS for node in self._steps)
+        self.is_analytic = all(node.op in _ANALYTIC for node in self._steps)
+
+    def __call__(self, arguments: Sequence[Value], results: Sequence[Value]) -> dict[Node, Value]:
+        values = self._constants.copy()
+        values.update(zip(self._known, (*results, *arguments), strict=True))
+        for node in self._steps:
+            operands = [values[arg] for arg in node.args]
+            if node.op == "mulz":
+                values[node] = times(*operands)
+            elif node.op in TRUTH_VALUED:
+                values[node] = DOUBLES.apply(node.op, operands)
+            else:
+                values[node] = OPERATIONS[node.op].value(*operands)
+        return values
+
+
+@lru_cache(maxsize=1024)
+def _partials_of(ufunc: np.ufunc, varying: tuple[int, ...]) -> _Partials | None:
+    arguments = [placeholder("operand", index) for index in range(ufunc.nin)]
+    try:
+        with isolated(0):
+            results = list(trace(lambda: ufunc(*map(Tracer, arguments))).grid().flat)
+    except Untraceable:
+        return None
+    partials = _Partials(arguments, results, varying)
+    return partials if partials.is_in_table else None
+
+
+def times(partial: Value, slopes: Value) -> Value:
+    """The product of the chain rule."""
+    run = current_run()
+    if run is not None and run.is_careful:
+        return np.where((partial == 0) | (slopes == 0), 0, partial * slopes)
+    return partial * slopes
+
+
+def _chain(result: Value, nodes: Sequence[Node], partials: dict[Node, Value], slopes: Sequence[Value]) -> Value:
+    """The sum over the arguments of the partial derivative times the argument's slopes."""
+    total = None
+    is_fresh = False
+    for node, of_argument in zip(nodes, slopes, strict=True):
+        if node is ZERO:
+            continue
+        term = aligned(of_argument, result.ndim)
+        if node is not ONE:
+            term = times(partials[node], term)
+        is_fresh = node is not ONE or total is not None
+        total = term if total is None else total + term
+    if total is None:
+        return as_constant(result)
+    if is_fresh and total.shape[1:] == result.shape and total.dtype == result.dtype:
+        return Dual(result, total)
+    full = np.empty((len(total), *result.shape), dtype=result.dtype)
+    full[...] = total
+    return Dual(result, full)
+
+
+def _of_complex(ufunc: np.ufunc, z: Value, result: Value, slopes: Value) -> Value:
+    """The slopes of a function of one complex argument, where the real rule does not carry over."""
+    if ufunc is np.conjugate:
+        return slopes.conj()
+    if ufunc is np.absolute:
+        return times(np.where(result == 0, 0, np.conj(z) / result), slopes).real.copy()
+    if ufunc is np.sign:
+        return 1j * result * times(1 / z, slopes).imag
+    return times(_COMPLEX_PARTIALS[ufunc](z, result), slopes)
+
+
+def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
+    values, slopes, varying = [], [], []
+    for index, operand in enumerate(operands):
+        if type(operand) is Tracer:
+            return ufunc(*(as_tracer(each) if type(each) is Dual else each for each in operands))
+        value, own = split(operand)
+        values.append(value)
+        if own is not None:
+            slopes.append(own)
+            varying.append(index)
+    if varying and ufunc.signature:
+        return call_function(ufunc, operands, {})
+    result = ufunc(*values)
+    results = result if ufunc.nout > 1 else (result,)
+    kind = results[0].dtype.kind
+    if kind == "b" and result.ndim and (run := current_run()) is not None and run.in_step is not None:
+        return result.view(Condition)
+    if not varying or kind not in "fc":
+        return as_constant(result)
+
+    is_real = kind == "f" and not is_complex(values[0])
+    if not is_real and (ufunc in _COMPLEX_PARTIALS or ufunc in (np.conjugate, np.absolute, np.sign)):
+        return Dual(result, _of_complex(ufunc, values[0], result, slopes[0]))
+    partials = _partials_of(ufunc, tuple(varying))
+    if partials is None or not (is_real or partials.is_analytic):
+        arguments = [gathered(operand) if index in varying else values[index] for index, operand in enumerate(operands)]
+        return difference_call(ufunc, ufunc.__name__, arguments, {}, len(slopes[0]))
+    if not is_real and ufunc is np.power:
+        values[0] = values[0] + 0j  # the logarithm of a negative base is complex
+    known = partials(values, results)
+    if ufunc.nout == 1:
+        return _chain(result, partials.nodes[0], known, slopes)
+    return tuple(_chain(part, nodes, known, slopes) for part, nodes in zip(results, partials.nodes, strict=True))
+
+
+def _fold(ufunc: np.ufunc, method: str, array: Dual, axis: int | None = 0, keepdims: bool = False) -> Value:
+    """Any reduction or accumulation, one element of the axis at a time."""
+    parts = list(array.ravel() if axis is None else np.moveaxis(array, axis, 0))
+    if method == "reduce":
+        total = reduce(ufunc, parts)
+        return np.reshape(total, ufunc.reduce(array.value, axis, keepdims=keepdims).shape)
+    for index in range(1, len(parts)):
+        parts[index] = ufunc(parts[index - 1], parts[index])
+    return np.moveaxis(gathered(parts), 0, axis or 0)
+
+
+def call_ufunc_method(ufunc: np.ufunc, method: str, *inputs: Value, out: Value = None, **options: Value) -> Value:
+    if out is not None:
+        (target,) = out
+        mask = options.pop("where", True)
+        result = call_ufunc_method(ufunc, method, *inputs, **options)
+        if mask is not True:
+            result = np.where(mask, result, target)
+        if type(target) is not Dual and varies(result):
+            return result  # `plain += dual` binds the name anew
+        target[...] = result if type(target) is Dual else value_of(result)
+        return target
+    if options.get("dtype") is None or np.dtype(options["dtype"]).kind == "f":
+        options.pop("dtype", None)
+    if method == "__call__" and not options:
+        return call_ufunc(ufunc, *inputs)
+    if method == "outer":
+        first, second = inputs
+        return call_ufunc(ufunc, np.reshape(first, np.shape(first) + (1,) * np.ndim(second)), second)
+    if (ufunc, method) in _FUNCTION_OF_REDUCTION:
+        return _FUNCTION_OF_REDUCTION[ufunc, method](*inputs, **{"axis": 0, **options})
+    if method in ("reduce", "accumulate") and varies(inputs[0]):
+        return _fold(ufunc, method, *inputs, **options)
+    if method == "at" and ufunc is np.add and type(inputs[0]) is Dual:
+        return RULES["numpy.add.at"](np.add.at, *inputs)
+    if method == "reduceat" and ufunc is np.add and varies(inputs[0]):
+        return RULES["numpy.add.reduceat"](np.add.reduceat, *inputs, **options)
+    if method == "at":
+        refuse(f"{ufunc.__name__}.at has no derivative rule", "assign to the elements")
+    return call_function(getattr(ufunc, method), inputs, options)
+
+
+Dispatch.ufunc = staticmethod(call_ufunc)
+Dispatch.ufunc_method = staticmethod(call_ufunc_method)

@@ -1,0 +1,223 @@
+"""Linear algebra on duals. All of it works on stacks of matrices, and the directions are one more axis of the stack."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON
+from .dual import Dual, Function, Value, aligned, gathered, split, value_of, varies
+from .linear import linear_in
+from .rules import RULES, rule_for
+
+_DEGENERATE = 100 * EPSILON  # of the largest eigenvalue: a smaller gap is rounding
+
+
+class Eigensystem(NamedTuple):
+    eigenvalues: Value
+    eigenvectors: Value
+
+
+def _adjoint(matrices: Value) -> Value:
+    return np.conj(np.swapaxes(matrices, -1, -2))
+
+
+def _diagonal(matrices: Value) -> Value:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).copy()
+
+
+def _only_hints(options: dict[str, Value]) -> bool:
+    """Whether SciPy's options leave the result as it is."""
+    return all(name.startswith("overwrite") or name in ("check_finite", "driver") for name in options)
+
+
+@rule_for("numpy.linalg.solve", "scipy.linalg.solve")
+def _solve(_: Function, a: Value, b: Value, assume_a: str | None = None, **options: Value) -> Value:
+    """A x = b gives A dx = db - dA x."""
+    if not _only_hints(options) or assume_a not in (None, "gen", "general"):
+        return NotImplemented
+    right = gathered(b)
+    is_vector = np.ndim(right) == 1
+    if is_vector:
+        right = right[:, None]
+    matrix = value_of(a)
+    x = np.linalg.solve(matrix, value_of(right))
+    defect = right - gathered(a) @ x
+    solution = Dual(x, np.linalg.solve(matrix, aligned(defect.slopes, x.ndim)))
+    return solution[..., 0] if is_vector else solution
+
+
+RULES["scipy.linalg.solve_triangular"] = linear_in(1)
+RULES["scipy.linalg.solve_banded"] = linear_in(2)
+RULES["scipy.linalg.lu_solve"] = linear_in(1)
+RULES["scipy.linalg.cho_solve"] = linear_in(1)
+
+
+@rule_for("numpy.linalg.inv", "scipy.linalg.inv")
+def _inverse(function: Function, a: Value, **options: Value) -> Value:
+    matrix, slopes = split(a)
+    inverse = function(matrix, **options)
+    return Dual(inverse, -inverse @ slopes @ inverse)
+
+
+@rule_for("numpy.linalg.det", "scipy.linalg.det")
+def _determinant(function: Function, a: Value, **options: Value) -> Value:
+    """The determinant is linear in each row. Unlike Jacobi's formula, this holds for a singular matrix too."""
+    matrix, slopes = split(a)
+    total = 0
+    for row in range(matrix.shape[-1]):
+        changed = np.broadcast_to(matrix, slopes.shape).copy()
+        changed[..., row, :] = slopes[..., row, :]
+        total += np.linalg.det(changed)
+    return Dual(np.asarray(function(matrix, **options))[()], total)
+
+
+@rule_for("numpy.linalg.slogdet")
+def _log_determinant(function: Function, a: Value) -> Value:
+    matrix, slopes = split(a)
+    result = function(matrix)
+    change = _diagonal(np.linalg.solve(matrix, slopes)).sum(axis=-1)
+    sign = Dual(result.sign, 1j * result.sign * change.imag) if np.iscomplexobj(matrix) else result.sign
+    return result._make([sign, Dual(result.logabsdet, change.real.copy())])
+
+
+@rule_for("numpy.linalg.matrix_power")
+def _matrix_power(function: Function, a: Value, n: int) -> Value:
+    if n == 0:
+        return function(value_of(a), 0)
+    square = gathered(a).copy() if n > 0 else np.linalg.inv(gathered(a))
+    product = None
+    remaining = abs(n)
+    while remaining:
+        remaining, is_odd = divmod(remaining, 2)
+        if is_odd:
+            product = square if product is None else product @ square
+        if remaining:
+            square = square @ square
+    return product
+
+
+@rule_for("scipy.linalg.expm")
+def _exponential(function: Function, a: Value) -> Value:
+    """exp([[A, E], [0, A]]) has the derivative of exp at A along E as its upper right block."""
+    matrix, slopes = split(a)
+    size = matrix.shape[-1]
+    # E is scaled to the size 1, since its units are arbitrary and would set the number of squarings.
+    scale = abs(slopes).max(axis=(-2, -1), keepdims=True)
+    is_moving = scale.reshape(len(slopes), -1).any(axis=1)
+    scale = np.where(scale == 0, 1, scale)[is_moving]
+    blocks = np.zeros((len(scale), *matrix.shape[:-2], 2 * size, 2 * size), dtype=slopes.dtype)
+    blocks[..., :size, :size] = matrix
+    blocks[..., size:, size:] = matrix
+    blocks[..., :size, size:] = slopes[is_moving] / scale
+    result = np.zeros_like(slopes)
+    if is_moving.any():
+        result[is_moving] = function(blocks)[..., :size, size:] * scale
+    return Dual(function(matrix), result)
+
+
+def _mixing(eigenvalues: Value, coupling: Value) -> Value:
+    """First-order perturbation theory: how much of vector i enters vector j. Equal eigenvalues do not mix."""
+    gaps = eigenvalues[..., None, :] - eigenvalues[..., :, None]
+    is_apart = abs(gaps) > _DEGENERATE * abs(eigenvalues).max(axis=-1)[..., None, None]
+    return np.where(is_apart, coupling / gaps, 0)
+
+
+def _from_triangle(slopes: Value, is_lower: bool) -> Value:
+    """The Hermitian matrices that LAPACK sees, which reads one triangle."""
+    strict = np.tril(slopes, -1) if is_lower else np.triu(slopes, 1)
+    return strict + _adjoint(strict) + slopes.real * np.eye(slopes.shape[-1])
+
+
+@rule_for("numpy.linalg.eigh", "numpy.linalg.eigvalsh", "scipy.linalg.eigh", "scipy.linalg.eigvalsh")
+def _hermitian_eigen(function: Function, a: Value, *args: Value, **options: Value) -> Value:
+    is_lower = options.pop("lower", True) and options.pop("UPLO", "L") == "L"
+    only_values = options.pop("eigvals_only", function.__name__ == "eigvalsh")
+    if args or not _only_hints(options):
+        return NotImplemented
+    matrix, slopes = split(a)
+    eigenvalues, vectors = np.linalg.eigh(matrix, "L" if is_lower else "U")
+    if not only_values and function is not np.linalg.eigh:
+        eigenvalues, vectors = function(matrix, lower=is_lower, **options)  # whose vectors may have other signs
+    coupling = _adjoint(vectors) @ _from_triangle(slopes, is_lower) @ vectors
+    levels = Dual(eigenvalues, _diagonal(coupling.real))
+    return levels if only_values else Eigensystem(levels, Dual(vectors, vectors @ _mixing(eigenvalues, coupling)))
+
+
+@rule_for("numpy.linalg.eig", "numpy.linalg.eigvals", "scipy.linalg.eig", "scipy.linalg.eigvals")
+def _general_eigen(function: Function, a: Value, *args: Value, **options: Value) -> Value:
+    if args or not _only_hints(options):
+        return NotImplemented
+    matrix, slopes = split(a)
+    only_values = function.__name__ == "eigvals"
+    eigenvalues, vectors = np.linalg.eig(matrix) if only_values else function(matrix)
+    if only_values and function is not np.linalg.eigvals:
+        eigenvalues = eigenvalues + 0j  # SciPy's are always complex
+    coupling = np.linalg.solve(vectors, slopes @ vectors)
+    levels = Dual(eigenvalues, _diagonal(coupling).astype(eigenvalues.dtype))
+    if only_values:
+        return levels
+    turning = vectors @ _mixing(eigenvalues if np.iscomplexobj(vectors) else eigenvalues.real, coupling)
+    # LAPACK keeps each vector at the length 1, and its largest component real.
+    turning -= vectors * np.sum(np.conj(vectors) * turning, axis=-2, keepdims=True).real
+    if np.iscomplexobj(vectors):
+        largest = np.argmax(np.where(vectors.imag == 0, abs(vectors), 0), axis=-2, keepdims=True)
+        phase = np.take_along_axis(turning, largest[None], -2) / np.take_along_axis(vectors, largest, -2)
+        turning -= 1j * vectors * phase.imag
+    return Eigensystem(levels, Dual(vectors, turning))
+
+
+@rule_for("numpy.linalg.cholesky")
+def _cholesky(function: Function, a: Value, *, upper: bool = False) -> Value:
+    """A = L L^H gives L^-1 dA L^-H = X + X^H, with X = L^-1 dL lower triangular."""
+    if upper:
+        return _adjoint(_cholesky(function, _adjoint(gathered(a))))
+    matrix, slopes = split(a)
+    root = function(matrix)
+    inverse = np.linalg.inv(root)
+    both = inverse @ _from_triangle(slopes, is_lower=True) @ _adjoint(inverse)
+    return Dual(root, root @ (np.tril(both) - both * np.eye(len(root.T)) / 2))
+
+
+@rule_for("numpy.linalg.pinv", "scipy.linalg.pinv")
+def _pseudoinverse(function: Function, a: Value, *args: Value, **options: Value) -> Value:
+    """Golub and Pereyra's derivative, which holds while the rank stays the same."""
+    matrix, slopes = split(a)
+    inverse = function(matrix, *args, **options)
+    turned = _adjoint(slopes)
+    outside_range = turned - turned @ matrix @ inverse
+    in_null_space = turned - inverse @ (matrix @ turned)
+    change = inverse @ _adjoint(inverse) @ outside_range + in_null_space @ _adjoint(inverse) @ inverse
+    return Dual(inverse, change - inverse @ slopes @ inverse)
+
+
+@rule_for("numpy.linalg.lstsq", "scipy.linalg.lstsq")
+def _least_squares(function: Function, a: Value, b: Value, *args: Value, **options: Value) -> Value:
+    matrix, right = gathered(a), gathered(b)
+    _, squares, rank, singular_values = function(value_of(matrix), value_of(right), *args, **options)
+    cutoff = singular_values[rank - 1] / singular_values[0] * (1 - 1e-9) if rank else 1.0  # keeps the same rank
+    solution = np.linalg.pinv(matrix, cutoff) @ right
+    if np.size(squares):
+        squares = np.reshape(np.sum(abs(matrix @ solution - right) ** 2, axis=0), np.shape(squares))
+    return solution, squares, rank, np.linalg.svdvals(matrix) if varies(matrix) else singular_values
+
+
+@rule_for("numpy.linalg.svdvals", "scipy.linalg.svdvals")
+def _singular_values(_: Function, a: Value, **options: Value) -> Value:
+    matrix, slopes = split(a)
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    return Dual(values, _diagonal((_adjoint(left) @ slopes @ _adjoint(right)).real))
+
+
+@rule_for("numpy.linalg.norm", "scipy.linalg.norm")
+def _norm(_: Function, x: Value, ord: Value = None, axis: Value = None, keepdims: bool = False) -> Value:
+    sizes = abs(gathered(x))
+    is_vector = sizes.ndim == 1 or isinstance(axis, int)
+    if ord in (None, "fro"):
+        return np.sqrt(np.sum(sizes * sizes, axis, keepdims=keepdims))
+    if not is_vector or ord == 0:
+        return NotImplemented
+    if abs(ord) == np.inf:
+        return (np.max if ord > 0 else np.min)(sizes, axis, keepdims=keepdims)
+    return np.sum(sizes**ord, axis, keepdims=keepdims) ** (1 / ord)

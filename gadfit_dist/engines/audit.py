@@ -1,0 +1,262 @@
+"""The audit: does an engine compute what the user's function does on plain NumPy?
+
+It compares the values, and the derivatives along one direction with a difference. Both tests are quick and strict.
+What fails them is looked at again with more calls, so that rounding, a kink or a jump is not taken for a fault.
+Nothing here depends on the clock or on an earlier audit.
+"""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..errors import IntegrationError, OdeError
+from .accuracy import ROUNDING, Traits
+
+_VALUE_TOLERANCE = 1e-9  # for a closed form: far above its rounding, and far below what a fit could notice
+_ACCURACY_MARGIN = 100  # two solutions of an integral or an ODE may differ by this many of its tolerances
+_SMALL_VALUES = 1e-2  # of the largest: a smaller value may be a difference of larger terms, and is judged like this
+_PARAMETER_ROUNDING = 100 * ROUNDING  # how far the order of operations may move a parameter, relative
+_NOISE_MARGIN = 10
+_NUDGES = (1e-13, 1e-10, 1e-7)  # of x, to see its rounding in a function whose terms cancel by up to this much
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 4  # of a smooth function it is nothing, and of noise its size
+
+_STEPS = (1e-6, 1e-3)  # the range of the fraction by which the step changes the values
+_STEP_OVER_ACCURACY = 1e3
+_LONGEST_MOVE = 100  # of a parameter that hardly matters: this many steps, as a fraction of itself
+_SLOPE_TOLERANCE = 30  # in steps, since a one-sided difference is wrong in proportion to its step
+_SHORTER_STEPS = (1, 1 / 4, 1 / 16)
+_SAME_ERROR = 0.25  # a wrong derivative is wrong by the same at every step; truncation and noise are not
+_GOLDEN_ANGLE = 2.399963229728653
+_DEEPEST_AUDIT = 2  # each order of a derivative triples the calls
+
+# What a function may raise beside the point that is audited, for being out of its range there.
+_OUT_OF_RANGE = (ArithmeticError, ValueError, AssertionError, RuntimeError)
+
+
+class Linearisation(NamedTuple):
+    value: Floats  # (points,)
+    slopes: Floats  # (rows, points)
+    columns: Indices  # the parameter that each slope belongs to: (rows, 1) or (rows, points)
+
+
+class Mismatch(NamedTuple):
+    point: int
+    is_in_slopes: bool
+    engine: float
+    function: float
+
+    def describe(self, place: str) -> str:
+        if self.is_in_slopes:
+            return f"the derivatives that the function's differences have, at {place}"
+        return f"the values that the function gives itself: {self.engine:.10g} for {self.function:.10g} at {place}"
+
+
+class Subject(ABC):
+    """A function and an engine for it, at some points. These lie in segments, each with parameters of its own."""
+
+    parameters: Floats  # (segments, parameters)
+    lower: Floats  # the same shape; equal to `upper` for those that are fixed
+    upper: Floats
+    offsets: Indices  # where each segment starts, and where the last one ends
+    traits: Traits
+    has_slopes = True
+    shared_from = 0  # the parameters from this one on are the same in all segments
+    typical_size = 0.0  # of the terms that the values are differences of, where that is known
+
+    @abstractmethod
+    def plain(self, parameters: Floats, nudge: float = 0.0) -> Floats:
+        """The user's function. `nudge` moves each x, if there is one, by this fraction."""
+
+    @abstractmethod
+    def linearised(self, parameters: Floats, expected: Floats) -> Linearisation:
+        """The engine. `expected` is what the function gave at the audited point."""
+
+    def values(self, parameters: Floats, expected: Floats) -> Floats:
+        return self.linearised(parameters, expected).value
+
+    def take_more_care(self) -> bool:
+        """Make `plain` slower and surer, before the engine is blamed. False if there is no such way left."""
+        return False
+
+
+class _Audit:
+    def __init__(self, subject: Subject, expected: Floats) -> None:
+        self._subject = subject
+        self._expected = expected
+        self._value, self._slopes, columns = subject.linearised(subject.parameters, expected)
+        self._starts = subject.offsets[:-1]
+        self._segment = np.repeat(np.arange(len(self._starts)), subject.offsets[1:] - self._starts)
+        self._places = columns + self._segment * subject.parameters.shape[1]  # in the flat parameters
+        self._sizes = np.where(np.isfinite(expected), abs(expected), 0.0)
+        self._largest = np.maximum(np.maximum.reduceat(self._sizes, self._starts), subject.typical_size)
+        shortest, longest = _STEPS
+        self._fraction = min(max(_STEP_OVER_ACCURACY * subject.traits.accuracy, shortest), longest)
+
+    def _effects(self, moves: Floats) -> Floats:
+        """Of each parameter on each point, to first order."""
+        effects = self._slopes * moves.ravel()[self._places]
+        return np.where(np.isfinite(effects), effects, 0.0)
+
+    def _step(self) -> Floats:
+        """Each parameter moves the values by about the same, whatever its unit and origin. It stays in its bounds."""
+        subject = self._subject
+        parameters = subject.parameters
+        strengths = np.where(np.isfinite(self._slopes), abs(self._slopes), 0.0)
+        strength = np.bincount(self._places.ravel(), strengths.ravel(), parameters.size).reshape(parameters.shape)
+        total = self._largest * (subject.offsets[1:] - self._starts)
+        own_size = np.where(parameters == 0, np.inf, _LONGEST_MOVE * abs(parameters))
+        scale = np.fmin(total[:, None] / strength, own_size)
+        scale[scale == 0] = np.inf
+        scale[:, subject.shared_from :] = scale[:, subject.shared_from :].min(axis=0)
+        scale[scale == np.inf] = 1.0
+        # Unequal weights, so that the errors of two parameters do not cancel.
+        step = self._fraction * scale * (0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * np.arange(parameters.shape[1])))
+        moved = np.where(parameters + step <= subject.upper, parameters + step, parameters - step)
+        return np.asarray(np.maximum(moved, subject.lower) - parameters)
+
+    def _rounding_noise(self) -> Floats:
+        """How much the function scatters at each point when its inputs are nudged."""
+        subject = self._subject
+        step = self._step()
+        noise = np.zeros(len(self._expected))
+        for nudge in _NUDGES:
+            fractions = nudge * np.arange(1, len(_FOURTH_DIFFERENCE))
+            try:
+                moved = [subject.plain(subject.parameters + f / self._fraction * step, f) for f in fractions]
+            except _OUT_OF_RANGE:
+                continue
+            noise = np.fmax(noise, abs(_FOURTH_DIFFERENCE @ np.array([self._expected, *moved])))
+        return noise
+
+    def wrong_value(self) -> Mismatch | None:
+        value, expected = self._value, self._expected
+        tolerance = max(_VALUE_TOLERANCE, _ACCURACY_MARGIN * self._subject.traits.accuracy)
+        allowed = tolerance * (self._sizes + _SMALL_VALUES * self._largest[self._segment])
+        error = abs(value - expected)
+        if (error <= allowed).all():
+            return None
+        neither_is_finite = ~np.isfinite(value) & ~np.isfinite(expected)
+        error = np.where(neither_is_finite, 0.0, np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+        allowed += _PARAMETER_ROUNDING * abs(self._effects(self._subject.parameters)).sum(axis=0)
+        if (error <= allowed).all():
+            return None
+        # A function that draws random numbers scatters too, but it does so without a nudge.
+        if np.array_equal(self._subject.plain(self._subject.parameters), expected, equal_nan=True):
+            allowed += _NOISE_MARGIN * np.nan_to_num(self._rounding_noise(), posinf=0.0)
+        if (error <= allowed).all():
+            return None
+        point = int(np.argmax(np.where(error > allowed, error, 0.0)))
+        return Mismatch(point, False, float(value[point]), float(expected[point]))
+
+    def _slope_error(self, step: Floats, fraction: float) -> Floats | None:
+        """The difference over this fraction of the step, less its first order, per step. None where it is unknown."""
+        subject = self._subject
+        moved = subject.parameters + fraction * step
+        if fraction < 0 and ((moved < subject.lower) | (moved > subject.upper)).any():
+            return None
+        try:
+            if subject.traits.accuracy > ROUNDING:
+                # The engine's values have just been confirmed, and cost far less than the NumPy quadrature.
+                change = subject.values(moved, self._expected) - self._value
+            else:
+                change = subject.plain(moved) - self._expected
+        except _OUT_OF_RANGE:
+            return None
+        error = (change - self._effects(moved - subject.parameters).sum(axis=0)) / fraction
+        return np.where(np.isfinite(error) & np.isfinite(self._slopes).all(axis=0), error, 0.0)
+
+    def _error_on_both_sides(self, step: Floats, fraction: float) -> Floats | None:
+        """On a kink, a derivative is right if it lies between those of the two sides."""
+        ahead = self._slope_error(step, fraction)
+        behind = self._slope_error(step, -fraction)
+        if ahead is None or behind is None:
+            return ahead
+        return np.where(ahead * behind > 0, np.where(abs(ahead) < abs(behind), ahead, behind), 0.0)
+
+    def wrong_slope(self) -> Mismatch | None:
+        step = self._step()
+        error = self._slope_error(step, 1.0)
+        if error is None:
+            return None
+        effects = self._effects(step)
+        reach = np.maximum.reduceat(abs(effects).sum(axis=0), self._starts)
+        noise = _NOISE_MARGIN * max(self._subject.traits.accuracy, _PARAMETER_ROUNDING) * self._largest
+        allowed = (_SLOPE_TOLERANCE * self._fraction * reach + noise + np.finfo(float).tiny)[self._segment]
+        if (abs(error) <= allowed).all():
+            return None
+        errors = []
+        for fraction in _SHORTER_STEPS:
+            if (error := self._error_on_both_sides(step, fraction)) is None:
+                return None
+            errors.append(error)
+        is_wrong = abs(errors[-1]) > allowed
+        is_steady = np.ptp(errors, axis=0) <= _SAME_ERROR * abs(errors[-1])
+        # Among many points that are only noisy, a few are steady by chance.
+        if 2 * np.count_nonzero(is_wrong & is_steady) <= np.count_nonzero(is_wrong):
+            return None
+        point = int(np.argmax(np.where(is_wrong & is_steady, abs(errors[-1]), 0.0)))
+        claimed = float(effects[:, point].sum())
+        return Mismatch(point, True, claimed, claimed + float(errors[-1][point]))
+
+
+class _State(threading.local):
+    depth = 0  # of audits within audits: the function of one may itself call gd.grad
+    has_stopped_gradient = False
+
+
+_state = _State()
+
+
+def note_stopped_gradient() -> None:
+    """The function under audit has derivatives that differ from its differences on purpose."""
+    _state.has_stopped_gradient = True
+
+
+@contextmanager
+def unaudited() -> Iterator[None]:
+    """For those who want to see an engine's own result, right or wrong."""
+    _state.depth += _DEEPEST_AUDIT
+    try:
+        yield
+    finally:
+        _state.depth -= _DEEPEST_AUDIT
+
+
+def _compare(subject: Subject) -> Mismatch | None:
+    _state.has_stopped_gradient = False
+    audit = _Audit(subject, subject.plain(subject.parameters))
+    has_true_slopes = subject.has_slopes and not _state.has_stopped_gradient
+    return audit.wrong_value() or (audit.wrong_slope() if has_true_slopes else None)
+
+
+def _compare_until_sure(subject: Subject) -> Mismatch | None:
+    while True:
+        try:
+            mismatch = _compare(subject)
+            if mismatch is None:
+                return None
+        except (IntegrationError, OdeError):
+            mismatch = None
+        if not subject.take_more_care():
+            return mismatch
+
+
+def find_mismatch(subject: Subject) -> Mismatch | None:
+    """None if the engine is right; and also if the function's own integrals fail, so that nothing can be told."""
+    if _state.depth >= _DEEPEST_AUDIT:
+        return None
+    had_stopped_gradient = _state.has_stopped_gradient
+    _state.depth += 1
+    try:
+        with np.errstate(all="ignore"):
+            return _compare_until_sure(subject)
+    finally:
+        _state.depth -= 1
+        _state.has_stopped_gradient |= had_stopped_gradient

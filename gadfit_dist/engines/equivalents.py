@@ -1,0 +1,151 @@
+"""Where the names in a function lead while it runs on duals.
+
+`np.zeros` must give an array that derivatives can be written into, and SciPy asks nothing of its arguments. So in the
+copy that is run, every function of NumPy and SciPy leads to the table of rules for duals.
+"""
+
+from __future__ import annotations
+
+import builtins
+import cmath
+import math
+from functools import partial
+from types import ModuleType
+
+import numpy as np
+from scipy import special
+
+from ..duals.dual import Dual, Function, Value, gathered
+from ..duals.formulas import vectorized
+from ..duals.rules import RULES, RULES_FOR_CONSTANTS, call_function, name_of, varies_within
+from ..tracing.custom_operation import CustomOperation
+from ..tracing.rebinding import FOR_TRACERS, Equivalents, Rebind
+from ..tracing.recording import is_tracing
+from ..tracing.tracer import Tracer, as_tracer, holds_tracer
+from .through_tape import takes_duals
+
+_MATH_UFUNCS = {
+    **{name: getattr(np, name) for name in "exp exp2 expm1 log2 log10 log1p sqrt cbrt fabs fmod copysign".split()},  # noqa: SIM905
+    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh degrees radians isnan isinf isfinite".split()},  # noqa: SIM905
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "pow": np.power,
+    "hypot": lambda *sides: np.sqrt(sum(side * side for side in sides)),
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "gamma": special.gamma,
+    "lgamma": special.gammaln,
+}
+
+
+def _is_ours(value: Value) -> bool:
+    return isinstance(value, Dual | Tracer)
+
+
+def _for_math(original: Function, ufunc: Function) -> Function:
+    return lambda *args: ufunc(*args) if any(map(_is_ours, args)) else original(*args)
+
+
+def _for_cmath(original: Function, ufunc: Function) -> Function:
+    return lambda z, *rest: ufunc(z + 0j, *rest) if _is_ours(z) else original(z, *rest)
+
+
+class _Conversion(type):
+    """`float` and the like, as a class that lets duals through and still serves as a dtype and in isinstance."""
+
+    original: type
+
+    def __call__(cls, *args: Value) -> Value:
+        if not any(map(_is_ours, args)):
+            return cls.original(*args)
+        if cls.original is complex:
+            return args[0] + 1j * (args[1] if len(args) > 1 else 0)
+        return args[0].item() if isinstance(args[0], Dual) and args[0].size == 1 else args[0]
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, cls.original)
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other == cls.original
+
+    def __hash__(cls) -> int:
+        return hash(cls.original)
+
+
+def _conversion(original: type) -> _Conversion:
+    return _Conversion(original.__name__, (), {"original": original, "dtype": np.dtype(original)})
+
+
+def _isinstance(value: object, kinds: type | tuple[type, ...]) -> bool:
+    """A dual passes for what it stands for."""
+    return isinstance(value.value if type(value) is Dual else value, kinds)
+
+
+class _Joining:
+    """np.r_ and np.c_."""
+
+    def __init__(self, original: Value, join: Function) -> None:
+        self._original = original
+        self._join = join
+
+    def __getitem__(self, key: Value) -> Value:
+        parts = key if isinstance(key, tuple) else (key,)
+        if isinstance(parts[0], str) or holds_tracer(parts):
+            return self._original[key]
+        arrays = [self._original[part] if isinstance(part, slice) else np.atleast_1d(gathered(part)) for part in parts]
+        return call_function(self._join, [arrays], {})
+
+
+def _library_function(function: Function, for_tracers: Function) -> Function:
+    """`for_tracers` is the function itself, or what stands in for it in a trace."""
+    name = name_of(function)
+    has_rule = name in RULES or name in RULES_FOR_CONSTANTS
+    uses_stand_in = for_tracers is not function and not has_rule and name.startswith("scipy.")
+
+    def call(*args: Value, **kwargs: Value) -> Value:
+        if uses_stand_in or (is_tracing() and (holds_tracer(args) or not varies_within(args))):
+            return for_tracers(*args, **kwargs)
+        return call_function(function, args, kwargs)
+
+    return call
+
+
+def _operation(operation: CustomOperation) -> Function:
+    return takes_duals()(lambda *args: operation(*map(as_tracer, args)))
+
+
+class _ForDuals(Equivalents):
+    def look_up_imported(self) -> None:
+        super().look_up_imported()
+        FOR_TRACERS.look_up_imported()
+
+    def equivalent_of(self, value: Value, rebind: Rebind) -> Value:
+        if isinstance(value, np.ufunc | np.ndarray | ModuleType):
+            return value
+        _, for_tracers = FOR_TRACERS.by_identity.get(id(value), (value, value))
+        is_function = callable(value) and not isinstance(value, type) and hasattr(value, "__name__")
+        if is_function and name_of(value).partition(".")[0] in ("numpy", "scipy"):
+            return _library_function(value, for_tracers)
+        if isinstance(value, np.vectorize):
+            return partial(vectorized, rebind(value.pyfunc), value.excluded)
+        if isinstance(value, CustomOperation):
+            return _operation(value)
+        for base in type(value).__mro__:
+            if base in FOR_TRACERS.by_type:
+                return FOR_TRACERS.by_type[base](value, rebind)
+        return for_tracers
+
+
+FOR_DUALS = _ForDuals()
+for _name, _ufunc in _MATH_UFUNCS.items():
+    FOR_DUALS.add("math", _name, _for_math(getattr(math, _name), _ufunc))
+for _name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"):
+    FOR_DUALS.add("cmath", _name, _for_cmath(getattr(cmath, _name), _MATH_UFUNCS[_name]))
+FOR_DUALS.add("math", "fsum", lambda terms: sum(terms))
+FOR_DUALS.add("builtins", "float", _conversion(builtins.float))
+FOR_DUALS.add("builtins", "complex", _conversion(builtins.complex))
+FOR_DUALS.add("builtins", "isinstance", _isinstance)
+FOR_DUALS.add("numpy", "float64", _conversion(np.float64))
+FOR_DUALS.add("numpy", "r_", _Joining(np.r_, np.concatenate))
+FOR_DUALS.add("numpy", "c_", _Joining(np.c_, np.column_stack))
+FOR_DUALS.add("numpy", "vectorize", lambda pyfunc, otypes=None, excluded=(): partial(vectorized, pyfunc, set(excluded)))

@@ -1,0 +1,287 @@
+"""The audit of a fit: which of its points are compared with the user's function, and what follows a mismatch.
+
+The sample is chosen by counts alone, so that the same fit is audited the same way on any machine and at any load.
+"""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Floats
+from ..engines.accuracy import Traits
+from ..engines.audit import Linearisation, Subject, find_mismatch
+from ..engines.base import SegmentFailure
+from ..engines.choice import FailedAudit, Rejection, choose_engine
+from ..engines.compiled import CompiledEngine
+from ..engines.finite_difference import call_on_array, call_plain, means_undefined
+from ..engines.for_models import ModelCandidates, spread_points
+from ..errors import EngineWarning, warn
+from ..integrals.plain_calls import numpy_quadrature
+from ..kernels.kernel import NEVER, Segments
+from ..problem.dataset import Dataset
+from ..problem.sources import Source
+from .chunk import Program
+from .problem import Problem, Term
+
+# Costs are in the engines' guessed seconds, which are counts of operations and not measurements.
+_SHARE = 0.05  # of the fit, for the audit
+_PASSES = 6  # that a quick fit takes
+_LEAST_BUDGET = 1e-4
+_NUMPY_SLOWDOWN = 10  # of two plain calls and the comparison against one pass, for each point
+_QUADRATURE_SLOWDOWN = 300  # the same with integrals
+_DATASET_COST = 2e-5  # of the calls for one more dataset
+_QUADRATURE_COST = 1e-2  # the same with integrals
+_USUAL_DATASETS = 3  # the worst-fitting, the first and the last
+_MOST_DATASETS = 8
+_FEWEST_POINTS = (8, 3, 1)  # of a dataset: with no integral, with one level of them, with more
+_FIRST_RTOL = (0.0, 1e-8, 1e-6)  # of the NumPy quadrature, likewise
+_SURER = 10
+_MOST_POINTS = 4096
+_MOST_SINGLE_CALLS = 16  # of a function that takes one point at a time
+_LONG_FIT = 1.0  # a fit that is guessed to cost this much is audited at its start as well
+_NO_THRESHOLD = 1e100  # of a robust loss, which then leaves all residuals as they are
+_SEED = 0
+
+Number = TypeVar("Number", int, float)
+
+
+def _for_nesting(choices: Sequence[Number], nesting: int) -> Number:
+    return choices[min(nesting, len(choices) - 1)]
+
+
+class _TakesOnePoint(Exception):
+    """The function needs a call for each point, so the sample must be smaller."""
+
+
+class _Sample(Subject):
+    """Some points of some datasets of one term."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        term: Term,
+        rows: list[int],
+        x: list[list[Floats]],
+        values: Floats,
+        takes_arrays: bool = False,
+    ) -> None:
+        self._takes_arrays = takes_arrays
+        self._places = places = np.array([term.uniform_places(row) for row in rows])
+        self._own = term.own[rows]
+        self._values = values
+        self._term = term
+        self.parameters = values[places]
+        self.shared_from = term.own_uniforms.shape[1]
+        self.lower = problem.lower[places]
+        self.upper = problem.upper[places]
+        self.offsets = np.cumsum([0, *(len(rows_of_x[0]) for rows_of_x in x)])
+        accuracy, nesting = term.choice.traits
+        self._rtol = _for_nesting(_FIRST_RTOL, nesting)
+        self._reads_graph = False
+        self.traits = Traits(max(accuracy, self._rtol), nesting)
+        self._model = term.model
+        self._x = x
+        self.inputs = [np.concatenate(row) for row in zip(*x, strict=True)]
+        programs = (chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine)
+        self._program = next(programs, None)
+
+    def _nudged(self, rows: list[Floats], nudge: float) -> list[Floats]:
+        """By a fraction of x, or of its range if it is far from zero."""
+        own = self._model.signature.variables or 1
+        return [row + nudge * np.minimum(abs(row), np.ptp(row)) for row in rows[:own]] + rows[own:]
+
+    def plain(self, parameters: Floats, nudge: float = 0.0) -> Floats:
+        parts = []
+        for rows, uniforms in zip(self._x, parameters, strict=True):
+            call = call_on_array if self._takes_arrays else call_plain
+            with numpy_quadrature(self._rtol, self._reads_graph):
+                part = call(self._model, self._nudged(rows, nudge) if nudge else rows, uniforms)
+            if part is None:
+                raise _TakesOnePoint
+            parts.append(part)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def take_more_care(self) -> bool:
+        """A quadrature that sees only values may miss a narrow peak, which the engine has found in the graph."""
+        if self._reads_graph or not self.traits.nesting:
+            return False
+        self._reads_graph = True
+        self._rtol /= _SURER
+        return True
+
+    def _all_values(self, parameters: Floats) -> Floats:
+        """The fit's vector of values with these parameters, sigma 1, and a loss that bends no residual."""
+        values = self._values.copy()
+        values[self._places] = parameters
+        values[self._own[:, 0]] = 1.0
+        values[self._term.common[-1]] = _NO_THRESHOLD
+        return values
+
+    def _through_loss(self, program: Program, values: Floats, expected: Floats) -> tuple[Floats, Floats]:
+        """From the very kernel that the fit ran, which has the loss in it. Its data are the function's own values."""
+        assert isinstance(program.engine, CompiledEngine)
+        y = np.where(np.isfinite(expected), expected, 1.0)
+        inputs = [*self.inputs, y, np.ones(len(y))] if program.has_sigma_row else [*self.inputs, y]
+        kernel = program.engine.fused(program.loss, program.has_sigma_row)
+        outputs = kernel.evaluate(Segments(inputs, self.offsets, self._own, self._term.common), values)
+        count = len(program.engine.active)
+        slopes, residual = outputs[:count], outputs[count]
+        if program.loss != "poisson":
+            return y + residual, slopes
+        # There the kernel gives r = (m - y) / sqrt(m), and zero where no counts are expected.
+        root = (residual + np.sqrt(residual * residual + 4 * y)) / 2
+        return np.where(y > 0, root * root, y), np.where(y > 0, slopes * root, np.nan)
+
+    def linearised(self, parameters: Floats, expected: Floats) -> Linearisation:
+        engine = self._term.choice.engine
+        values = self._all_values(parameters)
+        columns = np.array(engine.active, dtype=np.int64)[:, None]
+        program = self._program
+        if isinstance(engine, CompiledEngine) and program and not (program.is_correlated or engine.is_sparse):
+            return Linearisation(*self._through_loss(program, values, expected), columns)
+        segments = Segments(self.inputs, self.offsets, self._own[:, 1:], self._term.common_uniforms)
+        rows = engine.rows(segments, values, NEVER)
+        if rows.sparse_uniforms is None or rows.sparse_slopes is None:
+            return Linearisation(rows.value, rows.slopes, columns)
+        all_columns = np.vstack([np.broadcast_to(columns, rows.slopes.shape), rows.sparse_uniforms])
+        return Linearisation(rows.value, np.vstack([rows.slopes, rows.sparse_slopes]), all_columns)
+
+
+def _fit_cost(problem: Problem, term: Term) -> float:
+    share_of_points = problem.points * len(term.numbers) / len(problem.datasets)
+    return _PASSES * share_of_points * term.choice.engine.seconds_per_point
+
+
+def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
+    """How many datasets, and how many points of each."""
+    engine = term.choice.engine
+    nesting = term.choice.traits.nesting
+    budget = max(_SHARE * _fit_cost(problem, term), _LEAST_BUDGET) / 2  # half for the calls, half for the points
+    point_cost = engine.seconds_per_point * (_QUADRATURE_SLOWDOWN if nesting else _NUMPY_SLOWDOWN)
+    fewest = _for_nesting(_FEWEST_POINTS, nesting)
+    if not engine.splits_datasets:
+        fewest = problem.points // len(problem.datasets)
+    dataset_cost = (_QUADRATURE_COST if nesting else _DATASET_COST) + fewest * point_cost
+    least = _USUAL_DATASETS if dataset_cost <= _LEAST_BUDGET else 1
+    datasets = min(max(int(budget / dataset_cost), least), _MOST_DATASETS, len(term.numbers))
+    return datasets, min(max(int(budget / point_cost / datasets), fewest), _MOST_POINTS)
+
+
+def _chosen_rows(term: Term, count: int, misfit: Floats | None) -> list[int]:
+    """Rows of the term: its worst-fitting dataset, its first, its last, and then some at random."""
+    total = len(term.numbers)
+    if count == total:
+        return list(range(total))
+    worst = 0 if misfit is None else int(np.argmax(misfit[term.numbers]))
+    rows = dict.fromkeys([worst, 0, total - 1])
+    if len(rows) < count:
+        rows.update(dict.fromkeys(random.Random(_SEED).sample(range(total), count)))
+    return list(rows)[:count]
+
+
+def _read_lazily(datasets: Sequence[Dataset], counts: Sequence[int]) -> list[list[Floats]]:
+    """Half of the rows from each end, since every run of rows costs a read."""
+    samples = []
+    for dataset, count in zip(datasets, counts, strict=True):
+        length = len(dataset)
+        runs = [(0, length)] if count >= length else [(0, count - count // 2), (length - count // 2, length)]
+        rows = []
+        for row in dataset.x_rows:
+            parts = [row.read(a, b) if isinstance(row, Source) else row[a:b] for a, b in runs if a < b]
+            rows.append(np.concatenate(parts, dtype=np.float64))
+        samples.append(rows)
+    return samples
+
+
+def _thinned(term: Term, rows: list[Floats], count: int) -> list[Floats]:
+    if len(rows[0]) <= count or not term.choice.engine.splits_datasets:
+        return rows
+    picked = spread_points(term.model, len(rows[0]), count)
+    return [row[picked] for row in rows]
+
+
+def _sample_x(problem: Problem, term: Term, rows: list[int], points: int) -> list[list[Floats]]:
+    datasets = [problem.datasets[number] for number in term.numbers[rows].tolist()]
+    lazy = [dataset for dataset in datasets if dataset.is_lazy]
+    counts = [points if term.choice.engine.splits_datasets else len(dataset) for dataset in lazy]
+    fetched = iter(problem._fetch(partial(_read_lazily, lazy, counts)) if lazy else ())
+    return [next(fetched) if d.is_lazy else _thinned(term, d.as_real().x_rows, points) for d in datasets]
+
+
+def _verdict(sample: _Sample, term: Term, labels: Sequence[str]) -> Rejection | None:
+    try:
+        mismatch = find_mismatch(sample)
+    except SegmentFailure as failure:
+        raise failure.__cause__ or failure from None
+    except (ArithmeticError, ValueError) as error:
+        if not means_undefined(error):
+            raise
+        return None  # Python's arithmetic has refused what NumPy's calls NaN or infinity
+    if mismatch is None:
+        return None
+    segment = int(np.searchsorted(sample.offsets, mismatch.point, side="right")) - 1
+    x = ", ".join(f"{row[mismatch.point]:.8g}" for row in sample.inputs[: term.model.signature.variables or 1])
+    return Rejection(term.choice.way, mismatch.describe(f"x = {x} {labels[segment]}"))
+
+
+def _audit_data(problem: Problem, term: Term, values: Floats, misfit: Floats | None) -> Rejection | None:
+    count, points = _sample_size(problem, term)
+    rows = _chosen_rows(term, count, misfit)
+    x = _sample_x(problem, term, rows, points)
+    labels = [f"in {problem.datasets[number].label(number)}" for number in term.numbers[rows].tolist()]
+    try:
+        return _verdict(_Sample(problem, term, rows, x, values, takes_arrays=True), term, labels)
+    except _TakesOnePoint:
+        x = [_thinned(term, rows_of_x, _MOST_SINGLE_CALLS) for rows_of_x in x]
+    return _verdict(_Sample(problem, term, rows, x, values), term, labels)
+
+
+def _audit_derived(problem: Problem, name: str, values: Floats) -> Rejection | None:
+    term, shape, _ = problem.derived_terms[name]
+    rows = _chosen_rows(term, min(len(term.numbers), _USUAL_DATASETS), None)
+    elements = _thinned(term, [np.arange(math.prod(shape), dtype=np.float64)], _MOST_POINTS)
+    sample = _Sample(problem, term, rows, [elements] * len(rows), values)
+    return _verdict(sample, term, [f"(the element of the derived parameter {name!r})"] * len(rows))
+
+
+def _replace_engine(problem: Problem, term: Term, example: Dataset, rejection: Rejection) -> None:
+    x = problem._fetch(partial(example.sample_x, 2**17)) if example.is_lazy else example.as_real().x_rows
+    arguments = term.model, term.choice.engine.active, term.own_uniforms.shape[1], False, None, lambda: x
+    candidates = ModelCandidates(*arguments, term.uniform_places(0), problem.start, problem.lower, problem.upper)
+    term.choice = choose_engine(candidates, "exact", rejection)
+
+
+def warn_of_replaced_engines(problem: Problem) -> None:
+    for term in [*problem.terms, *(derived.term for derived in problem.derived_terms.values())]:
+        if isinstance(term.choice.cause, FailedAudit):
+            warn(f"The model {term.choice.setback}", EngineWarning)
+            return
+
+
+def is_long_fit(problem: Problem) -> bool:
+    return sum(_fit_cost(problem, term) for term in problem.data_terms) >= _LONG_FIT
+
+
+def replace_faulty_engines(problem: Problem, values: Floats, misfit: Floats | None = None) -> bool:
+    """Audit each term at these values, and give any that fails its next engine. Returns whether one did.
+
+    `misfit` is the chi2 of each dataset, where that is known.
+    """
+    has_replaced = False
+    for term in problem.data_terms:
+        if term.choice.needs_audit and (rejection := _audit_data(problem, term, values, misfit)):
+            _replace_engine(problem, term, problem.datasets[term.numbers[0]], rejection)
+            for cached in ("chunks", "assembler"):
+                vars(problem).pop(cached, None)
+            has_replaced = True
+    for name, (term, _, _) in problem.derived_terms.items():
+        if term.choice.needs_audit and (rejection := _audit_derived(problem, name, values)):
+            _replace_engine(problem, term, Dataset([0], [0]), rejection)
+            has_replaced = True
+    return has_replaced
