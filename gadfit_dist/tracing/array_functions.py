@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,10 +13,11 @@ from ..ad.graph import apply
 from . import composites, dtypes
 from .branches import refuse
 from .broadcasting import map_nodes
+from .dispatch import FUNCTION_RULES, implements
 from .dtypes import COMPLEX, FLOAT
 from .node_arrays import NodeArray
-from .shapes import zeros_with_shape
-from .tracer import FUNCTION_RULES, Tracer, as_tracer, call_ufunc, choose, complex_from, elementwise, implements
+from .shapes import Shape, copy_to, zeros_with_shape
+from .tracer import Tracer, as_tracer, call_ufunc, choose, complex_from, elementwise
 
 
 @implements(np.where)
@@ -34,13 +35,15 @@ def _select(condlist: Sequence[object], choicelist: Sequence[object], default: o
 
 
 @implements(np.piecewise)
-def _piecewise(x: object, condlist: Any, funclist: Sequence[Any], *args: object, **kwargs: object) -> Tracer:
+def _piecewise(
+    x: object, condlist: Sequence[object] | Tracer, funclist: Sequence[object], *args: object, **kwargs: object
+) -> Tracer:
     """The last true condition wins. Each function sees only its own points, so it must not reduce over them."""
     points = as_tracer(x)
-    is_one = not isinstance(condlist, list | tuple) and np.ndim(condlist) <= points.ndim
+    is_one = not isinstance(condlist, list | tuple) and as_tracer(condlist).ndim <= points.ndim
     conditions = [as_tracer(condition).astype(bool) for condition in ([condlist] if is_one else condlist)]
     if len(funclist) == len(conditions) + 1:
-        conditions.append(~functools.reduce(np.logical_or, conditions))
+        conditions.append(~functools.reduce(operator.or_, conditions))
     result = full_like(points, 0)
     for condition, piece in zip(conditions, funclist, strict=True):
         result[condition] = piece(points[condition], *args, **kwargs) if callable(piece) else piece
@@ -49,20 +52,25 @@ def _piecewise(x: object, condlist: Any, funclist: Sequence[Any], *args: object,
 
 @implements(np.clip)
 def _clip(
-    a: Any, a_min: object = None, a_max: object = None, out: Any = None, *, min: object = None, max: object = None
-) -> Any:
+    a: object,
+    a_min: object = None,
+    a_max: object = None,
+    out: Tracer | None = None,
+    *,
+    min: object = None,
+    max: object = None,
+) -> Tracer:
     result = as_tracer(a).copy()
     for ufunc, bound in ((np.maximum, a_min), (np.maximum, min), (np.minimum, a_max), (np.minimum, max)):
         if bound is not None:
             result = call_ufunc(ufunc, result, bound)
     if out is None:
         return result
-    np.copyto(out, result)
-    return out
+    return copy_to(out, result)
 
 
 @implements(np.polyval)
-def _polyval(p: object, x: object) -> Any:
+def _polyval(p: object, x: object) -> Tracer:
     variable = as_tracer(x)
     result = full_like(variable, 0)
     for place, coefficient in enumerate(as_tracer(p, as_table=True)):
@@ -75,7 +83,7 @@ def filled(like: NodeArray, value: object, dtype: DTypeLike) -> Tracer:
 
 
 @implements(np.full_like)
-def full_like(a: object, fill_value: object, dtype: DTypeLike | None = None, *, shape: object = None) -> Tracer:
+def full_like(a: object, fill_value: object, dtype: DTypeLike | None = None, *, shape: Shape | None = None) -> Tracer:
     tracer = as_tracer(a)
     like = tracer.array if shape is None else zeros_with_shape(shape)
     return filled(like, fill_value, tracer.dtype if dtype is None else dtype)
@@ -87,7 +95,7 @@ def unset(dtype: DTypeLike) -> float:
 
 
 @implements(np.empty_like)
-def _empty_like(prototype: object, dtype: DTypeLike | None = None, *, shape: object = None) -> Tracer:
+def _empty_like(prototype: object, dtype: DTypeLike | None = None, *, shape: Shape | None = None) -> Tracer:
     tracer = as_tracer(prototype)
     return full_like(tracer, unset(tracer.dtype if dtype is None else dtype), dtype, shape=shape)
 
@@ -105,18 +113,18 @@ def _nan_to_num(x: Tracer, *, nan: float = 0.0, posinf: float | None = None, neg
 
 
 @implements(np.round, np.around)
-def _round(a: Tracer, decimals: int = 0) -> Any:
+def _round(a: Tracer, decimals: int = 0) -> Tracer:
     if a.dtype is COMPLEX:
         return complex_from(_round(a.real, decimals), _round(a.imag, decimals))
     scale = 10.0 ** abs(decimals)
-    rounded = np.rint(a * scale) / scale if decimals >= 0 else np.rint(a / scale) * scale
+    rounded = call_ufunc(np.rint, a * scale) / scale if decimals >= 0 else call_ufunc(np.rint, a / scale) * scale
     return rounded.astype(a.dtype)
 
 
 @implements(np.isclose)
-def _is_close(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+def _is_close(a: object, b: object, rtol: float = 1e-5, atol: float = 1e-8) -> Tracer:
     other = as_tracer(b)
-    return ((abs(a - other) <= atol + rtol * abs(other)) & np.isfinite(other)) | (a == other)
+    return ((abs(a - other) <= atol + rtol * abs(other)) & np.isfinite(other)) | (other == a)
 
 
 @implements(np.sinc)
@@ -127,22 +135,18 @@ def _sinc(x: Tracer) -> Tracer:
 
 
 @implements(np.modf)
-def _fraction_and_whole(x: Tracer) -> tuple[Any, Any]:
-    whole = np.trunc(x * 1.0)
-    return np.copysign(choose(np.isinf(x), 0.0, x - whole), x), whole
+def _fraction_and_whole(x: Tracer) -> tuple[Tracer, Tracer]:
+    whole = call_ufunc(np.trunc, x * 1.0)
+    return call_ufunc(np.copysign, choose(np.isinf(x), 0.0, x - whole), x), whole
 
 
-FUNCTION_RULES.update(
-    {
-        np.zeros_like: lambda a, dtype=None, *, shape=None: full_like(a, 0, dtype, shape=shape),
-        np.ones_like: lambda a, dtype=None, *, shape=None: full_like(a, 1, dtype, shape=shape),
-        np.divmod: lambda a, b: (call_ufunc(np.floor_divide, a, b), call_ufunc(np.remainder, a, b)),
-        np.allclose: lambda a, b, rtol=1e-5, atol=1e-8: np.all(_is_close(a, b, rtol, atol)),
-        np.fix: lambda x: np.trunc(x),
-        np.i0: lambda x: elementwise(functools.partial(apply, "i0"), x),
-        np.astype: lambda x, dtype, *, copy=True: x.astype(dtype, copy),
-        np.result_type: lambda *items: np.result_type(
-            *(item.dtype if isinstance(item, Tracer) else item for item in items)
-        ),
-    }
+FUNCTION_RULES[np.zeros_like] = lambda a, dtype=None, *, shape=None: full_like(a, 0, dtype, shape=shape)
+FUNCTION_RULES[np.ones_like] = lambda a, dtype=None, *, shape=None: full_like(a, 1, dtype, shape=shape)
+FUNCTION_RULES[np.divmod] = lambda a, b: (call_ufunc(np.floor_divide, a, b), call_ufunc(np.remainder, a, b))
+FUNCTION_RULES[np.allclose] = lambda a, b, rtol=1e-5, atol=1e-8: np.all(_is_close(a, b, rtol, atol))
+FUNCTION_RULES[np.fix] = lambda x: np.trunc(x)
+FUNCTION_RULES[np.i0] = lambda x: elementwise(functools.partial(apply, "i0"), x)
+FUNCTION_RULES[np.astype] = lambda x, dtype, *, copy=True: x.astype(dtype, copy)
+FUNCTION_RULES[np.result_type] = lambda *items: np.result_type(
+    *(item.dtype if isinstance(item, Tracer) else item for item in items)
 )

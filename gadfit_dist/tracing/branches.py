@@ -7,8 +7,11 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
+
+from numpy.typing import ArrayLike
 
 from ..ad.graph import Node, substitute, variable
 
@@ -64,7 +67,8 @@ def couples_points(what: str) -> NoReturn:
     refuse(f"{what} couples the points of a dataset", POINT_BY_POINT)
 
 
-class Points(NamedTuple):
+@dataclass(frozen=True)
+class Points:
     """What a fit tells its trace of the datasets. With it, `len(x)`, `x.max()` and loops over x can be traced."""
 
     rows: Sequence[Node]  # the placeholders of x
@@ -85,8 +89,8 @@ class Scope:
         self.points = points
         self.rolls = True  # whether long axes become loops
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
-        self.array_inputs: dict[int, tuple[Node, Any]] | None = None
-        self.is_input: Callable[[Any], bool] = lambda array: True
+        self.array_inputs: dict[int, tuple[Node, ArrayLike]] | None = None
+        self.is_input: Callable[[ArrayLike], bool] = lambda array: True
         self.start_again()
 
     def start_again(self) -> None:
@@ -101,7 +105,7 @@ class Scope:
         self.nodes_made = 0  # in this run, by operations on arrays
         self.nodes_rewritten = 0  # in this run, to slice or move long axes
 
-    def arrays(self) -> dict[Node, Any]:
+    def arrays(self) -> dict[Node, ArrayLike]:
         return dict((self.array_inputs or {}).values())
 
     def choose(self, condition: Node) -> bool:

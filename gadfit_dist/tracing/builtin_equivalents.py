@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sized
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from ..sums.over_points import needs_whole_datasets
 from . import points
 from .branches import couples_points
 from .broadcasting import as_points, has_value_per_point
+from .dtypes import DType
 from .grids import positions
-from .numpy_equivalents import as_plain_number
+from .numpy_equivalents import count_of_points, plain_bounds
 from .rebinding import FOR_TRACERS
-from .shapes import is_count
 from .tracer import Tracer, as_tracer, complex_from, holds_tracer
 
 
@@ -28,47 +27,42 @@ class _OverPoints:
         return map(self.at_turn, points.turns())
 
 
-def _is_over_points(items: object) -> bool:
-    return isinstance(items, _OverPoints) or (isinstance(items, Tracer) and items.has_points_first)
-
-
-def _as_array_if_looped(items: Any) -> Any:
-    """A list that a loop over the points has filled stands for all of them."""
+def _over_points(items: object) -> _OverPoints | Tracer | None:
+    """The same, if it runs over the points. A list that such a loop has filled stands for all of them."""
     if isinstance(items, list) and len(items) == len(points.TURNS) and points.has_looped() and holds_tracer(items):
-        array = as_tracer(items)
-        return array if array.has_points_first else items
-    return items
+        items = as_tracer(items)
+    if isinstance(items, _OverPoints) or (isinstance(items, Tracer) and items.has_points_first):
+        return items
+    return None
 
 
 @FOR_TRACERS.replaces("builtins", "len")
-def _len(items: Any) -> Any:
-    items = _as_array_if_looped(items)
-    return items.shape[0] if isinstance(items, Tracer) and items.has_points_first else len(items)
+def _len(items: Sized) -> int | Tracer:
+    per_point = _over_points(items)
+    return per_point.shape[0] if isinstance(per_point, Tracer) else len(items)
 
 
 @FOR_TRACERS.replaces("builtins", "range")
-def _range(*bounds: Any) -> Iterable[object]:
-    starts_at_zero = len(bounds) == 1 or (len(bounds) == 2 and type(bounds[0]) is int and bounds[0] == 0)
-    if starts_at_zero and is_count(bounds[-1]):
-        return _OverPoints(positions(bounds[-1]).at_turn)
+def _range(*bounds: object) -> Iterable[object]:
+    if (count := count_of_points(bounds)) is not None:
+        return _OverPoints(positions(count).at_turn)
     if any(isinstance(bound, Tracer) and needs_whole_datasets(bound.array.flat()) for bound in bounds):
         couples_points("a loop over some of the points")
-    return range(*map(as_plain_number, bounds))  # type: ignore[arg-type]
+    return range(*plain_bounds(bounds))
 
 
 @FOR_TRACERS.replaces("builtins", "enumerate")
-def _enumerate(iterable: Any, start: int = 0) -> Iterable[object]:
-    items = _as_array_if_looped(iterable)
-    if not _is_over_points(items):
+def _enumerate(iterable: Iterable[object], start: int = 0) -> Iterable[object]:
+    if _over_points(iterable) is None:
         return enumerate(iterable, start)
     index = positions(Tracer(points.count()))
-    return _zip(index + start if start else index, items)
+    return _zip(index + start if start else index, iterable)
 
 
-def _along_points(items: Any) -> Any:
+def _beside_points(items: object) -> _OverPoints | Tracer:
     """A plain array that is zipped with x must have a value for each point."""
-    if _is_over_points(items):
-        return items
+    if (per_point := _over_points(items)) is not None:
+        return per_point
     tracer = as_tracer(items) if isinstance(items, np.ndarray | list | tuple | range | Tracer) else None
     if tracer is None or not tracer.ndim or not has_value_per_point(tracer.array, -tracer.ndim):
         couples_points("looping over x along with something of another length")
@@ -76,19 +70,19 @@ def _along_points(items: Any) -> Any:
 
 
 @FOR_TRACERS.replaces("builtins", "zip")
-def _zip(*iterables: Any, strict: bool = False) -> Iterable[object]:
-    columns = [_as_array_if_looped(items) for items in iterables]
-    if not any(map(_is_over_points, columns)):
+def _zip(*iterables: Iterable[object], strict: bool = False) -> Iterable[object]:
+    if all(_over_points(items) is None for items in iterables):
         return zip(*iterables, strict=strict)
-    columns = [_along_points(items) for items in columns]
+    columns = [_beside_points(items) for items in iterables]
     return _OverPoints(lambda turn: tuple(column.at_turn(turn) for column in columns))
 
 
 @FOR_TRACERS.replaces("builtins", "map")
-def _map(function: Callable[..., object], *iterables: Any) -> Iterable[object]:
-    if not any(map(_is_over_points, iterables)):
+def _map(function: Callable[..., object], *iterables: Iterable[object]) -> Iterable[object]:
+    if all(_over_points(items) is None for items in iterables):
         return map(function, *iterables)
-    return (function(*items) for items in _zip(*iterables))  # type: ignore[misc]
+    columns = [_beside_points(items) for items in iterables]
+    return _OverPoints(lambda turn: function(*(column.at_turn(turn) for column in columns)))
 
 
 def _reduction(name: str, original: Callable[..., object], function: Callable[..., object]) -> None:
@@ -112,16 +106,14 @@ class _NumberType(type):
     """Stands in for a type such as `float`. Only a call with a tracer is different."""
 
     original: type
-    dtype: np.dtype[Any]
+    dtype: DType
 
-    def __call__(cls, *args: Any, **kwargs: Any) -> object:
+    def __call__(cls, *args: object, **kwargs: object) -> object:
         if not any(isinstance(arg, Tracer) and arg.known() is None for arg in args):
             return cls.original(*args, **kwargs)
         if cls.original is complex and len(args) == 2:
             return complex_from(*args)
-        is_from_numpy = issubclass(cls.original, np.generic)
-        value = args[0].item() if args[0].axis is None and not is_from_numpy else args[0]
-        return value.astype(cls.dtype)
+        return as_tracer(args[0]).astype(cls.dtype)
 
     def __instancecheck__(cls, instance: object) -> bool:
         return isinstance(instance, cls.original)
@@ -139,9 +131,13 @@ class _NumberType(type):
         return getattr(cls.original, name)
 
 
-for _module, _type in [("builtins", kind) for kind in (float, int, complex)] + [
-    ("numpy", kind) for kind in (np.float64, np.complex128)
-]:
-    FOR_TRACERS.add(
-        _module, _type.__name__, _NumberType(_type.__name__, (), {"original": _type, "dtype": np.dtype(_type)})
-    )
+def _stand_in_for_type(module: str, original: type) -> None:
+    attributes = {"original": original, "dtype": np.dtype(original)}
+    FOR_TRACERS.add(module, original.__name__, _NumberType(original.__name__, (), attributes))
+
+
+_stand_in_for_type("builtins", float)
+_stand_in_for_type("builtins", int)
+_stand_in_for_type("builtins", complex)
+_stand_in_for_type("numpy", np.float64)
+_stand_in_for_type("numpy", np.complex128)

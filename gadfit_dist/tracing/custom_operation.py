@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..ad.graph import Node, make, placeholder
 from ..ad.tape import Tape
@@ -52,7 +53,7 @@ class CustomOperation:
     def __repr__(self) -> str:
         return self.name
 
-    def value(self, *args: Any) -> Any:
+    def value(self, *args: ArrayLike) -> ArrayLike:
         """On arrays, whether or not the user's function takes them."""
         arrays = np.broadcast_arrays(*args)
         if arrays[0].ndim:
@@ -95,7 +96,7 @@ class CustomOperation:
         current._derivative_tape = Tape(tuple(slopes))
         return current
 
-    def __call__(self, *args: object) -> Any:
+    def __call__(self, *args: ArrayLike) -> Any:
         if not holds_tracer(args):
             return self.value(*args)
         current = self._as_it_is_now(len(args))

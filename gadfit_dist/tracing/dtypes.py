@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,7 +13,7 @@ from ..ad.graph import ONE, ZERO, Node, apply, constant, where
 from .branches import refuse
 from .composites import formula_for, truth
 
-DType = np.dtype[Any]
+DType = np.dtype[np.generic]
 BOOL, INTEGER, FLOAT, COMPLEX = (np.dtype(kind) for kind in (np.bool_, np.int64, np.float64, np.complex128))
 _BY_KIND: dict[str, DType] = {"b": BOOL, "i": INTEGER, "u": INTEGER, "f": FLOAT, "c": COMPLEX}
 _BITWISE = (np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert)
@@ -72,13 +71,13 @@ def plus_zero(node: Node) -> Node:
     return node if is_done else node - _MINUS_ZERO
 
 
-def _add(a: Node, b: Node) -> Node:
+def add(a: Node, b: Node) -> Node:
     if a is ZERO or b is ZERO:
         return plus_zero(b if a is ZERO else a)
     return a + b
 
 
-def _subtract(a: Node, b: Node) -> Node:
+def subtract(a: Node, b: Node) -> Node:
     return plus_zero(-b) if a is ZERO else a - b
 
 
@@ -93,8 +92,8 @@ def _lowest_bit(a: Node, b: Node) -> Node:
 
 
 _OF_FLOATS: dict[np.ufunc, Callable[..., Node]] = {
-    np.add: _add,
-    np.subtract: _subtract,
+    np.add: add,
+    np.subtract: subtract,
     np.signbit: lambda a: op.less(op.copysign(1, a), 0),
 }
 _OF_TRUTHS: dict[np.ufunc, Callable[..., Node]] = {

@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from ..ad.graph import ZERO, Node, apply, is_binder, postorder
+from ..ad.graph import ZERO, Node, apply, constant, is_binder, postorder
 from . import composites, points
 from .branches import couples_points, refuse
+from .dispatch import call_or_refuse, implements
 from .dtypes import BOOL, COMPLEX, INTEGER
 from .node_arrays import NodeArray, for_one_point
 from .rebinding import FOR_TRACERS
-from .reductions import total
-from .shapes import along, concatenate, is_count, move_axis
-from .tracer import Tracer, as_tracer, choose, complex_from, elementwise, from_parts, holds_tracer, implements
+from .reductions import accumulate, total
+from .shapes import along, concatenate, counting, is_count, move_axis
+from .tracer import Tracer, as_tracer, choose, complex_from, elementwise, from_parts, holds_tracer
 
 
-def positions(count: Any) -> Tracer:
+def positions(count: int | Tracer) -> Tracer:
     """`np.arange(count)`, where the count may be that of the points."""
-    return (
-        from_parts([NodeArray(points.position(), -1)], INTEGER) if is_count(count) else as_tracer(np.arange(int(count)))
-    )
+    return from_parts([NodeArray(points.position(), -1)], INTEGER) if is_count(count) else counting(int(count))
 
 
 @implements(np.linspace)
-def linspace(
-    start: object, stop: object, num: Any = 50, endpoint: bool = True, retstep: bool = False, *, axis: int = 0
-) -> Any:
+def linspace(start: object, stop: object, num: int | Tracer = 50, endpoint: bool = True, *, axis: int = 0) -> Tracer:
     first, last = as_tracer(start) * 1.0, as_tracer(stop) * 1.0
     steps = num - 1 if endpoint else num
     if not is_count(num) and steps < 1:
@@ -39,25 +35,24 @@ def linspace(
     grid = index * step + first
     if endpoint:  # exactly, as in NumPy
         grid = choose(index == steps, last, grid)
-    grid = move_axis(grid, 0, axis)
-    return (grid, step) if retstep else grid
+    return move_axis(grid, 0, axis)
 
 
 @implements(np.logspace)
 def _logspace(
     start: object, stop: object, num: int = 50, endpoint: bool = True, base: float = 10.0, *, axis: int = 0
-) -> Any:
+) -> Tracer:
     return base ** linspace(start, stop, num, endpoint, axis=axis)
 
 
 @implements(np.geomspace)
-def _geomspace(start: object, stop: object, num: int = 50, endpoint: bool = True, *, axis: int = 0) -> Any:
+def _geomspace(start: object, stop: object, num: int = 50, endpoint: bool = True, *, axis: int = 0) -> Tracer:
     first = as_tracer(start)
     return move_axis(first * np.exp(linspace(0.0, np.log(stop / first), num, endpoint)), 0, axis)
 
 
 @implements(np.diff)
-def _difference(a: object, n: int = 1, axis: int = -1) -> Any:
+def _difference(a: object, n: int = 1, axis: int = -1) -> Tracer:
     result = as_tracer(a)
     if result.axis == normalize_axis_index(axis, result.ndim) - result.ndim:
         couples_points("a difference along x")
@@ -67,15 +62,13 @@ def _difference(a: object, n: int = 1, axis: int = -1) -> Any:
     return result
 
 
-def _samples(y: object, x: Any, dx: Any, axis: int) -> tuple[Tracer, Any]:
-    """The samples and their places, each along its last axis. Plain places stay plain."""
+def _samples(y: object, x: object, dx: object, axis: int) -> tuple[Tracer, Tracer]:
+    """The samples and their places, each along its last axis."""
     values = move_axis(y, axis, -1)
     if values.axis == -1:
         couples_points("an integral over the points")
-    if x is None:
-        return values, np.arange(values.array.shape[-1]) * dx
-    places = as_tracer(x) if holds_tracer([x]) else np.asarray(x)
-    return values, np.moveaxis(places, axis, -1) if places.ndim > 1 else places  # type: ignore[arg-type]
+    places = positions(values.array.shape[-1]) * dx if x is None else as_tracer(x)
+    return values, move_axis(places, axis, -1) if places.ndim > 1 else places
 
 
 @implements(np.trapezoid)
@@ -87,7 +80,7 @@ def _trapezoid(y: object, x: object = None, dx: object = 1.0, axis: int = -1) ->
     return total(values * (widths / 2), -1)
 
 
-def _simpson(y: object, x: object = None, *, dx: object = 1.0, axis: int = -1) -> Any:
+def _simpson(y: object, x: object = None, *, dx: object = 1.0, axis: int = -1) -> Tracer:
     """A parabola through each three samples. With an even count, that through the last three gives the last step."""
     values, places = _samples(y, x, dx, axis)
     count = values.array.shape[-1]
@@ -105,9 +98,11 @@ def _simpson(y: object, x: object = None, *, dx: object = 1.0, axis: int = -1) -
     return result + values[..., -2] * (k * (k + 3 * h) / (6 * h)) - values[..., -3] * (k**3 / (6 * h * (h + k)))
 
 
-def _cumulative_trapezoid(y: object, x: object = None, dx: object = 1.0, axis: int = -1, initial: Any = None) -> Any:
+def _cumulative_trapezoid(
+    y: object, x: object = None, dx: object = 1.0, axis: int = -1, initial: float | None = None
+) -> Tracer:
     values, places = _samples(y, x, dx, axis)
-    running = np.cumsum((values[..., 1:] + values[..., :-1]) * (np.diff(places) / 2), axis=-1)
+    running = accumulate(np.add, (values[..., 1:] + values[..., :-1]) * (_difference(places) / 2), -1)
     if initial is not None:
         running = concatenate([np.zeros_like(running[..., :1]), running], -1)
     return move_axis(running, -1, axis)
@@ -117,8 +112,9 @@ def _stand_in_for_scipy(name: str, rule: Callable[..., object]) -> None:
     def either(*args: object, **kwargs: object) -> object:
         from scipy import integrate
 
-        is_traced = holds_tracer([*args, *kwargs.values()])
-        return (rule if is_traced else getattr(integrate, name))(*args, **kwargs)
+        if holds_tracer([*args, *kwargs.values()]):
+            return call_or_refuse(name, rule, args, kwargs)
+        return getattr(integrate, name)(*args, **kwargs)
 
     FOR_TRACERS.add("scipy.integrate", name, either)
 
@@ -141,25 +137,26 @@ def _is_cheap_to_recompute(values: Tracer) -> bool:
     return bool(values.array.lengths) and is_formula and values.known() is None
 
 
-def _interpolate_formula(x: object, knots: list[Node], values: Tracer) -> Any:
-    count = len(knots)
-    place = elementwise(
-        lambda node: composites.interp(node, knots, as_tracer(range(count), True).array.flat(), None, None), x
-    )
-    index = np.minimum(_count_up_to(knots, x) - 1, count - 2).clip(0)
-    return values[index] * (1 - (place - index)) + values[index + 1] * (place - index)
+def _interpolate_formula(x: object, knots: list[Node], values: Tracer) -> Tracer:
+    last = len(knots) - 1
+    counting = [constant(index) for index in range(last + 1)]
+    place = elementwise(lambda node: composites.interp(node, knots, counting, None, None), x)  # a fractional index
+    index: Tracer = (_count_up_to(knots, x) - 1).clip(0, last - 1)
+    weight = place - index
+    return values[index] * (1 - weight) + values[index + 1] * weight
 
 
 @implements(np.interp)
-def _interp(x: Any, xp: object, fp: object, left: Any = None, right: Any = None, period: object = None) -> Any:
+def _interp(
+    x: object, xp: object, fp: object, left: object = None, right: object = None, period: object = None
+) -> Tracer:
     if period is not None:
         refuse("np.interp with a period", "interpolate at x % period")
     values = _table(fp, "np.interp")
     if values.dtype is COMPLEX:
-        real, imag = (
-            _interp(x, xp, part(values), *(None if edge is None else part(edge) for edge in (left, right)))
-            for part in (np.real, np.imag)
-        )
+        edges = {name: as_tracer(edge) for name, edge in (("left", left), ("right", right)) if edge is not None}
+        real = _interp(x, xp, values.real, **{name: edge.real for name, edge in edges.items()})
+        imag = _interp(x, xp, values.imag, **{name: edge.imag for name, edge in edges.items()})
         return complex_from(real, imag)
     knots = list(_table(xp, "np.interp").grid())
     if len(knots) != len(values) or not knots:
@@ -170,9 +167,9 @@ def _interp(x: Any, xp: object, fp: object, left: Any = None, right: Any = None,
         nodes = list(values.grid())
         result = elementwise(lambda node: composites.interp(node, knots, nodes, None, None), x)
     if left is not None:
-        result = choose(x < Tracer(knots[0]), left, result)
+        result = choose(Tracer(knots[0]) > x, left, result)
     if right is not None:
-        result = choose(x > Tracer(knots[-1]), right, result)
+        result = choose(Tracer(knots[-1]) < x, right, result)
     is_table_per_point = any(as_tracer(table, as_table=True).axis for table in (xp, fp) if holds_tracer([table]))
     return elementwise(lambda node, _: node, result, Tracer(ZERO, -1)) if is_table_per_point else result
 
@@ -182,7 +179,7 @@ def _count_up_to(knots: list[Node], value: object) -> Tracer:
 
 
 @implements(np.searchsorted)
-def _searchsorted(a: object, v: object, side: str = "left") -> Any:
+def _searchsorted(a: object, v: object, side: str = "left") -> Tracer:
     knots = list(_table(a, "np.searchsorted").grid())
     if side == "right":
         return _count_up_to(knots, v)
@@ -190,7 +187,7 @@ def _searchsorted(a: object, v: object, side: str = "left") -> Any:
 
 
 @implements(np.digitize)
-def _digitize(x: object, bins: Any, right: bool = False) -> Any:
+def _digitize(x: object, bins: Sequence[float], right: bool = False) -> Tracer:
     if holds_tracer([bins]) or (np.diff(bins) < 0).any():
         refuse("np.digitize has bins that are not plain and ascending", "use np.searchsorted")
     return _searchsorted(bins, x, "left" if right else "right")

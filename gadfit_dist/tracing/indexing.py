@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from . import points
 from .branches import couples_points, refuse
 from .broadcasting import as_points, at_index, broadcast, has_value_per_point, map_nodes, stacked
 from .node_arrays import (
+    Cells,
     NodeArray,
     Selection,
     cells_of,
@@ -44,7 +45,7 @@ def _is_whole(part: object) -> bool:
     return isinstance(part, slice) and part == _ALL
 
 
-def _is_integer(part: object) -> bool:
+def _is_integer(part: object) -> TypeGuard[int]:
     return isinstance(part, int | np.integer) and not isinstance(part, bool)
 
 
@@ -79,16 +80,17 @@ def _places(key: Key, ndim: int) -> dict[int, int]:
     return places
 
 
-def _replaced(key: Key, place: int, part: object) -> tuple[Any, ...]:
+def _replaced(key: Key, place: int, part: object) -> Key:
     return (*key[:place], part, *key[place + 1 :])
 
 
-def _pick(cells: Any, key: Key) -> Any:
+def _pick(cells: Cells, key: Key) -> Cells:
     """`cells[key]`, as an array even if it is one element."""
-    return cells[tuple(key)] if any(part is Ellipsis for part in key) else cells[(*key, ...)]
+    has_ellipsis = any(part is Ellipsis for part in key)
+    return np.asarray(cells[tuple(key) if has_ellipsis else (*key, ...)])
 
 
-def _axis_after(cells: Any, axis: int, key: Key, picked: Any) -> int:
+def _axis_after(cells: Cells, axis: int, key: Key, picked: Cells) -> int:
     """Where an axis of one cell goes: index a stand-in that has two, and see which axis of the result differs."""
     shape = list(cells.shape)
     shape[axis] = 2

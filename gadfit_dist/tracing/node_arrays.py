@@ -21,7 +21,8 @@ from ..sums import constant_arrays
 from ..sums.totals import FREE_LEVEL
 from .branches import NeedsUnrolling, Untraceable, outermost_scope, refuse
 
-Cells = NDArray[np.object_]
+Cells = NDArray[Any]  # of nodes
+Plain = NDArray[Any]  # of numbers
 
 LONGEST_UNROLLED = 12  # a shorter axis would leave most lanes of a loop's vectors empty
 MOST_NODES = 12_000  # a model of this many operations, with its derivatives, takes about two seconds to compile
@@ -81,6 +82,12 @@ class NodeArray:
         shape = self.cells.shape
         return tuple([self.lengths.get(axis, shape[axis]) for axis in range(-len(shape), 0)])
 
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """All but the nodes."""
+        shape = () if self.single else self.cells.shape
+        return shape, self.axis, self.lengths, self.selection
+
     def flat(self) -> list[Node]:
         return [self._nodes] if isinstance(self._nodes, Node) else self._nodes.ravel().tolist()
 
@@ -88,7 +95,7 @@ class NodeArray:
         return NodeArray(cells, self.axis, self.lengths, self.selection)
 
     def with_flat(self, nodes: Sequence[Node]) -> NodeArray:
-        return self.with_cells(cells_of(nodes, self.cells.shape))
+        return self.with_cells(nodes[0] if isinstance(self._nodes, Node) else cells_of(nodes, self._nodes.shape))
 
     def copy(self) -> NodeArray:
         return self.with_cells(self._nodes if isinstance(self._nodes, Node) else self._nodes.copy(order="K"))
@@ -166,7 +173,7 @@ def _expand_axis(array: NodeArray, axis: int) -> NodeArray:
     return NodeArray(np.ascontiguousarray(cells), array.axis, lengths, array.selection)
 
 
-def from_constants(values: NDArray[Any], roll: bool) -> NodeArray:
+def from_constants(values: Plain, roll: bool) -> NodeArray:
     """With `roll`, its long axes are read from tables."""
     axes = range(-values.ndim, 0)
     lengths = {axis: values.shape[axis] for axis in axes if roll and values.shape[axis] > LONGEST_UNROLLED}
@@ -181,7 +188,7 @@ def from_constants(values: NDArray[Any], roll: bool) -> NodeArray:
     return NodeArray(cells_of(nodes, [1 if axis in lengths else values.shape[axis] for axis in axes]), None, lengths)
 
 
-def _is_uniform(row: NDArray[Any]) -> bool:
+def _is_uniform(row: Plain) -> bool:
     return bool(row[0] == row[-1] and (row == row[0]).all() and (np.signbit(row) == np.signbit(row[0])).all())
 
 

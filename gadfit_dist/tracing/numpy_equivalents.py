@@ -6,7 +6,8 @@ While tracing, a new array such as `np.zeros(n)` is a tracer, so that traced val
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,14 @@ from . import dtypes
 from .array_functions import filled, unset
 from .branches import outermost_scope, refuse
 from .broadcasting import broadcast
-from .grids import linspace, positions
-from .node_arrays import NodeArray, count_nodes, expanded
+from .dispatch import Rule, call_rule
+from .grids import positions
+from .node_arrays import NodeArray, Plain, count_nodes, expanded
 from .rebinding import FOR_TRACERS, Rebind
-from .shapes import as_array, is_count, zeros_with_shape
+from .shapes import Shape, as_array, is_count, zeros_with_shape
 from .tracer import Tracer, as_tracer, from_parts, holds_tracer, stack
+
+_LARGEST_TRACED_MATRIX = 1024  # elements; a larger one is no matrix to fill in by hand, and is cheaper as a table
 
 
 def _can_be_traced(dtype: DTypeLike | None) -> bool:
@@ -29,20 +33,21 @@ def _can_be_traced(dtype: DTypeLike | None) -> bool:
 
 
 def _conversion(original: Callable[..., object], copies: bool) -> Callable[..., object]:
-    def convert(a: object, dtype: DTypeLike | None = None, *args: object, **options: Any) -> object:
+    def convert(a: object, dtype: DTypeLike | None = None, *args: object, ndmin: int = 0, **options: object) -> object:
         if not holds_tracer(a):
-            return original(a, dtype, *args, **options)
+            return original(a, dtype, *args, **options, **({"ndmin": ndmin} if ndmin else {}))
         tracer = as_array(a)
-        is_kept = dtype is None or np.dtype(dtype) == object
-        tracer = tracer.astype(tracer.dtype if is_kept else dtype, copy=bool(options.get("copy", copies)))
-        missing = options.get("ndmin", 0) - tracer.ndim
+        if dtype is None or np.dtype(dtype) == object:
+            dtype = tracer.dtype
+        tracer = tracer.astype(dtype, copy=bool(options.get("copy", copies)))
+        missing = ndmin - tracer.ndim
         return tracer[(None,) * missing] if missing > 0 else tracer
 
     return convert
 
 
 def _new_array(original: Callable[..., object], value: Callable[[DTypeLike], float]) -> Callable[..., object]:
-    def create(shape: object, dtype: DTypeLike | None = None, *args: object, **options: object) -> object:
+    def create(shape: Shape, dtype: DTypeLike | None = None, *args: object, **options: object) -> object:
         if args or options or not _can_be_traced(dtype):
             return original(shape, dtype, *args, **options)
         return filled(zeros_with_shape(shape), value(np.dtype(dtype)), np.dtype(dtype))
@@ -50,7 +55,7 @@ def _new_array(original: Callable[..., object], value: Callable[[DTypeLike], flo
     return create
 
 
-def _like(original: Callable[..., Any]) -> Callable[..., object]:
+def _like(original: Callable[..., object]) -> Callable[..., object]:
     def create(a: object, *args: object, **options: object) -> object:
         if isinstance(a, np.ndarray) and a.dtype != object and _can_be_traced(a.dtype):
             scope = outermost_scope()
@@ -61,10 +66,14 @@ def _like(original: Callable[..., Any]) -> Callable[..., object]:
     return create
 
 
-def _as_new_tracer(original: Callable[..., Any]) -> Callable[..., object]:
+def _as_new_tracer(original: Callable[..., Plain]) -> Callable[..., object]:
     def create(*args: object, **options: object) -> object:
         array = original(*args, **options)
-        return as_tracer(array, as_table=True) if _can_be_traced(array.dtype) and array.size <= 1024 else array
+        return (
+            as_tracer(array, as_table=True)
+            if _can_be_traced(array.dtype) and array.size <= _LARGEST_TRACED_MATRIX
+            else array
+        )
 
     return create
 
@@ -81,38 +90,59 @@ for _name in ("eye", "identity"):
     FOR_TRACERS.add("numpy", _name, _as_new_tracer(getattr(np, _name)))
 
 
-@FOR_TRACERS.replaces("numpy", "full")
-def _full(shape: Any, fill_value: Any, dtype: DTypeLike | None = None) -> object:
-    if not _can_be_traced(dtype):
-        return np.full(shape, fill_value, dtype)
+def _stands_in_for(name: str) -> Callable[[Rule], Rule]:
+    """Register a rule that returns None where NumPy's own function will do."""
+
+    def register(rule: Rule) -> Rule:
+        def either(*args: object, **kwargs: object) -> object:
+            result = rule(*args, **kwargs) if outermost_scope() else None
+            return getattr(np, name)(*args, **kwargs) if result is None else result
+
+        FOR_TRACERS.add("numpy", name, either)
+        return rule
+
+    return register
+
+
+@_stands_in_for("full")
+def _full(shape: Shape, fill_value: object, dtype: DTypeLike | None = None, **layout: object) -> Tracer | None:
+    if not _can_be_traced(dtype) or isinstance(fill_value, str | None):
+        return None
     value = as_tracer(fill_value)
     return filled(zeros_with_shape(shape), value, value.dtype if dtype is None else dtype)
 
 
-@FOR_TRACERS.replaces("numpy", "arange")
-def _arange(*args: Any, **options: Any) -> object:
-    bounds = args[1:] if len(args) == 2 and type(args[0]) is int and args[0] == 0 else args
-    if len(bounds) == 1 and is_count(bounds[0]):
-        return positions(bounds[0]).astype(options.get("dtype") or int)
-    return np.arange(*(as_plain_number(arg) for arg in args), **options)
+def plain_bounds(bounds: Sequence[object]) -> list[Any]:
+    """Those of `range` or `np.arange`."""
+    values = [bound.known() if isinstance(bound, Tracer) else bound for bound in bounds]
+    if any(value is None and bound is not None for value, bound in zip(values, bounds, strict=True)):
+        refuse("the length of an array or a loop depends on x or a parameter", "use a fixed length")
+    return values
 
 
-def as_plain_number(value: object) -> object:
-    if not isinstance(value, Tracer):
-        return value
-    known = value.known()
-    return refuse("the length of an array or a loop depends on x or a parameter") if known is None else known[()]
+def count_of_points(bounds: Sequence[object]) -> Tracer | None:
+    """The upper bound, if the bounds are `len(x)` or `0, len(x)`."""
+    starts_at_zero = len(bounds) == 1 or (len(bounds) == 2 and type(bounds[0]) is int and bounds[0] == 0)
+    return as_tracer(bounds[-1]) if starts_at_zero and is_count(bounds[-1]) else None
 
 
-@FOR_TRACERS.replaces("numpy", "linspace")
-def _linspace(start: Any, stop: Any, num: Any = 50, *args: Any, **options: Any) -> object:
-    return (linspace if is_count(num) else np.linspace)(start, stop, num, *args, **options)  # type: ignore[operator]
+@_stands_in_for("arange")
+def _arange(*bounds: object, dtype: DTypeLike | None = None, **options: object) -> object:
+    if (count := count_of_points(bounds)) is not None:
+        return positions(count).astype(int if dtype is None else dtype)
+    return np.arange(*plain_bounds(bounds), dtype=dtype) if holds_tracer(bounds) and not options else None
+
+
+@_stands_in_for("linspace")
+def _linspace(start: object, stop: object, num: object = 50, *args: object, **options: object) -> object:
+    return call_rule("np.linspace", np.linspace, (start, stop, num, *args), options) if is_count(num) else None
 
 
 @FOR_TRACERS.replaces("numpy", "fromiter")
-def _from_iterator(iter: Iterable[object], dtype: DTypeLike, count: Any = -1) -> object:
-    items = list(iter)
-    if holds_tracer(items) or is_count(count):
+def _from_iterator(iter: Iterable[object], dtype: DTypeLike, count: int | Tracer = -1) -> object:
+    limit = count if isinstance(count, int) and count >= 0 else None
+    items = list(itertools.islice(iter, limit))
+    if holds_tracer(items) or isinstance(count, Tracer):
         return as_array(items).astype(dtype)
     return np.fromiter(items, dtype, count)
 
@@ -177,7 +207,7 @@ def _vectorized(original: np.vectorize, rebind: Rebind) -> object:
     def call(*args: object, **kwargs: object) -> object:
         if outermost_scope() is None:
             return original(*args, **kwargs)
-        given: dict[Any, object] = {**dict(enumerate(args)), **kwargs}
+        given: dict[int | str, object] = dict([*enumerate(args), *kwargs.items()])
         looped = [key for key in given if key not in original.excluded and not _is_opaque(given[key])]
 
         def on_numbers(*numbers: object) -> object:
@@ -197,7 +227,7 @@ FOR_TRACERS.add_for_instances("numpy", "vectorize", _vectorized)
 
 
 @FOR_TRACERS.replaces("numpy", "vectorize")
-def _vectorize(pyfunc: Any = None, *args: Any, **options: Any) -> object:
+def _vectorize(pyfunc: Rule | None = None, *args: Any, **options: Any) -> object:
     if pyfunc is None:  # as a decorator with options
         return functools.partial(_vectorize, **options)
     return _vectorized(np.vectorize(pyfunc, *args, **options), FOR_TRACERS.rebind)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
 from .branches import refuse
 
-Operator = Callable[["Arithmetic", object], Any]
+Traced = TypeVar("Traced", bound="Arithmetic")
 
 # Methods that mean the same as NumPy's function of that name.
 _METHODS = frozenset(
@@ -19,23 +19,24 @@ _METHODS = frozenset(
 )
 
 
-def _operators(ufunc: np.ufunc) -> tuple[Operator, Operator, Operator]:
+class _Method(Protocol):
+    def __get__(self, instance: Traced, owner: type) -> Callable[..., Traced]: ...
+
+
+def _operator(ufunc: np.ufunc) -> _Method:
+    return cast(_Method, lambda self, *others: self.call(ufunc, self, *others))
+
+
+def _operators(ufunc: np.ufunc) -> tuple[_Method, _Method, _Method]:
     """`a + b`, its reflection, and `a += b`."""
 
-    def plain(self: Arithmetic, other: object) -> Any:
-        return self.call(ufunc, self, other)
-
-    def reflected(self: Arithmetic, other: object) -> Any:
+    def reflected(self: Arithmetic, other: object) -> Arithmetic:
         return self.call(ufunc, other, self)
 
-    def in_place(self: Arithmetic, other: object) -> Any:
+    def in_place(self: Arithmetic, other: object) -> Arithmetic:
         return self.update(self.call(ufunc, self, other))
 
-    return plain, reflected, in_place
-
-
-def _unary(ufunc: np.ufunc) -> Callable[[Arithmetic], Any]:
-    return lambda self: self.call(ufunc, self)
+    return _operator(ufunc), cast(_Method, reflected), cast(_Method, in_place)
 
 
 class Arithmetic:
@@ -45,10 +46,10 @@ class Arithmetic:
     __array_priority__ = 1000
     __hash__ = None  # type: ignore[assignment]
 
-    def call(self, ufunc: np.ufunc, *operands: object) -> Any:
+    def call(self, ufunc: np.ufunc, *operands: object) -> Self:
         raise NotImplementedError
 
-    def update(self, result: Any) -> Any:
+    def update(self, result: Self) -> Self:
         raise NotImplementedError
 
     __add__, __radd__, __iadd__ = _operators(np.add)
@@ -64,48 +65,51 @@ class Arithmetic:
     __xor__, __rxor__, __ixor__ = _operators(np.bitwise_xor)
     __lshift__, __rlshift__, __ilshift__ = _operators(np.left_shift)
     __rshift__, __rrshift__, __irshift__ = _operators(np.right_shift)
-    __divmod__, __rdivmod__, _ = _operators(np.divmod)
-    __lt__, __gt__, _ = _operators(np.less)
-    __le__, __ge__, _ = _operators(np.less_equal)
-    __eq__ = _operators(np.equal)[0]  # type: ignore[assignment]
-    __ne__ = _operators(np.not_equal)[0]  # type: ignore[assignment]
-    __neg__ = _unary(np.negative)
-    __pos__ = _unary(np.positive)
-    __abs__ = _unary(np.absolute)
-    __invert__ = _unary(np.invert)
-    del _
+    __divmod__ = _operator(np.divmod)
+    __lt__ = _operator(np.less)
+    __le__ = _operator(np.less_equal)
+    __gt__ = _operator(np.greater)
+    __ge__ = _operator(np.greater_equal)
+    __eq__ = _operator(np.equal)  # type: ignore[assignment]
+    __ne__ = _operator(np.not_equal)  # type: ignore[assignment]
+    __neg__ = _operator(np.negative)
+    __pos__ = _operator(np.positive)
+    __abs__ = _operator(np.absolute)
+    __invert__ = _operator(np.invert)
 
-    def __round__(self: Any, digits: int | None = None) -> Any:
-        return np.rint(self * 1.0).astype(int) if digits is None else np.round(self, digits)
+    def _numpy(self, name: str, *args: object, **kwargs: object) -> Self:
+        return cast(Self, getattr(np, name)(self, *args, **kwargs))
 
-    def reshape(self: Any, *shape: Any, order: Any = "C") -> Any:
-        return np.reshape(self, shape[0] if len(shape) == 1 else shape, order=order)
+    def __round__(self, digits: int | None = None) -> Self:
+        return self._numpy("round")._numpy("astype", int) if digits is None else self._numpy("round", digits)
 
-    def transpose(self: Any, *axes: Any) -> Any:
-        return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+    def reshape(self, *shape: object, order: str = "C") -> Self:
+        return self._numpy("reshape", shape[0] if len(shape) == 1 else shape, order=order)
 
-    def flatten(self: Any, order: Any = "C") -> Any:
-        return np.ravel(self, order).copy()
+    def transpose(self, *axes: object) -> Self:
+        if not axes:
+            return self.T
+        return self._numpy("transpose", axes[0] if len(axes) == 1 else axes)
 
-    def fill(self: Any, value: object) -> None:
-        self[...] = value
+    def flatten(self, order: str = "C") -> Self:
+        return self._numpy("ravel", order)._numpy("copy")
 
-    def item(self: Any) -> Any:
-        return self[(0,) * self.ndim]
+    def fill(self, value: object) -> None:
+        self._numpy("copyto", value)
 
     @property
-    def T(self: Any) -> Any:
-        return np.transpose(self)
+    def T(self) -> Self:
+        return self._numpy("transpose")
 
     @property
-    def mT(self: Any) -> Any:
-        return np.swapaxes(self, -1, -2)
+    def mT(self) -> Self:
+        return self._numpy("swapaxes", -1, -2)
 
     def __getattr__(self, name: str) -> Any:
         """x.sum() is np.sum(x); and NumPy's loops over objects call np.exp(x) as x.exp()."""
         if not name.startswith("_"):
             if name in _METHODS or isinstance(vars(np).get(name), np.ufunc):
-                return lambda *args, **kwargs: getattr(np, name)(self, *args, **kwargs)
+                return lambda *args, **kwargs: self._numpy(name, *args, **kwargs)
             if hasattr(np.ndarray, name):
                 refuse(f"an array's .{name} is not traced")
         raise AttributeError(f"a traced value has no attribute {name!r}")

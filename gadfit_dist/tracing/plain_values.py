@@ -8,12 +8,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..ad.evaluate import evaluate
 from ..ad.graph import Node, constant, placeholder, postorder
 from .branches import outermost_scope, refuse
-from .node_arrays import NodeArray, cells_of, from_constants, index_of, rolls
+from .dtypes import COMPLEX, DType
+from .node_arrays import NodeArray, Plain, cells_of, from_constants, index_of, rolls
+from .views import Storage
 
 
 def exact_constant(number: Any) -> Node:
@@ -33,7 +35,7 @@ def exact_constant(number: Any) -> Node:
     return sum(smallest_first[1:], smallest_first[0])
 
 
-def nodes_for(value: object, array: NDArray[Any], as_table: bool) -> NodeArray:
+def nodes_for(value: ArrayLike, array: Plain, as_table: bool) -> NodeArray:
     """For a real array, which is `value` as NumPy sees it. A table is always explicit constants."""
     scope = outermost_scope()
     if array.ndim and not as_table and scope and scope.array_inputs is not None and scope.is_input(value):
@@ -64,3 +66,38 @@ def known_values(array: NodeArray) -> NDArray[np.float64] | None:
         ]
         values[tuple(place)] = value
     return values
+
+
+class Convertible(Storage):
+    """A traced value can become a plain one only if it depends on nothing."""
+
+    __slots__ = ("dtype",)
+    dtype: DType
+
+    def known(self) -> Plain | None:
+        """Its value, if it is made of constants alone, such as `np.zeros(3)` before anything traced is stored in it."""
+        parts = [values for part in self.parts if (values := known_values(part)) is not None]
+        if len(parts) < len(self.parts):
+            return None
+        return np.stack(parts, axis=-1).view(COMPLEX)[..., 0] if len(parts) == 2 else parts[0].astype(self.dtype)
+
+    def _number(self) -> Plain:
+        value = self.known()
+        if value is None:
+            refuse(
+                "a traced value is turned into a plain number (by float, int, math or compiled code)",
+                "use the functions of NumPy and scipy.special, and gd.integrate for integrals",
+            )
+        return value
+
+    def __float__(self) -> float:
+        return float(self._number())
+
+    def __int__(self) -> int:
+        return int(self._number())
+
+    def __index__(self) -> int:
+        return self._number().__index__()
+
+    def __complex__(self) -> complex:
+        return complex(self._number())

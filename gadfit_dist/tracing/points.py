@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from ..ad import operations as op
-from ..ad.graph import NAN, ONE, Node, constant, placeholder, postorder, rebuild, rewrite, where
+from ..ad.graph import NAN, ONE, Node, apply, constant, placeholder, postorder, rebuild, rewrite, where
 from ..sums import over_points
 from .branches import Points, Scope, couples_points, outermost_scope, refuse
 
@@ -94,7 +94,7 @@ def turns() -> Iterator[int]:
 
 def at_turn(nodes: Sequence[Node], turn: int) -> list[Node]:
     """Values per point, as seen by one turn of a loop over the points."""
-    return [op.apply(_MARKS[turn], node) for node in _in_turn(nodes, turn)]
+    return [apply(_MARKS[turn], node) for node in _in_turn(nodes, turn)]
 
 
 def turn_of_index(node: Node | None) -> int | None:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..ad import operations as op
 from ..ad.graph import ONE, ZERO, Node, postorder, rebuild, rewrite, substitute, variable, where
@@ -17,9 +16,11 @@ from ..equations.loop import loop
 from ..sums import constant_arrays, over_points, totals
 from . import points
 from .branches import POINT_BY_POINT, NeedsUnrolling, couples_points, outermost_scope, refusal, refuse
+from .dispatch import FUNCTION_RULES, implements
 from .dtypes import BOOL, INTEGER
 from .node_arrays import NodeArray, cells_of, count_nodes, expanded, for_one_point, index_of, without_axes
-from .tracer import FUNCTION_RULES, Tracer, as_tracer, call_ufunc, choose, from_parts, implements, stack
+from .shapes import move_axis
+from .tracer import Tracer, as_tracer, call_ufunc, choose, from_parts, stack
 
 Axes = int | tuple[int, ...] | None
 
@@ -109,7 +110,7 @@ def _along_explicit_axis(ufunc: np.ufunc, tracer: Tracer, axis: int) -> Tracer:
     return _with_one_cell(tracer, axis, elements)
 
 
-def _input_arrays(tracer: Tracer) -> dict[Node, Any]:
+def _input_arrays(tracer: Tracer) -> dict[Node, ArrayLike]:
     """Where the points are the elements of plain arrays, and not of a dataset: those that it depends on."""
     scope = outermost_scope()
     arrays = scope.arrays() if scope and tracer.axis is not None else {}
@@ -231,17 +232,17 @@ def _count(tracer: Tracer, axis: Axes) -> int | Tracer:
     if _input_arrays(tracer):
         return count * math.prod(_input_shape(tracer))
     ones = NodeArray(op.less(-1, points.position()), -1, None, tracer.array.selection)
-    return total(from_parts([ones], INTEGER)) * count  # type: ignore[no-any-return]
+    return total(from_parts([ones], INTEGER)) * count
 
 
 @implements(np.mean)
-def _mean(a: object, axis: Axes = None, dtype: DTypeLike | None = None, *, keepdims: bool = False) -> Any:
+def _mean(a: object, axis: Axes = None, dtype: DTypeLike | None = None, *, keepdims: bool = False) -> Tracer:
     tracer = _perhaps_for_one_point(as_tracer(a), axis)
     return total(tracer, axis, dtype, keepdims=keepdims) / _count(tracer, axis)
 
 
 @implements(np.average)
-def _average(a: object, axis: int | None = None, weights: object = None) -> Any:
+def _average(a: object, axis: int | None = None, weights: object = None) -> Tracer:
     tracer = as_tracer(a)
     if weights is None:
         return _mean(tracer, axis)
@@ -253,19 +254,19 @@ def _average(a: object, axis: int | None = None, weights: object = None) -> Any:
 
 
 @implements(np.var)
-def _variance(a: object, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
+def _variance(a: object, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False) -> Tracer:
     tracer = _perhaps_for_one_point(as_tracer(a), axis)
     deviations = abs(tracer - _mean(tracer, axis, keepdims=True))
     return total(deviations * deviations, axis, keepdims=keepdims) / (_count(tracer, axis) - ddof)
 
 
 @implements(np.linalg.norm)
-def _norm(x: object, ord: Any = None, axis: Axes = None, keepdims: bool = False) -> Any:
+def _norm(x: object, ord: float | str | None = None, axis: Axes = None, keepdims: bool = False) -> Tracer:
     tracer = as_tracer(x) * 1.0
     is_of_vectors = tracer.ndim == 1 or isinstance(axis, int)
     if ord in (None, "fro") or (is_of_vectors and ord == 2):
-        return np.sqrt(total((tracer * tracer.conjugate()).real, axis, keepdims=keepdims))
-    if not is_of_vectors or ord == 0:
+        return call_ufunc(np.sqrt, total((tracer * tracer.conjugate()).real, axis, keepdims=keepdims))
+    if not is_of_vectors or not isinstance(ord, int | float) or ord == 0:
         refuse(f"the norm of order {ord} is not traced")
     if abs(ord) == np.inf:
         return reduce(np.maximum if ord > 0 else np.minimum, abs(tracer), axis, None, keepdims)
@@ -273,34 +274,30 @@ def _norm(x: object, ord: Any = None, axis: Axes = None, keepdims: bool = False)
 
 
 @implements(np.ufunc.accumulate)
-def _accumulate(ufunc: np.ufunc, a: object, axis: int | None = 0, dtype: DTypeLike | None = None) -> Any:
+def accumulate(ufunc: np.ufunc, a: object, axis: int | None = 0, dtype: DTypeLike | None = None) -> Tracer:
     tracer = _as_reduced(ufunc, a, dtype)
     tracer = tracer if tracer.ndim else tracer[None]
     if tracer.axis is not None and (axis is None or _axes(tracer, axis) == [tracer.axis]):
         couples_points("a cumulative sum or product over x")
-    lines = tracer.reshape(-1) if axis is None else np.moveaxis(tracer, axis, 0)  # type: ignore[call-overload]
+    lines = tracer.reshape(-1) if axis is None else move_axis(tracer, axis, 0)
     count_nodes(len(lines))
     running: list[Tracer] = []
     for element in lines.map_parts(lambda part: expanded(part, [-part.ndim])):
         running.append(call_ufunc(ufunc, running[-1], element) if running else element)
-    return np.moveaxis(stack(running), 0, axis or 0) if running else tracer  # type: ignore[call-overload]
+    return move_axis(stack(running), 0, axis or 0) if running else tracer
 
 
-FUNCTION_RULES.update(
-    {
-        np.max: _reduction(np.maximum),
-        np.amax: _reduction(np.maximum),
-        np.min: _reduction(np.minimum),
-        np.amin: _reduction(np.minimum),
-        np.any: _reduction(np.logical_or),
-        np.all: _reduction(np.logical_and),
-        np.ptp: lambda a, axis=None: np.max(a, axis) - np.min(a, axis),
-        np.count_nonzero: lambda a, axis=None: total(as_tracer(a).astype(BOOL), axis),
-        np.nansum: lambda a, axis=None: total(choose(np.isnan(a), False, a), axis),
-        np.std: lambda a, axis=None, *, ddof=0, keepdims=False: np.sqrt(
-            _variance(a, axis, ddof=ddof, keepdims=keepdims)
-        ),
-        np.cumsum: lambda a, axis=None, dtype=None: _accumulate(np.add, a, axis, dtype),
-        np.cumprod: lambda a, axis=None, dtype=None: _accumulate(np.multiply, a, axis, dtype),
-    }
+FUNCTION_RULES[np.max] = _reduction(np.maximum)
+FUNCTION_RULES[np.amax] = _reduction(np.maximum)
+FUNCTION_RULES[np.min] = _reduction(np.minimum)
+FUNCTION_RULES[np.amin] = _reduction(np.minimum)
+FUNCTION_RULES[np.any] = _reduction(np.logical_or)
+FUNCTION_RULES[np.all] = _reduction(np.logical_and)
+FUNCTION_RULES[np.ptp] = lambda a, axis=None: np.max(a, axis) - np.min(a, axis)
+FUNCTION_RULES[np.count_nonzero] = lambda a, axis=None: total(as_tracer(a).astype(BOOL), axis)
+FUNCTION_RULES[np.nansum] = lambda a, axis=None: total(choose(np.isnan(a), False, a), axis)
+FUNCTION_RULES[np.std] = lambda a, axis=None, *, ddof=0, keepdims=False: np.sqrt(
+    _variance(a, axis, ddof=ddof, keepdims=keepdims)
 )
+FUNCTION_RULES[np.cumsum] = lambda a, axis=None, dtype=None: accumulate(np.add, a, axis, dtype)
+FUNCTION_RULES[np.cumprod] = lambda a, axis=None, dtype=None: accumulate(np.multiply, a, axis, dtype)

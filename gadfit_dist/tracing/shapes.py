@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
@@ -12,9 +11,22 @@ from ..ad.graph import ZERO
 from . import points
 from .branches import couples_points, refuse
 from .broadcasting import broadcast
-from .node_arrays import LONGEST_UNROLLED, NodeArray, expanded, for_one_point, rolls, transposed, without_axes
-from .tracer import FUNCTION_RULES, Tracer, as_tracer, choose, from_parts, implements, stack, with_common_dtype
+from .dispatch import FUNCTION_RULES, implements
+from .dtypes import INTEGER
+from .node_arrays import (
+    LONGEST_UNROLLED,
+    NodeArray,
+    expanded,
+    for_one_point,
+    from_constants,
+    rolls,
+    transposed,
+    without_axes,
+)
+from .tracer import Tracer, as_tracer, choose, from_parts, stack, with_common_dtype
 
+Shape = int | Tracer | Sequence[int | Tracer]
+Axes = int | Sequence[int]
 ALL = slice(None)
 
 
@@ -23,16 +35,22 @@ def along(tracer: Tracer, axis: int, part: object) -> Tracer:
     return tracer[(*[ALL] * normalize_axis_index(axis, tracer.ndim), part)]
 
 
+def counting(length: int) -> Tracer:
+    """`np.arange(length)`."""
+    return from_parts([from_constants(np.arange(length), rolls())], INTEGER)
+
+
 def is_count(length: object) -> bool:
     return isinstance(length, Tracer) and points.is_count(length.array.single)
 
 
-def as_shape(shape: Any) -> list[Any]:
-    is_one_length = isinstance(shape, int | np.integer) or getattr(shape, "ndim", 1) == 0
-    return [shape] if is_one_length else list(shape)
+def as_shape(shape: Shape) -> list[int | Tracer]:
+    if isinstance(shape, int | np.integer) or (isinstance(shape, Tracer) and shape.ndim == 0):
+        return [shape]
+    return list(shape)
 
 
-def zeros_with_shape(shape: object) -> NodeArray:
+def zeros_with_shape(shape: Shape) -> NodeArray:
     """A length may be that of x."""
     lengths = as_shape(shape)
     axes = range(-len(lengths), 0)
@@ -54,7 +72,7 @@ def transpose(a: object, axes: Sequence[int] | None = None) -> Tracer:
 
 
 @implements(np.moveaxis)
-def move_axis(a: object, source: Any, destination: Any) -> Tracer:
+def move_axis(a: object, source: Axes, destination: Axes) -> Tracer:
     tracer = as_tracer(a)
     sources = normalize_axis_tuple(source, tracer.ndim)
     order = [axis for axis in range(tracer.ndim) if axis not in sources]
@@ -71,7 +89,7 @@ def _swap_axes(a: Tracer, axis1: int, axis2: int) -> Tracer:
 
 
 @implements(np.expand_dims)
-def _expand_dims(a: Tracer, axis: Any) -> Tracer:
+def _expand_dims(a: Tracer, axis: Axes) -> Tracer:
     ndim = a.ndim + len(as_shape(axis))
     new = normalize_axis_tuple(axis, ndim)
     return a[tuple(None if place in new else ALL for place in range(ndim))]
@@ -82,7 +100,7 @@ def _unit_axes(array: NodeArray) -> list[int]:
 
 
 @implements(np.squeeze)
-def _squeeze(a: Tracer, axis: Any = None) -> Tracer:
+def _squeeze(a: Tracer, axis: Axes | None = None) -> Tracer:
     units = _unit_axes(a.array)
     axes = units if axis is None else [place - a.ndim for place in normalize_axis_tuple(axis, a.ndim)]
     if not set(axes) <= set(units):
@@ -91,7 +109,7 @@ def _squeeze(a: Tracer, axis: Any = None) -> Tracer:
 
 
 @implements(np.reshape)
-def _reshape(a: Tracer, shape: object, order: Any = "C") -> Tracer:
+def _reshape(a: Tracer, shape: Shape, order: str = "C") -> Tracer:
     wanted = [-1 if is_count(length) else int(length) for length in as_shape(shape)]
     kept = [axis for axis in range(-a.ndim, 0) if axis not in _unit_axes(a.array)]
     lengths = [length for length in wanted if length != 1]
@@ -106,7 +124,9 @@ def _reshape(a: Tracer, shape: object, order: Any = "C") -> Tracer:
     a.array.require_axes()
     # NumPy gives a view or a copy, as the array happens to lie in memory. Only one order leaves no doubt.
     is_in_doubt = order != "C" or not a.array.cells.flags.c_contiguous
-    return a.view_as(lambda part: NodeArray(expanded(part).cells.reshape(wanted, order=order)), is_in_doubt)
+    return a.view_as(
+        lambda part: NodeArray(expanded(part).cells.reshape(wanted, order="F" if order == "F" else "C")), is_in_doubt
+    )
 
 
 @implements(np.ravel)
@@ -147,7 +167,7 @@ def _meshgrid(*xi: object, indexing: str = "xy", sparse: bool = False) -> tuple[
     return tuple(grid.copy() for grid in (lines if sparse else _broadcast_arrays(*lines)))
 
 
-def as_array(items: Any) -> Tracer:
+def as_array(items: object) -> Tracer:
     """Nested lists as `np.array` takes them. It takes no mix of numbers and arrays, so then x must be a number."""
     if not isinstance(items, list | tuple) or all(isinstance(item, float | int) for item in items):
         return as_tracer(items)
@@ -170,7 +190,7 @@ def _joined_by_choice(tracers: Sequence[Tracer], axis: int) -> Tracer:
     for tracer, length, start in zip(tracers, lengths, np.cumsum([0, *lengths[:-1]]), strict=True):
         if length:
             piece = tracer if length == 1 else along(tracer, axis, np.clip(positions - start, 0, length - 1))
-            is_reached = as_tracer(positions >= start)[(..., *[None] * (-axis - 1))]
+            is_reached = (counting(len(positions)) >= int(start))[(..., *[None] * (-axis - 1))]
             result = piece if result is None else choose(is_reached, piece, result)
     assert result is not None
     return result.copy()
@@ -219,7 +239,7 @@ def _column_stack(tup: Sequence[object]) -> Tracer:
 
 
 @implements(np.flip)
-def _flip(m: Tracer, axis: Any = None) -> Tracer:
+def _flip(m: Tracer, axis: Axes | None = None) -> Tracer:
     axes = range(m.ndim) if axis is None else normalize_axis_tuple(axis, m.ndim)
     return m[tuple(slice(None, None, -1) if place in axes else ALL for place in range(m.ndim))]
 
@@ -235,7 +255,7 @@ def diagonal(a: Tracer, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Trac
     matrices = move_axis(a, (axis1, axis2), (-2, -1))
     if matrices.axis in (-1, -2):
         couples_points("a diagonal along x")
-    rows, columns = np.nonzero(np.eye(*matrices.array.shape[-2:], k=offset))
+    rows, columns = np.nonzero(np.eye(matrices.array.shape[-2], matrices.array.shape[-1], offset))
     result = matrices[..., rows, columns]
     a.adopt(result, is_detached=True)
     return result
@@ -250,21 +270,18 @@ def _fill_diagonal(a: object, val: object) -> None:
 
 
 @implements(np.copyto)
-def _copy_to(dst: object, src: object, *, where: object = True) -> None:
+def copy_to(dst: object, src: object, *, where: object = True) -> Tracer:
     if not isinstance(dst, Tracer):
         refuse("a traced value is stored in a plain array", "start from np.zeros_like(x)")
     dst[...] = src if where is True else choose(where, src, dst)
+    return dst
 
 
-FUNCTION_RULES.update(
-    {
-        np.atleast_1d: lambda *arrays: _one_or_all(_at_least(1, arrays)),
-        np.atleast_2d: lambda *arrays: _one_or_all(_at_least(2, arrays)),
-        np.broadcast_to: lambda array, shape: _broadcast_view(as_tracer(array), zeros_with_shape(shape)),
-        np.putmask: lambda a, mask, values: _copy_to(a, values, where=mask),
-        np.copy: lambda a: a.copy(),
-        np.ndim: lambda a: a.ndim,
-        np.shape: lambda a: a.shape,
-        np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
-    }
-)
+FUNCTION_RULES[np.atleast_1d] = lambda *arrays: _one_or_all(_at_least(1, arrays))
+FUNCTION_RULES[np.atleast_2d] = lambda *arrays: _one_or_all(_at_least(2, arrays))
+FUNCTION_RULES[np.broadcast_to] = lambda array, shape: _broadcast_view(as_tracer(array), zeros_with_shape(shape))
+FUNCTION_RULES[np.putmask] = lambda a, mask, values: copy_to(a, values, where=mask)
+FUNCTION_RULES[np.copy] = lambda a: a.copy()
+FUNCTION_RULES[np.ndim] = lambda a: a.ndim
+FUNCTION_RULES[np.shape] = lambda a: a.shape
+FUNCTION_RULES[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]

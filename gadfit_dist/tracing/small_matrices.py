@@ -6,17 +6,18 @@ import functools
 import operator
 import string
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import points
 from .branches import couples_points, outermost_scope, refuse
+from .dispatch import FUNCTION_RULES, implements
 from .dtypes import BOOL
-from .node_arrays import count_nodes, expanded, for_one_point
+from .node_arrays import Plain, count_nodes, expanded, for_one_point
 from .reductions import reduce, total
 from .shapes import ALL, diagonal, move_axis, transpose
-from .tracer import FUNCTION_RULES, Tracer, as_tracer, call_ufunc, choose, implements, stack
+from .tracer import Tracer, as_tracer, call_ufunc, choose, stack
 
 
 def _contract(product: Tracer, axis: int | tuple[int, ...]) -> Tracer:
@@ -28,22 +29,22 @@ def _as_one_point(tracer: Tracer) -> Tracer:
 
 
 @implements(np.ufunc.outer)
-def _outer(ufunc: np.ufunc, a: object, b: object) -> Any:
+def _outer(ufunc: np.ufunc, a: object, b: object) -> Tracer:
     second = as_tracer(b)
     return call_ufunc(ufunc, as_tracer(a)[(..., *[None] * second.ndim)], second)
 
 
-def _has_points_in_rows(a: object) -> bool:
+def _has_points_in_rows(a: Plain) -> bool:
     """Whether it is a plain matrix that the trace takes as an input, with a row for each point."""
     scope = outermost_scope()
-    is_matrix = isinstance(a, np.ndarray) and a.ndim == 2
-    return is_matrix and scope is not None and scope.array_inputs is not None and scope.is_input(a)
+    return a.ndim == 2 and scope is not None and scope.array_inputs is not None and scope.is_input(a)
 
 
 @implements(np.matmul)
-def matmul(a: Any, b: Any) -> Any:
-    if _has_points_in_rows(a):
-        return functools.reduce(operator.add, [column * entry for column, entry in zip(a.T, b, strict=True)])
+def matmul(a: ArrayLike, b: ArrayLike) -> Tracer:
+    if isinstance(a, np.ndarray) and _has_points_in_rows(a):
+        terms: list[Tracer] = [entry * column for column, entry in zip(a.T, as_tracer(b, as_table=True), strict=True)]
+        return sum(terms[1:], terms[0])
     left, right = as_tracer(a), as_tracer(b)
     if left.ndim == 0 or right.ndim == 0:
         return left * right
@@ -107,7 +108,7 @@ def _einsum(subscripts: object, *arrays: object, optimize: object = False) -> Tr
 
 
 @implements(np.tensordot)
-def _tensordot(a: object, b: object, axes: Any = 2) -> Tracer:
+def _tensordot(a: object, b: object, axes: int | Sequence[int | Sequence[int]] = 2) -> Tracer:
     left, right = as_tracer(a), as_tracer(b)
     pairs = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
     own = list(string.ascii_lowercase[: left.ndim])
@@ -119,12 +120,12 @@ def _tensordot(a: object, b: object, axes: Any = 2) -> Tracer:
 
 
 @implements(np.dot)
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: ArrayLike, b: ArrayLike) -> Tracer:
     return matmul(a, b) if np.ndim(b) <= 2 or np.ndim(a) == 0 else _tensordot(a, b, (-1, -2))
 
 
 @implements(np.inner)
-def _inner(a: Any, b: Any) -> Any:
+def _inner(a: ArrayLike, b: ArrayLike) -> Tracer:
     return matmul(a, b) if min(np.ndim(a), np.ndim(b)) == 0 or np.ndim(b) == 1 else _tensordot(a, b, (-1, -1))
 
 
@@ -137,16 +138,16 @@ def _square(a: object) -> Tracer:
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
     count_nodes(shape[-1] ** 3)
-    return matrix.map_parts(lambda part: expanded(part, [-1, -2])) * 1.0  # type: ignore[no-any-return]
+    return matrix.map_parts(lambda part: expanded(part, [-1, -2])) * 1.0
 
 
-def _size(element: Tracer) -> Any:
+def _size(element: Tracer) -> Tracer:
     return abs(element.real) + abs(element.imag) if len(element.parts) == 2 else abs(element)
 
 
-def _eliminate(rows: list[list[Any]]) -> Any:
+def _eliminate(rows: list[list[Tracer]]) -> Tracer:
     """Gaussian elimination in place, each row swapped up whenever it has the larger pivot. Returns the swaps' sign."""
-    sign: Any = 1.0
+    sign = as_tracer(1.0)
     for k in range(len(rows)):
         for i in range(k + 1, len(rows)):
             is_larger = _size(rows[i][k]) > _size(rows[k][k])
@@ -198,7 +199,7 @@ def _inverse(a: object) -> Tracer:
 
 
 @implements(np.linalg.det)
-def _determinant(a: object) -> Any:
+def _determinant(a: object) -> Tracer:
     rows = _elements(_square(a))
     if len(rows) == 2:  # this form has the right derivative at a singular matrix too
         return rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
@@ -207,11 +208,11 @@ def _determinant(a: object) -> Any:
 
 
 @implements(np.linalg.matrix_power)
-def _matrix_power(a: object, n: int) -> Any:
+def _matrix_power(a: object, n: int) -> Tracer:
     exponent = operator.index(n)
     matrix = _square(a) if exponent >= 0 else _inverse(a)
     if exponent == 0:
-        return np.zeros_like(matrix) + _identity(matrix)
+        return _identity(matrix) + np.zeros_like(matrix)
     result = matrix
     for bit in f"{abs(exponent):b}"[1:]:
         result = matmul(result, result)
@@ -220,12 +221,8 @@ def _matrix_power(a: object, n: int) -> Any:
     return result
 
 
-FUNCTION_RULES.update(
-    {
-        np.outer: lambda a, b: _outer(np.multiply, as_tracer(a).reshape(-1), as_tracer(b).reshape(-1)),
-        np.vdot: lambda a, b: matmul(np.conjugate(as_tracer(a).reshape(-1)), as_tracer(b).reshape(-1)),
-        np.vecdot: lambda a, b: _contract(np.conjugate(a) * as_tracer(b), -1),
-        np.trace: lambda a, offset=0, axis1=0, axis2=1: total(diagonal(a, offset, axis1, axis2), -1),
-        np.linalg.multi_dot: lambda arrays: functools.reduce(matmul, arrays),
-    }
-)
+FUNCTION_RULES[np.outer] = lambda a, b: _outer(np.multiply, as_tracer(a).reshape(-1), as_tracer(b).reshape(-1))
+FUNCTION_RULES[np.vdot] = lambda a, b: matmul(np.conjugate(as_tracer(a).reshape(-1)), as_tracer(b).reshape(-1))
+FUNCTION_RULES[np.vecdot] = lambda a, b: _contract(np.conjugate(a) * as_tracer(b), -1)
+FUNCTION_RULES[np.trace] = lambda a, offset=0, axis1=0, axis2=1: total(diagonal(a, offset, axis1, axis2), -1)
+FUNCTION_RULES[np.linalg.multi_dot] = lambda arrays: functools.reduce(matmul, arrays)

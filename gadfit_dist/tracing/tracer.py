@@ -5,11 +5,12 @@ It behaves as NumPy's array does, with its dtype, its views and its signs of zer
 
 from __future__ import annotations
 
-import inspect
+import functools
 import math
+import operator
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -19,39 +20,34 @@ from . import dtypes, indexing, points
 from .branches import couples_points, decide, refuse
 from .broadcasting import broadcast, map_nodes, stacked
 from .composites import truth
+from .dispatch import (
+    BLIND_TO_COMPLEX,
+    COMPLEX_RULES,
+    FUNCTION_RULES,
+    Rule,
+    call_rule,
+    map_nested,
+    name_of,
+    refuse_for_points,
+)
 from .dtypes import BOOL, COMPLEX, FLOAT, INTEGER, DType
-from .node_arrays import Cells, NodeArray, expanded
+from .node_arrays import Cells, NodeArray, Plain, expanded
 from .operators import Arithmetic
-from .plain_values import exact_constant, known_values, nodes_for
+from .plain_values import Convertible, exact_constant, nodes_for
 from .rebinding import is_in_copy
 from .views import Storage
-
-Rule = TypeVar("Rule", bound=Callable[..., object])
-
-# NumPy's function -> ours. A key may also be a ufunc that is not elementwise, or a method such as `np.ufunc.reduce`.
-FUNCTION_RULES: dict[object, Callable[..., Any]] = {}
-# An elementwise ufunc -> ours, for when an operand or the result is complex. It is given tracers.
-COMPLEX_RULES: dict[np.ufunc, Callable[..., Any]] = {}
 
 _PYTHON_NUMBERS: dict[type, DType] = {float: FLOAT, np.float64: FLOAT, int: INTEGER, bool: BOOL}
 
 
-def implements(*functions: object) -> Callable[[Rule], Rule]:
-    def register(rule: Rule) -> Rule:
-        FUNCTION_RULES.update(dict.fromkeys(functions, rule))
-        return rule
-
-    return register
-
-
-class Tracer(Arithmetic, Storage):
+class Tracer(Arithmetic, Convertible):
     """A traced number or array. `Tracer(node)` is a float, and `Tracer(node, -1)` a float for each point."""
 
-    __slots__ = ("dtype",)
+    __slots__ = ()
 
     def __init__(self, nodes: Node | Cells, axis: int | None = None) -> None:
         Storage.__init__(self, (NodeArray(nodes, axis),))
-        self.dtype: DType = FLOAT
+        self.dtype = FLOAT
 
     @property
     def array(self) -> NodeArray:
@@ -77,7 +73,7 @@ class Tracer(Arithmetic, Storage):
         return self.array.ndim
 
     @property
-    def shape(self) -> tuple[Any, ...]:
+    def shape(self) -> tuple[int | Tracer, ...]:
         """The number of points is itself traced."""
         if self.array.selection:
             couples_points("counting the elements that a mask has picked")
@@ -87,8 +83,8 @@ class Tracer(Arithmetic, Storage):
         return tuple(shape)
 
     @property
-    def size(self) -> Any:
-        return self.shape[0] if self.ndim == 1 else math.prod(self.shape)
+    def size(self) -> int | Tracer:
+        return functools.reduce(operator.mul, self.shape) if self.ndim else 1
 
     @property
     def has_points_first(self) -> bool:
@@ -115,7 +111,10 @@ class Tracer(Arithmetic, Storage):
             couples_points("looping over the points that a mask has picked")
         return self.view_as(lambda part: indexing.at_turn(part, turn))
 
-    def tolist(self) -> Any:
+    def item(self) -> Tracer:
+        return self[(0,) * self.ndim]
+
+    def tolist(self) -> object:
         return [item.tolist() for item in self] if self.ndim else self
 
     def map_parts(self, function: Callable[[NodeArray], NodeArray]) -> Tracer:
@@ -150,7 +149,7 @@ class Tracer(Arithmetic, Storage):
         written = [indexing.assigned(old, parts, part) for old, part in zip(self.parts, new.parts, strict=True)]
         self.replace(written if is_shared else from_parts(written, self.dtype).parts, is_shared)
 
-    def call(self, ufunc: np.ufunc, *operands: object) -> Any:
+    def call(self, ufunc: np.ufunc, *operands: object) -> Tracer:
         return call_ufunc(ufunc, *operands)
 
     def update(self, result: Tracer) -> Tracer:
@@ -212,35 +211,7 @@ class Tracer(Arithmetic, Storage):
         condition = self.astype(BOOL) if self.dtype is COMPLEX else self
         return decide(truth(condition.array.flat()[0]))
 
-    def known(self) -> NDArray[Any] | None:
-        """Its value, if it is made of constants alone, such as `np.zeros(3)` before anything traced is stored in it."""
-        parts = [values for part in self.parts if (values := known_values(part)) is not None]
-        if len(parts) < len(self.parts):
-            return None
-        return np.stack(parts, axis=-1).view(COMPLEX)[..., 0] if len(parts) == 2 else parts[0].astype(self.dtype)
-
-    def _number(self) -> Any:
-        value = self.known()
-        if value is None:
-            refuse(
-                "a traced value is turned into a plain number (by float, int, math or compiled code)",
-                "use the functions of NumPy and scipy.special, and gd.integrate for integrals",
-            )
-        return value
-
-    def __float__(self) -> float:
-        return float(self._number())
-
-    def __int__(self) -> int:
-        return int(self._number())
-
-    def __index__(self) -> int:
-        return int(self._number().__index__())
-
-    def __complex__(self) -> complex:
-        return complex(self._number())
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Plain:
         """An array of scalar tracers, on which NumPy's own loops work. It is no view, so it cannot be written to."""
         if self.axis is not None or self.array.selection:
             refuse("x is turned into a plain array by code that cannot be traced", "call NumPy's functions on x itself")
@@ -252,10 +223,10 @@ class Tracer(Arithmetic, Storage):
         result.flags.writeable = bool(copy)
         return result
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, out: Any = None, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, out: Any = None, **options: Any) -> object:
         mask = options.pop("where", True) if out and method == "__call__" else True
         if method != "__call__":
-            result = _call_rule(f"{ufunc.__name__}.{method}", getattr(np.ufunc, method), (ufunc, *inputs), options)
+            result = call_rule(f"{ufunc.__name__}.{method}", getattr(np.ufunc, method), (ufunc, *inputs), options)
         elif not options:
             result = call_ufunc(ufunc, *inputs)
         elif list(options) == ["dtype"]:
@@ -270,24 +241,16 @@ class Tracer(Arithmetic, Storage):
         return out[0]
 
     def __array_function__(
-        self, function: Callable[..., Any], types: object, args: Sequence[object], kwargs: Mapping[str, object]
-    ) -> Any:
-        name = f"{function.__module__}.{function.__name__}".replace("numpy.", "np.").replace("lib.scimath", "emath")
+        self, function: Rule, types: object, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> object:
         if function in FUNCTION_RULES:
-            return _call_rule(name, function, args, kwargs)
-        return call_on_scalars(name, function, args, kwargs)
+            return call_rule(name_of(function), function, args, kwargs)
+        return call_on_scalars(function, args, kwargs)
 
 
 def from_parts(parts: Sequence[NodeArray], dtype: DType) -> Tracer:
-    if len(parts) == 2:
-        real, imag = parts
-        if (real.ndim, real.axis, real.lengths, real.selection) != (
-            imag.ndim,
-            imag.axis,
-            imag.lengths,
-            imag.selection,
-        ) or (real.single is None and real.shape != imag.shape):
-            parts = [part.copy() for part in broadcast(parts)]
+    if len(parts) == 2 and parts[0].layout != parts[1].layout:
+        parts = [part.copy() for part in broadcast(parts)]
     tracer = Tracer.__new__(Tracer)
     Storage.__init__(tracer, parts)
     tracer.dtype = dtype
@@ -322,7 +285,7 @@ def as_tracer(value: Any, as_table: bool = False) -> Tracer:
     """A tracer for a number, an array, or any nesting of these and tracers."""
     kind = type(value)
     if kind is Tracer:
-        return value  # type: ignore[no-any-return]
+        return cast(Tracer, value)
     if kind in _PYTHON_NUMBERS:
         return from_parts((NodeArray(constant(value)),), _PYTHON_NUMBERS[kind])
     if hasattr(kind, "as_traced"):  # the interpreted engine's arrays
@@ -377,37 +340,26 @@ def choose(condition: object, chosen: object, otherwise: object) -> Tracer:
     )
 
 
-def call_ufunc(ufunc: np.ufunc, *values: object) -> Any:
+def call_ufunc(ufunc: np.ufunc, *values: object) -> Tracer:
     if ufunc in FUNCTION_RULES:
-        return FUNCTION_RULES[ufunc](*values)
+        return cast(Tracer, FUNCTION_RULES[ufunc](*values))
     operands = [as_tracer(value) for value in values]
     given = tuple([operand.dtype for operand in operands])
     dtype = dtypes.of_result(ufunc, given)
     if dtype is COMPLEX or any(len(operand.parts) == 2 for operand in operands):
         if ufunc in COMPLEX_RULES:
-            return COMPLEX_RULES[ufunc](*operands)
+            return cast(Tracer, COMPLEX_RULES[ufunc](*operands))
         return _without_rule(ufunc, operands, f"{ufunc.__name__} of complex values", "write it with exp, log and sqrt")
     if formula := dtypes.formula(ufunc, dtype):
         return from_parts((map_nodes(formula, [operand.parts[0] for operand in operands]),), dtype)
     return _without_rule(ufunc, operands, ufunc.__name__, "write it in terms of other functions, or as a gd.operation")
 
 
-def _without_rule(ufunc: np.ufunc, operands: Sequence[Tracer], what: str, remedy: str) -> Any:
+def _without_rule(ufunc: np.ufunc, operands: Sequence[Tracer], what: str, remedy: str) -> Tracer:
     known = [value for operand in operands if (value := operand.known()) is not None]
-    return ufunc(*known) if len(known) == len(operands) else refuse(f"{what} has no derivative rule", remedy)
-
-
-def _call_rule(name: str, function: object, args: Sequence[object], kwargs: Mapping[str, object]) -> Any:
-    if function not in FUNCTION_RULES:
-        refuse(f"{name} has no rule for traced values")
-    try:
-        return FUNCTION_RULES[function](*args, **kwargs)
-    except TypeError:
-        try:
-            inspect.signature(FUNCTION_RULES[function]).bind(*args, **kwargs)
-        except TypeError as mismatch:
-            refuse(f"{name} is called in a way that is not traced ({mismatch})", "leave that argument out")
-        raise
+    if len(known) < len(operands) or ufunc.nout > 1:
+        refuse(f"{what} has no derivative rule", remedy)
+    return as_tracer(ufunc(*known))
 
 
 def _scalars(tracer: Tracer) -> NDArray[np.object_]:
@@ -416,26 +368,19 @@ def _scalars(tracer: Tracer) -> NDArray[np.object_]:
     return np.fromiter(scalars, dtype=object, count=len(scalars)).reshape(tracer.array.shape)
 
 
-def _nested(function: Callable[[Any], object], value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_nested(function, item) for item in value)
-    return function(value)
-
-
-def call_on_scalars(
-    name: str, function: Callable[..., Any], args: Sequence[object], kwargs: Mapping[str, object]
-) -> Any:
+def call_on_scalars(function: Rule, args: Sequence[object], kwargs: Mapping[str, object]) -> object:
     """For a function without a rule: where no points are involved, NumPy's own code runs on scalar tracers."""
-    given: list[tuple[Tracer, NDArray[Any]]] = []
+    name = name_of(function)
+    given: list[tuple[Tracer, Plain]] = []
 
     def plain(value: object) -> object:
         if not isinstance(value, Tracer):
             return value
         if value.axis is not None:
-            _refuse_for_points(name, function)
+            refuse_for_points(function)
         value.own()
         given.append((value, np.asarray(value)))
-        if given[-1][1].dtype == object and value.dtype is COMPLEX and function not in _BLIND_TO_COMPLEX:
+        if given[-1][1].dtype == object and value.dtype is COMPLEX and function not in BLIND_TO_COMPLEX:
             refuse(f"{name} has no rule for complex values")
         return given[-1][1]
 
@@ -450,25 +395,13 @@ def call_on_scalars(
             base.adopt(result, is_detached=True)
         return result
 
-    plain_args = _nested(plain, list(args))
-    plain_kwargs = {key: _nested(plain, value) for key, value in kwargs.items()}
+    plain_args = [map_nested(plain, value) for value in args]
+    plain_kwargs = {key: map_nested(plain, value) for key, value in kwargs.items()}
     try:
         result = function(*plain_args, **plain_kwargs)
     except (TypeError, ValueError, AttributeError) as error:  # NumPy's ways of saying that it wants plain numbers
         refuse(f"{name} has no rule for traced values ({str(error).splitlines()[0][:80]})")
-    return _nested(traced, result)
-
-
-# They only move, add and multiply elements, so arrays of objects mean the same to them as complex ones.
-_BLIND_TO_COMPLEX = (np.kron, np.cross, np.tile, np.repeat, np.roll, np.diag, np.triu, np.tril, np.block, np.convolve)
-_ALONG_THE_ARRAY = (np.convolve, np.correlate, np.gradient, np.roll, np.sort, np.argsort, np.unwrap, np.unique, np.pad)
-_OVER_THE_ARRAY = (np.median, np.percentile, np.argmax, np.argmin, np.nonzero, np.append, np.insert, np.polyfit)
-
-
-def _refuse_for_points(name: str, function: object) -> NoReturn:
-    if function in _ALONG_THE_ARRAY or function in _OVER_THE_ARRAY or name.startswith("np.fft"):
-        couples_points(name)
-    refuse(f"{name} has no rule for arrays that depend on x")
+    return map_nested(traced, result)
 
 
 def is_complex(value: object) -> bool:
