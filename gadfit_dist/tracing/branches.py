@@ -96,6 +96,7 @@ class Scope:
     def start_again(self) -> None:
         self.refusal: Untraceable | None = None
         self.can_raise = False
+        self.reference_accuracy = 0.0  # of the user's own function, where a stand-in has replaced a solver of SciPy's
         self.has_reduced = False  # over an array input
         self.has_array_per_point = False  # a plain array was taken to go with the points of x
         self.has_looped = False  # over the points

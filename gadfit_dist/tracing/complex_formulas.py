@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from ..ad import operations as op
+from ..ad.features import steering
 from ..ad.graph import ONE, ZERO, Node, apply, postorder, where
 from .composites import is_nan
 from .dtypes import add, subtract
@@ -36,7 +37,7 @@ def _multiply(z: Complex, w: Complex) -> Complex:
 def _inverse(w: Complex) -> tuple[Complex, Node]:
     """u and s with 1 / w = u s, such that nothing overflows: u is the conjugate of w over its larger part (Smith)."""
     larger = where(op.seam(op.absolute(w.real), op.absolute(w.imag)), w.imag, w.real)
-    shrink = apply("stop", 1 / larger)  # u s is the same whatever this is, so it needs no derivative
+    shrink = steering(1 / larger)  # u s is the same whatever this is, so it needs no derivative
     real, imag = w.real * shrink, w.imag * shrink
     return Complex(real, -imag), 1 / (w.real * real + w.imag * imag)
 

@@ -46,7 +46,7 @@ class CustomOperation:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, CustomOperation):
+        if not isinstance(other, type(self)):
             return False
         return (other._identity, other._derivative_tape) == (self._identity, self._derivative_tape)
 
