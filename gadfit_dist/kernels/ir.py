@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 DOUBLE, INTEGER, FLAG, POINTER = "double", "i64", "i1", "ptr"
 STATUS = "i32"  # C's int
+FIRST_FUNCTION = "f0"
 ADDRESS_TABLE = "addresses"  # the symbol of a module's table of addresses outside it
 _LONGEST_BLOCK = 500  # the time to select instructions grows with the square of this
 

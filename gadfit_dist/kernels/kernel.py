@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ad.graph import Node, placeholder, postorder
+from ..ad.graph import ZERO, Node, placeholder, postorder
 from ..arrays import Floats, Indices
 from . import calls  # noqa: F401  (enters its rules in the table of calls)
 from .accumulate import BLOCK_COLUMNS, gram_routine, root_routine
@@ -134,8 +134,12 @@ class Kernel:
         self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node], target: Target
     ) -> None:
         unit = Unit(target)
+        computed = list(outputs)
+        while computed and computed[-1] is ZERO:  # their rows of the tile stay as they are made
+            computed.pop()
+        self._computed_count = len(computed)
         with compiler_lock:
-            function = MapWriter(unit, uniforms, inputs, lower(outputs, {*uniforms, *inputs})).write()
+            function = MapWriter(unit, uniforms, inputs, lower(computed, {*uniforms, *inputs})).write()
             self._map = Routine(function, target, "kernel")
         self._sorts_points = any(node.op in PREFERS_SORTED_POINTS for node in postorder(outputs))
         self._target = target
@@ -191,7 +195,14 @@ class Kernel:
             result=_address(result),
         )
         counts = Counts(
-            self._input_count, self._output_count, segments.count, own_uniforms, common_uniforms, columns, own
+            inputs=self._input_count,
+            outputs=self._output_count,
+            computed=max(self._computed_count, columns),
+            segments=segments.count,
+            own_uniforms=own_uniforms,
+            common_uniforms=common_uniforms,
+            columns=columns,
+            own_columns=own,
         )
         sweep_routine(self._target, fold != 0).call(_pack_sweep(*addresses, *counts))
         if pending.error is not None:

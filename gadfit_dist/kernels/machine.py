@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .. import __version__
 from ..errors import InputError
 from .code_cache import kept
-from .ir import ADDRESS_TABLE, Function
+from .ir import ADDRESS_TABLE, FIRST_FUNCTION, Function
 
 SIMD_VARIABLE = "GADFIT_DIST_SIMD"
 LISTINGS_VARIABLE = "GADFIT_DIST_LISTINGS"
@@ -145,25 +145,42 @@ def _linker() -> object:
 _library_numbers = itertools.count()
 
 
+class _Code(NamedTuple):
+    """Machine code, and what it takes to call it. It starts with the module's first function."""
+
+    parameters: int
+    image: bytes
+
+
+def _code_of(function: Function, target: Target) -> _Code:
+    source = str(function.module)
+    return _Code(len(function.parameters), kept(_recipe(source, target), partial(object_code, source, target)))
+
+
+def _recipe(source: str, target: Target) -> str:
+    return f"{__version__} {_llvm().llvm_version_info} {_processor(target)}\n{source}"
+
+
 class Routine:
     """A function in machine code, which lives as long as this object. Calling it releases the GIL."""
 
-    def __init__(self, function: Function, target: Target, name: str = "routine", is_generic: bool = False) -> None:
+    def __init__(self, function: Function | _Code, target: Target, name: str = "routine") -> None:
         """`name` labels it in listings and profiles."""
-        source = str(function.module)
+        entry = function.name if isinstance(function, Function) else FIRST_FUNCTION
         with compiler_lock:
-            recipe = f"{__version__} {_llvm().llvm_version_info} {_processor(target)}\n{source}"
-            code = kept(recipe, partial(object_code, source, target))
+            code = _code_of(function, target) if isinstance(function, Function) else function
             label = f"{next(_library_numbers)}-{name}"
-            builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
-            builder = builder.export_symbol(function.name).export_symbol(ADDRESS_TABLE)
-            self._library = builder.link(_linker(), label)
-        addresses = function.module.addresses
-        (ctypes.c_void_p * len(addresses)).from_address(self._library[ADDRESS_TABLE])[:] = list(addresses)
-        self.address: int = self._library[function.name]
-        self.call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(function.parameters))(self.address)
-        if folder := os.environ.get(LISTINGS_VARIABLE):
-            self._write_listings(Path(folder, str(os.getpid())), label, source, target, len(code))
+            builder = _llvm().JITLibraryBuilder().add_object_img(code.image).add_current_process()
+            self._library = builder.export_symbol(entry).export_symbol(ADDRESS_TABLE).link(_linker(), label)
+        self.address: int = self._library[entry]
+        self.call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * code.parameters)(self.address)
+        if isinstance(function, Function):
+            addresses = function.module.addresses
+            (ctypes.c_void_p * len(addresses)).from_address(self._library[ADDRESS_TABLE])[:] = list(addresses)
+            if folder := os.environ.get(LISTINGS_VARIABLE):
+                self._write_listings(
+                    Path(folder, str(os.getpid())), label, str(function.module), target, len(code.image)
+                )
 
     def _write_listings(self, folder: Path, label: str, source: str, target: Target, size: int) -> None:
         """Its LLVM text, its assembly, and a line by which `perf` can name its samples."""
@@ -190,3 +207,33 @@ def compiled_once(build: Builder) -> Builder:
         return made[args]
 
     return cast(Builder, get)
+
+
+@cache
+def _package_stamp() -> str:
+    """Changes when any of the package's files does, by the test that Python uses for its byte code."""
+    stamps = []
+    for folder, subfolders, files in os.walk(Path(__file__).parents[1]):
+        subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
+        for name in sorted(files):
+            status = os.stat(os.path.join(folder, name))
+            stamps.append((folder, name, status.st_size, status.st_mtime_ns))
+    return repr(stamps)
+
+
+def standalone_routine(write: Callable[[], Function], target: Target, name: str) -> Routine:
+    """A routine that calls no other by its address, and that its name and the target determine.
+
+    It is found on disk without writing its text, which takes longer than many a fit.
+    """
+    if os.environ.get(LISTINGS_VARIABLE):
+        return Routine(write(), target, name)
+
+    def make() -> bytes:
+        function = write()
+        assert function.name == FIRST_FUNCTION and not function.module.addresses
+        code = _code_of(function, target)
+        return bytes([code.parameters]) + code.image
+
+    stored = kept(_recipe(f"{name} {target.name} {_package_stamp()}", target), make)
+    return Routine(_Code(parameters=stored[0], image=stored[1:]), target, name)

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from .accumulate import BLOCK_COLUMNS
 from .ir import INTEGER, POINTER, Function, Module, Value
-from .machine import CALL_NUMBER, GROUP, LINE, STRIDE, TILE, Routine, Target, compiled_once
+from .machine import CALL_NUMBER, GROUP, LINE, STRIDE, TILE, Routine, Target, compiled_once, standalone_routine
 
 Word = TypeVar("Word", int, Value)  # a number in Python, or the value that compiled code has loaded
 
@@ -37,6 +37,7 @@ class Addresses(NamedTuple, Generic[Word]):
 class Counts(NamedTuple, Generic[Word]):
     inputs: Word
     outputs: Word
+    computed: Word  # the outputs after these are always zero
     segments: Word
     own_uniforms: Word
     common_uniforms: Word
@@ -90,10 +91,10 @@ class _SweepWriter:
 
     def _fold_tile(self, record: Value, points: Value) -> None:
         f, at, count = self.f, self._at, self._count
-        with f.range(points, points.round_up(GROUP), 4) as k, f.range(0, count.outputs) as i:
+        with f.range(points, points.round_up(GROUP), 4) as k, f.range(0, count.computed) as i:
             at.output_tile[i * STRIDE + k] = f.constant(0, lanes=4)
         sums = record + self._top_words
-        with f.range(0, self._sums) as i:
+        with f.range(0, count.computed - count.columns) as i:
             row = at.output_tile + (count.columns + i) * STRIDE
             total = f.variable(0.0, lanes=GROUP)
             with f.range(0, points, GROUP, nonempty=True) as k:
@@ -131,4 +132,4 @@ class _SweepWriter:
 
 @compiled_once
 def sweep_routine(target: Target, folds: bool) -> Routine:
-    return Routine(_SweepWriter(target).write(folds), target, "sweep")
+    return standalone_routine(lambda: _SweepWriter(target).write(folds), target, "folding-sweep" if folds else "sweep")

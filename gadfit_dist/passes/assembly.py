@@ -98,6 +98,19 @@ class Assembler:
         return np.concatenate([group.own, np.broadcast_to(group.common, (len(group.own), len(group.common)))], axis=1)
 
     @cached_property
+    def _has_a_block_per_segment(self) -> bool:
+        """One model whose segments are the blocks, with all columns free and in order: the usual global fit."""
+        structure = self._structure
+        if self.has_sparse or len(self._groups) != 1 or not structure.width:
+            return False
+        (group,) = self._groups
+        return (
+            group.own.T.shape == structure.is_used.shape
+            and np.array_equal(group.own.T.ravel(), np.arange(structure.border, structure.size))
+            and group.common.tolist() == [*range(structure.border), structure.size]
+        )
+
+    @cached_property
     def _gram_places(self) -> Indices:
         places = [np.empty(0, dtype=np.int64)]
         for group in self._groups:
@@ -115,6 +128,12 @@ class Assembler:
     def gram(self, answer: Answer[Block], method: str, tolerance: float) -> System:
         if self._is_direct:
             return GramSystem(answer.common[self._chunks[0].program.number], method, tolerance)
+        if self._has_a_block_per_segment:
+            (group,) = self._groups
+            rows = np.empty((self._structure.width, self._structure.width + len(group.common), self._structure.blocks))
+            np.concatenate([own.transpose(1, 2, 0) for own in _own_rows(answer, group)], axis=2, out=rows)
+            corner = GramSystem(np.triu(answer.common[group.number]), method, tolerance)
+            return ArrowGram(self._structure, rows, corner, tolerance)
         places = [self._gram_places]
         entries = []
         for group in self._groups:

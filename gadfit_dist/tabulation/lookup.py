@@ -13,8 +13,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..kernels.ir import INTEGER, POINTER, Module, Value, Variable
-from ..kernels.machine import GROUP, STRIDE, Routine, Target, compiled_once
+from ..kernels.ir import INTEGER, POINTER, Function, Module, Value, Variable
+from ..kernels.machine import GROUP, STRIDE, Routine, Target, compiled_once, standalone_routine
 from .pieces import COLUMN_BLOCK, HIGH, LOW, PIECE_HEAD, TERM_COUNT, TERMS, PieceWriter
 
 _FIRST_PIECE_PAYS = 24  # lookups: about as many as it has nodes
@@ -155,7 +155,7 @@ class _LookupWriter:
             place = pieces.part("waiting")[k].bits()
             pieces.part("results")[column * STRIDE + place] = pieces.part("outputs")[column * STRIDE + k]
 
-    def write(self) -> None:
+    def write(self) -> Function:
         f = self.f
         self._pieces.forget_if_outdated()
         position = f.variable(0, INTEGER)
@@ -172,10 +172,9 @@ class _LookupWriter:
             leave_if(end >= self._count)
         with f.when(self._waiting_count.get() > 0):
             self._compute_waiting()
+        return f
 
 
 @compiled_once
 def lookup_routine(target: Target) -> Routine:
-    writer = _LookupWriter(target)
-    writer.write()
-    return Routine(writer.f, target, "table")
+    return standalone_routine(lambda: _LookupWriter(target).write(), target, "table")

@@ -10,8 +10,8 @@ import math
 import sys
 from collections.abc import Callable
 
-from ...kernels.ir import INTEGER, Value
-from ...kernels.machine import CALL_NUMBER, Routine, Target, compiled_once
+from ...kernels.ir import INTEGER, Function, Value
+from ...kernels.machine import CALL_NUMBER, Routine, Target, compiled_once, standalone_routine
 from ..cuts import BLIND_PANELS, WORTH_SPLITTING
 from ..integral import DERIVATIVE_SLACK, ROUNDING_FLOOR
 from .edges import find_edges, start_cold
@@ -137,8 +137,7 @@ def _lay_out(work: Workspace, last_panels: Value) -> None:
         work.last_edges[index] = work.edges[index]
 
 
-@compiled_once
-def driver_routine(rule_size: int, target: Target) -> Routine:
+def _write_driver(rule_size: int, target: Target) -> Function:
     work = Workspace(rule_size, target)
     block, call = work.block, work.memory[CALL_NUMBER]
     is_same_call = block[LAST_CALL].equals(call)
@@ -150,4 +149,9 @@ def driver_routine(rule_size: int, target: Target) -> Routine:
     is_worth_keeping = has_met_tolerance & work.results[0].is_finite() & (block[VALUE_SIZE] > 0)
     block[LAST_PANELS] = is_worth_keeping.select(work.count.get(), 0)
     block[LAST_CALL] = call
-    return Routine(work.f, target, "quadrature")
+    return work.f
+
+
+@compiled_once
+def driver_routine(rule_size: int, target: Target) -> Routine:
+    return standalone_routine(lambda: _write_driver(rule_size, target), target, f"quadrature-{rule_size}")
