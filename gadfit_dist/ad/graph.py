@@ -268,3 +268,12 @@ def substitute(
         if node not in new:
             new[node] = build(node, tuple([new[arg] for arg in node.args])) if affected(node) else node
     return [new[node] for node in outputs]
+
+
+def replaced(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Replace any nodes, inside binders too."""
+    new = dict(replacements)
+    for node in postorder(outputs, leaves=replacements):
+        if node not in new:
+            new[node] = rebuild(node, tuple([new[arg] for arg in node.args]))
+    return [new[node] for node in outputs]

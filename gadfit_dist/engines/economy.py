@@ -12,6 +12,7 @@ from ..ad import operations as op
 from ..ad.graph import Node, placeholder, postorder
 from ..arrays import Floats
 from ..equations.staged import has_stage
+from ..integrals.budget import loosened, with_budgets
 from ..integrals.integral import DOMAINS, quadrature_of
 from ..kernels.kernel import NEVER, Cancel, Folded, Kernel, Segments, kernel_for
 from ..tabulation.coverage import Coverage, coverage_placeholders
@@ -51,11 +52,15 @@ class Economy:
 
 
 def _is_default(domain: Node) -> bool:
-    return quadrature_of(domain).rtol == 1e-10
+    return bool(quadrature_of(domain).has_default_rtol)
+
+
+def _least_rtol(domain: Node) -> Node:
+    return _DEFAULT_RTOL if _is_default(domain) else _GIVEN_RTOL
 
 
 def _rtol_of(domain: Node) -> Node:
-    return op.maximum(quadrature_of(domain).rtol, _DEFAULT_RTOL if _is_default(domain) else _GIVEN_RTOL)
+    return op.maximum(quadrature_of(domain).rtol, _least_rtol(domain))
 
 
 class Savings:
@@ -88,7 +93,7 @@ class Savings:
             coverage = coverage_placeholders(len(self.x))
             settings += [*_SWITCHES, *coverage.numbers()]
             outputs = Tabulator(self.x, self._own, self._value, coverage, _SWITCHES, _rtol_of).with_tables(outputs)
-        return kernel_for([*uniforms, *settings], inputs, outputs)
+        return kernel_for([*uniforms, *settings], inputs, with_budgets(loosened(outputs, _least_rtol)))
 
 
 class KernelWithEconomy(NamedTuple):

@@ -3,22 +3,24 @@
 A piece has a node at each end. So one that ends on a line sees it, and is halved until the line is resolved.
 
 An integral changes abruptly only where two things in its range meet: a peak passes a bound, say, or a narrow response
-passes a narrow line. So the integrand is *followed* along each bound, peak and jump, which leaves a function of the
-table's variable alone; and the features of those functions are the table's.
+passes a narrow line. Its node lists those things, since its panels start from them.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..ad import operations as op
-from ..ad.features import knots, smooth_features, switches, varying_nodes
-from ..ad.graph import NAN, Node, bodies, bound_variables, constant, outer_operands, where
-from ..ad.zeros import places_where, value_at, varies
+from ..ad.features import Feature, is_steering, knots, smooth_features, switches, varying_nodes
+from ..ad.graph import NAN, ZERO, Node, constant, postorder, where
+from ..ad.zeros import places_where, slope, value_at, varies
+from ..integrals.integral import Interval, is_infinite
+from .sites import integrals_of
 
 _MOST_CUTS = 64  # each lookup goes through all of them
-_MOST_FOLLOWED = 24  # nesting multiplies them; the outer integrals come first
+_MOST_MARKS = 16  # of one integral: every pair of them is solved for
 _NARROW = 1 / 30  # of a piece's width: its first nodes are then up to three of the line's widths apart
 _EVERYWHERE = constant(-math.inf), constant(math.inf)
 
@@ -45,36 +47,56 @@ def _own_switches(values: Sequence[Node], variable: Node) -> list[Node] | None:
     return [*(place for places, _ in found for place in places or ()), *knots(values, variable)]
 
 
-def _followed(domain: Node) -> list[Node]:
-    """The integrand at each finite bound, and at each of its own peaks, edges and jumps."""
-    (position,), (integrand,) = bound_variables(domain), bodies(domain)
-    lower, upper = outer_operands(domain)[:2]
-    places = [bound for bound in (lower, upper) if bound not in _EVERYWHERE]
-    places += [feature.place for feature in smooth_features([integrand], position, (lower, upper)).placed]
-    places += [place for switch in switches([integrand], position) for place in switch.places or ()]
-    return [value_at(integrand, position, place) for place in dict.fromkeys(places)]
+def _as_written(place: Node, variable: Node) -> Node:
+    """Quadrature may measure its variable from an origin of its own, and in a unit of its own."""
+
+    def is_machinery(node: Node) -> bool:
+        return is_steering(node) or (node.op == "var" and node is not variable)
+
+    while is_steering(place) or (place.op in ("sub", "div") and is_machinery(place.args[1])):
+        place = place.args[0]
+    return place
 
 
-def _all_followed(values: Sequence[Node], variable: Node) -> list[Node]:
-    followed: list[Node] = []
-    latest = list(values)
-    while latest and len(followed) < _MOST_FOLLOWED:
-        domains = [node for node in varying_nodes(latest, variable) if node.op == "interval"]
-        latest = [function for domain in domains for function in _followed(domain)][: _MOST_FOLLOWED - len(followed)]
-        followed += latest
-    return followed
+def _marks(member: Node, variable: Node) -> dict[Node, Node]:
+    """The places in an integral's range at which something happens, and their widths: 0 for a bound or a jump."""
+    binder = member.args[0]
+    marks: dict[Node, Node] = {}
+    sharp: list[Node] = []
+    for interval in map(Interval.of, integrals_of(binder)):
+        marks |= {_as_written(place, variable): _as_written(width, variable) for place, width in interval.features}
+        sharp += interval.points
+        if binder.op == "interval":
+            sharp += [interval.lower, interval.upper]
+    if binder.op == "march":  # it chooses among its bounds and jumps by their numbers
+        choices = [node for node in postorder(member.args[1:]) if node.op == "where" and node.args[0].op == "eq"]
+        own = [node for node in choices if not node.args[0].free <= variable.free]
+        sharp += [place for node in own for place in node.args[1:]]
+    marks |= {_as_written(place, variable): ZERO for place in sharp}
+    usable = [place for place in marks if place.free | marks[place].free <= variable.free and not is_infinite(place)]
+    return {place: marks[place] for place in usable[:_MOST_MARKS]}
+
+
+def _meetings(marks: dict[Node, Node], variable: Node) -> Iterator[Feature]:
+    for first, second in itertools.combinations(marks, 2):
+        distance = first - second
+        for place in places_where(distance, variable) or ():
+            if marks[first] is ZERO and marks[second] is ZERO:
+                yield Feature(place, ZERO)
+            else:
+                width = (marks[first] + marks[second]) / op.absolute(slope(distance, variable))
+                yield Feature(place, value_at(width, variable, place))
 
 
 def find_cuts(values: Sequence[Node], variable: Node, widest: Node) -> list[Node] | None:
     """Each is NaN while it is not needed. None if the values are not safe to interpolate."""
-    necessary = _own_switches(values, variable)
-    if necessary is None or len(set(necessary)) > _MOST_CUTS:
+    cuts = _own_switches(values, variable)
+    if cuts is None or len(set(cuts)) > _MOST_CUTS:
         return None
-    followed = _all_followed(values, variable)
-    lines = []
-    for place, width in smooth_features([*values, *followed], variable, _EVERYWHERE).placed:
+    features = smooth_features(values, variable, _EVERYWHERE).placed
+    features += _meetings(_marks(values[0], variable), variable)
+    for place, width in features:
         octave = op.absolute(place)
         piece = where(op.less(widest, octave), widest, octave)
-        lines.append(where(op.less(width, _NARROW * piece), place, NAN))
-    kinks = [place for switch in switches(followed, variable) for place in switch.places or ()]
-    return list(dict.fromkeys([*necessary, *lines, *kinks]))[:_MOST_CUTS]
+        cuts.append(place if width is ZERO else where(op.less(width, _NARROW * piece), place, NAN))
+    return list(dict.fromkeys(cuts))[:_MOST_CUTS]

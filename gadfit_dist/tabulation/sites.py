@@ -9,6 +9,9 @@ from ..ad.graph import Node, bodies, bound_variables, outer_operands, postorder
 from ..ad.scopes import dependencies, schedule
 from ..integrals.integral import DOMAINS
 
+# A sum or a loop may hide a jump or a line in each of its terms, so it is no site, even if it holds integrals.
+_INTEGRATING = (*DOMAINS, "march")
+
 
 class Site(NamedTuple):
     binder: Node
@@ -81,7 +84,7 @@ def find_sites(outputs: Sequence[Node], x: Sequence[Node]) -> list[Site]:
         enclosing_of.setdefault(binder, enclosing)
     sites = []
     for binder, enclosing in enclosing_of.items():
-        if not integrals_of(binder):
+        if binder.op not in _INTEGRATING or not integrals_of(binder):
             continue
         members = list(members_of[binder])
         captured = [need for member in members for need in dependencies(member) if need is not binder]

@@ -14,7 +14,6 @@ from typing import Generic, NamedTuple, TypeVar
 
 from ..ad import operations as op
 from ..ad.graph import (
-    ONE,
     ZERO,
     Node,
     bind,
@@ -26,6 +25,7 @@ from ..ad.graph import (
     outer_operands,
     postorder,
     rebuild,
+    replaced,
     variable,
 )
 from ..integrals.integral import DOMAINS
@@ -69,14 +69,6 @@ class Columns(NamedTuple):
     bounds: int  # estimates of error, for which the largest in a piece stands
 
 
-def _replaced(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    new = dict(replacements)
-    for node in postorder(outputs, leaves=replacements):
-        if node not in new:
-            new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
-    return [new[node] for node in outputs]
-
-
 def _between(low: Node, high: Node, fraction: float) -> Node:
     if fraction in (0, 1):  # an end may be infinite
         return high if fraction else low
@@ -97,10 +89,10 @@ class Tabulator:
         probe = site.argument
         for binder in reversed(site.enclosing):
             if binder.op in DOMAINS:
-                low, high = outer_operands(binder)[:2] or (ZERO, ONE)
-                (probe,) = _replaced([probe], dict.fromkeys(bound_variables(binder), _between(low, high, fraction)))
+                low, high = outer_operands(binder)[:2]
+                (probe,) = replaced([probe], dict.fromkeys(bound_variables(binder), _between(low, high, fraction)))
         places = [_between(row.low, row.high, fraction) for row in self.coverage.rows]
-        return _replaced([probe], dict(zip(self.x, places, strict=True)))[0]
+        return replaced([probe], dict(zip(self.x, places, strict=True)))[0]
 
     def _extent(self, site: Site) -> Node:
         """About how far the argument ranges; NaN if that cannot be told cheaply."""
@@ -137,8 +129,8 @@ class Tabulator:
         members = [*values, *slopes, *bounds]
         own = variable(_TABLE_LEVEL, number)
         direct = [rebuild(member, tuple(new[arg] for arg in member.args)) for member in members]
-        columns = _replaced(direct, {new[site.argument]: own})
-        plain = _replaced(members, {site.argument: own})  # without the tables inside, which would hide their features
+        columns = replaced(direct, {new[site.argument]: own})
+        plain = replaced(members, {site.argument: own})  # without the tables inside, which would hide their features
         operands = self._operands(site, plain)
         cuts = find_cuts(plain[: len(values)] or plain, own, operands.widest)
         if cuts is None:
