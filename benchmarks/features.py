@@ -1,4 +1,4 @@
-"""Stiff kinetics, compiled gradients, the file reader and start-up.
+"""ODEs, SciPy in the model, compiled gradients, the file reader and start-up.
 
 python -m benchmarks.features
 """
@@ -60,12 +60,65 @@ def robertson():
         chi2["theirs"] = 2 * found.cost
 
     def ours():
+        start["k1"] *= 1 + 1e-9  # else the solutions kept from the last run would serve
         chi2["ours"] = gd.fit(kinetics, data, start).chi2
 
     first, repeated, peer = fastest(ours, 1), fastest(ours), fastest(theirs, 3)
     np.testing.assert_allclose(chi2["ours"], chi2["theirs"], rtol=1e-3)
     print(f"Robertson: {first:.3f} s at first, {repeated:.3f} s repeated; least_squares with solve_ivp {peer:.2f} s")
     print(f"  {peer / first:.1f} and {peer / repeated:.1f} times faster")
+
+
+def subjects():
+    """A two-compartment model of 200 subjects, each with rates of its own, on one thread and on two."""
+
+    def model(t, absorption, clearance, inward, outward, volume):
+        def rates(_, y):
+            exchange = inward * y[1] - outward * y[2]
+            return [-absorption * y[0], absorption * y[0] - clearance * y[1] / (1 + y[1] / 100) - exchange, exchange]
+
+        return gd.odeint(rates, [100.0, 0, 0], t)[1] / volume
+
+    t, generator = np.geomspace(0.25, 48, 12), np.random.default_rng(0)
+    curves = [model(t, *generator.lognormal(np.log([1.2, 0.2]), 0.2), 0.3, 0.1, 10) for _ in range(200)]
+    data = [gd.Dataset(t, curve + generator.normal(0, 0.02, 12), 0.02) for curve in curves]
+    start = {"absorption": gd.Local(1.0), "clearance": gd.Local(0.25), "inward": 0.25, "outward": 0.12, "volume": 9}
+    times = {1: [], 2: []}
+    for threads in (1, 2) * 6:
+        times[threads].append(fastest(partial(gd.fit, model, data, start, threads=threads), 1))
+    one, two = min(times[1]), min(times[2])
+    print(f"200 subjects: {one:.2f} s on one thread, {two:.2f} s on two, {one / two:.2f}x")
+
+
+def scipy_in_the_model():
+    """Scripts with SciPy's integrators left in, fitted by us and by SciPy."""
+
+    def debye(T, theta, gamma):
+        integral = integrate.quad(lambda u: u**4 * np.exp(u) / np.expm1(u) ** 2, 0, theta / T)[0]
+        return gamma * T + 75 * (T / theta) ** 3 * integral
+
+    def looped(T, theta, gamma):
+        return np.array([debye(each, theta, gamma) for each in T])
+
+    def beam(x, power, waist):
+        def intensity(angle, r, offset):
+            return r * np.exp(-2 * (r * r + offset * offset - 2 * offset * r * np.cos(angle)) / waist**2)
+
+        return np.array([power * integrate.dblquad(intensity, 0, 1, 0, np.pi, (offset,))[0] for offset in x])
+
+    heat = np.linspace(5, 300, 80), {"theta": 340.0, "gamma": 7e-4}
+    scan = np.linspace(0, 2, 15), {"power": 1.0, "waist": 0.8}
+    for name, model, (x, truth) in [
+        ("quad", looped, heat),
+        ("vectorize", np.vectorize(debye), heat),
+        ("dblquad", beam, scan),
+    ]:
+        sigma = 0.01 * model(x, **truth)
+        y = model(x, **truth) + np.random.default_rng(0).normal(0, sigma)
+        start = {name: 0.92 * value for name, value in truth.items()}
+        ours = fastest(partial(gd.fit, model, gd.Dataset(x, y, sigma), start, threads=1))
+        theirs = fastest(partial(optimize.curve_fit, model, x, y, list(start.values()), sigma), 3)
+        print(f"{name} in the model: {ours * 1e3:.1f} ms repeated, {theirs / ours:.0f} times faster than curve_fit")
 
 
 def gradients():
@@ -106,5 +159,6 @@ if __name__ == "__main__":
     compileall.compile_dir("gadfit_dist", quiet=1)
     os.environ["GADFIT_DIST_CACHE"] = ""
     with one_core():
-        for benchmark in (robertson, gradients, reader, start_up):
+        for benchmark in (robertson, scipy_in_the_model, gradients, reader, start_up):
             benchmark()
+    subjects()

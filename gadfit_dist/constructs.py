@@ -5,6 +5,7 @@ in `ad.evaluate.BINDER_RULES`, its code in `kernels.maps.CALLS`, and its saved f
 """
 
 # ruff: noqa: F401
+from .ad import special_functions
 from .equations import loop, ode_solver, root, sensitivities
 from .integrals import evaluation, integral, machine_code, march, saved_integrals
 from .sums import constant_arrays, over_points, totals

@@ -61,7 +61,10 @@ def _is_sound(node: Node) -> bool:
     if node.op in ("lookup", "search"):
         return len(node.args) >= 2
     if node.op in OPERATIONS:
-        return len(node.args) == getattr(OPERATIONS[node.op].value, "nin", len(node.args))
+        operation = OPERATIONS[node.op]
+        if operation.library_call:
+            return len(node.args) == operation.library_call.arity
+        return len(node.args) == getattr(operation.value, "nin", len(node.args))
     return node.op in ("const", "input", "var") and not node.args
 
 
