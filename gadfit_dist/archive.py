@@ -6,7 +6,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -36,16 +36,17 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def write_archive(path: FilePath, kind: str, version: int, content: dict[str, Any]) -> None:
+def write_archive(path: FilePath, kind: str, version: int, content: Mapping[str, object]) -> None:
     """Arrays anywhere in the content are stored as members, and {"$array": member} stands for them."""
     arrays: dict[str, Any] = {}
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray):
             raise TypeError(f"a {type(value).__name__} cannot be saved")
-        arrays[name := f"array{len(arrays)}"] = value
+        name = f"array{len(arrays)}"
+        arrays[name] = value
         return {"$array": name}
 
     document = json.dumps({"format": f"gadfit-dist {kind}", "version": version, **content}, default=encode)
@@ -59,7 +60,8 @@ def read_archive(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
             content: dict[str, Any] = json.loads(
                 archive[_DOCUMENT].tobytes(), object_hook=lambda d: archive[d["$array"]] if list(d) == ["$array"] else d
             )
-        found, version = content["format"], int(content["version"])
+        found = content["format"]
+        version = int(content["version"])
     except FileNotFoundError:
         raise
     except (

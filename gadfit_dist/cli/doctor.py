@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import importlib.metadata
-import math
 import platform
 import shutil
 import subprocess
@@ -17,9 +16,9 @@ from ..kernels.machine import available_targets, current_target, libmvec
 from ..linalg.scalapack_library import INSTALL
 
 _PACKAGES = {
-    "required": "numpy scipy llvmlite dask distributed",
+    "required": "numpy scipy llvmlite dask distributed tqdm",
     "[plot]": "matplotlib",
-    "[tables]": "pandas pyarrow openpyxl",
+    "[tables]": "pandas pyarrow openpyxl h5py",
     "[ode]": "scikit-sundae",
     "[precision]": "mpmath",
     "[dashboard]": "bokeh",
@@ -27,6 +26,7 @@ _PACKAGES = {
     "[mpi]": "dask-mpi mpi4py scalapack4py",
 }
 _BATCH_COMMANDS = {"sbatch": "slurm", "pbsnodes": "pbs", "bsub": "lsf", "qconf": "sge"}
+_LARGEST_ERROR = 1e-10  # of the test integral: its default tolerance
 _NO_START = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; "
 
 
@@ -49,7 +49,10 @@ def _probe(code: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    target, error = current_target(), abs(integrate(lambda t: t**0.5, 0, 1) * 1.5 - 1)
+    target = current_target()
+    error = abs(integrate(lambda t: t**0.5, 0, 1) * 1.5 - 1)
+    works = error < _LARGEST_ERROR
+    batch_systems = [name for command, name in _BATCH_COMMANDS.items() if shutil.which(command)]
     mpi = _probe("print(MPI.Get_library_version().split(',')[0].splitlines()[0])")
     scalapack = mpi and _probe(
         "from gadfit_dist.linalg.scalapack_library import library; print(library().blacs._name or 'found')"
@@ -60,15 +63,12 @@ def run(arguments: argparse.Namespace) -> int:
             f"{__version__}, Python {platform.python_version()}, {platform.machine()}, {allowed_cores()} cores"
         ),
         "SIMD path": f"{target.name} (this processor runs {', '.join(available_targets())})",
-        "compiler": "works"
-        if math.isclose(error, 0, abs_tol=1e-10)
-        else f"WRONG: a test integral is off by {error:.2g}",
+        "compiler": "works" if works else f"WRONG: a test integral is off by {error:.2g}",
         "libmvec": "in use" if uses_libmvec else "not in use; NumPy's and SciPy's own loops stand in",
         "MPI": f"{mpi}; mpirun: {shutil.which('mpirun') or 'not on the PATH'}" if mpi else "not available",
         "ScaLAPACK": scalapack or f"not available. {INSTALL}",
-        "batch system": ", ".join(name for command, name in _BATCH_COMMANDS.items() if shutil.which(command))
-        or "none found",
+        "batch system": ", ".join(batch_systems) or "none found",
         **{extra: ", ".join(map(_version, packages.split())) for extra, packages in _PACKAGES.items()},
     }
     print("\n".join(f"{name:<14}{text}" for name, text in rows.items()))
-    return 0 if error < 1e-10 else 1
+    return 0 if works else 1

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import InputError, require_choice
@@ -28,7 +29,7 @@ class FitState:
     record: Iteration
     seconds: float
     _vectors: tuple[Floats, Floats, Floats]
-    _by_name: Callable[[Floats, bool], Any]
+    _by_name: Callable[[Floats, bool], object]  # of a vector, and whether that is a position or a step
 
     def __getattr__(self, name: str) -> Any:
         if name not in Iteration._fields:
@@ -37,19 +38,23 @@ class FitState:
 
     @property
     def values(self) -> Any:
-        return self._by_name(self._vectors[0], True)
+        """By name for `gd.fit`, and as a vector for `gd.least_squares`."""
+        position, _, _ = self._vectors
+        return self._by_name(position, True)
 
     x = values
 
     @property
     def delta1(self) -> Any:
         """The step's velocity."""
-        return self._by_name(self._vectors[1], False)
+        _, velocity, _ = self._vectors
+        return self._by_name(velocity, False)
 
     @property
     def delta2(self) -> Any:
         """The step's acceleration, half of which is added to it."""
-        return self._by_name(self._vectors[2], False)
+        _, _, acceleration = self._vectors
+        return self._by_name(acceleration, False)
 
 
 class Log:
@@ -58,9 +63,11 @@ class Log:
     def __init__(self, verbose: int | Collection[str], local_names: Collection[str] = ()) -> None:
         if isinstance(verbose, int) and not 0 <= verbose < len(_LEVELS):
             raise InputError(f"verbose must be 0, 1, 2, 3 or a list of items, not {verbose}.")
-        self.items = (
-            _LEVELS[verbose] if isinstance(verbose, int) else [verbose] if isinstance(verbose, str) else verbose
-        )
+        self.items: Collection[str]
+        if isinstance(verbose, int):
+            self.items = _LEVELS[verbose]
+        else:
+            self.items = [verbose] if isinstance(verbose, str) else verbose
         for item in self.items:
             require_choice("An item of verbose", item, ITEMS)
         self._local_names = local_names
@@ -75,10 +82,12 @@ class Log:
             return
         record = logger.makeRecord(logger.name, logging.INFO, __file__, 0, "%s", (text,), None)
         # `verbose` is the user's explicit wish, so it holds whatever the logger's level, and without any set-up.
-        (logger if logger.hasHandlers() else logging.StreamHandler(sys.stderr)).handle(record)
+        handler = logger if logger.hasHandlers() else logging.StreamHandler(sys.stderr)
+        handler.handle(record)
 
-    def _vector(self, title: str, values: Any, wanted: Callable[[str], bool]) -> None:
-        for name, value in values.items() if isinstance(values, dict) else [("x", values)]:
+    def _vector(self, title: str, values: Mapping[str, ArrayLike] | Floats, wanted: Callable[[str], bool]) -> None:
+        by_name = values if isinstance(values, Mapping) else {"x": values}
+        for name, value in by_name.items():
             if wanted(name):
                 self.line(f"  {title}{name} = {np.array2string(np.asarray(value), precision=7, threshold=12)}")
 
@@ -92,9 +101,10 @@ class Log:
         def is_shown(name: str) -> bool:
             return ("local" if name in self._local_names else "shared") in self.items
 
+        def is_step_shown(name: str) -> bool:
+            return name not in self._local_names or is_shown(name)
+
         self._vector("", state.values, is_shown)
         for item in ("delta1", "delta2"):
             if item in self.items:
-                self._vector(
-                    f"{item} of ", getattr(state, item), lambda name: name not in self._local_names or is_shown(name)
-                )
+                self._vector(f"{item} of ", getattr(state, item), is_step_shown)

@@ -63,8 +63,12 @@ def by_name(text: str) -> Shape | None:
         match = re.fullmatch(r"polynomial\(?(\d{1,2})\)?", name)
         return polynomial(int(match[1])) if match else _SHAPES.get(name)
 
-    terms = [[single(name.strip().lower()) for name in term.split("*")] for term in text.split("+", _MOST_TERMS)]
-    if not all(factor is not None for term in terms for factor in term) or sum(map(len, terms)) > _MOST_TERMS:
+    if text.count("+") + text.count("*") >= _MOST_TERMS:
         return None
-    shape: Shape | None = functools.reduce(operator.add, (functools.reduce(operator.mul, term) for term in terms))
-    return shape
+    terms = []
+    for term in text.split("+"):
+        factors = [single(name.strip().lower()) for name in term.split("*")]
+        if None in factors:
+            return None
+        terms.append(functools.reduce(operator.mul, filter(None, factors)))
+    return functools.reduce(operator.add, terms)

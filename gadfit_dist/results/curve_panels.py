@@ -137,7 +137,7 @@ def draw_curve(result: Summary, number: int, top: Axes, bottom: Axes, style: Sty
             top.fill_between(model.x, low, high, color=part.fit_colour, alpha=0.25, lw=0, label=label)
         if model.start is not None:
             line = ("--" if part.of is np.real else ":") if joins else "+"
-            top.plot(model.x, part.of(model.start), line, color=GREEN, label=f"start{part.suffix}")
+            top.plot(model.x, part.of(model.start), line, color=GREEN, zorder=4, label=f"start{part.suffix}")
         bottom.plot(x, part.of(residuals), "o", ms=size, color=colour, alpha=0.75)
     bottom.axhline(0, color=RED, lw=0.8)
     top.set_title(title(result, number), fontsize=10)

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import optional_module
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import real_points_of
 from ..problem.origin import is_named
 from .report import printable
 from .summary import Summary
@@ -64,7 +65,7 @@ def residual_label(result: Summary, number: int) -> str:
 
 
 def chi2_per_point(result: Summary) -> Floats:
-    return result.chi2_per_dataset / [dataset.real_points for dataset in result.datasets]
+    return result.chi2_per_dataset / real_points_of(result.datasets)
 
 
 def worst_first(result: Summary) -> list[int]:

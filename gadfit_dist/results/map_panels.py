@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import names_of, real_points_of
 from .curve_panels import Curve, Style, at_start
 from .figures import every_nth, plain, residual_label, suits_log_axis, title, x_label, y_label
 from .summary import Summary
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 600  # and points along one: more than a map has pixels
 _MOST_COLUMNS = 1500
+_MOST_COMPARED = 10_000  # curves, of a million, to tell that they share their x
 _MOST_SCATTERED = 40_000
 _LEAST_FILLED = 0.3  # of the cells of a grid, for points to be drawn as cells
 _JUMP = 0.1  # of its range: a step of the second variable between neighbours in the first that no smooth function makes
@@ -84,14 +86,17 @@ def share_a_grid(datasets: Sequence[Dataset]) -> bool:
     first = datasets[0]
     if first.is_lazy or first.variables is not None or len(np.unique(first.x)) < max(2, len(first)):
         return False
-    return all(not each.is_lazy and each.kind == first.kind and np.array_equal(each.x, first.x) for each in datasets)
+    shown = datasets[every_nth(len(datasets), _MOST_COMPARED)]
+    if (real_points_of(datasets) != first.real_points).any():
+        return False
+    return all(not each.is_lazy and each.kind == first.kind and np.array_equal(each.x, first.x) for each in shown)
 
 
 def coordinate_of_datasets(result: Summary) -> tuple[Floats, str]:
     """What tells the curves apart: names that are numbers, else a fixed local parameter, else their position."""
     candidates = []
     with contextlib.suppress(ValueError):  # of a name that is no number
-        candidates.append((np.array([float(dataset.name or "") for dataset in result.datasets]), "dataset's name"))
+        candidates.append((np.array([float(name or "") for name in names_of(result.datasets)]), "name of the dataset"))
     for name, slots in result._layout.slots.items():
         if slots.is_local and not slots.shape and not result._layout.is_free[slots.span].any():
             candidates.append((np.asarray(result.values[name]), plain(name)))
@@ -115,7 +120,8 @@ def plane_of_curves(result: Summary, style: Style) -> Plane:
         layers |= _start_layer(result, numbers, datasets)
     first = datasets[0]
     columns = every_nth(len(first), _MOST_COLUMNS)
-    x, y = np.meshgrid(first.x[columns], coordinate[numbers])
+    x = np.array([dataset.x[columns] for dataset in datasets])
+    y = np.broadcast_to(coordinate[numbers, None], x.shape)
     layers = {name: values[:, columns].ravel() for name, values in layers.items()}
     count = len(result.datasets)
     heading = f"{count:,} curves" if len(numbers) == count else f"{len(numbers):,} of {count:,} curves"
