@@ -8,6 +8,7 @@ on the other; whatever is carried from one turn to the next fails that test.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 from ..ad import operations as op
 from ..ad.graph import NAN, ONE, Node, apply, constant, placeholder, postorder, rebuild, rewrite, where
@@ -115,7 +116,8 @@ def is_from_a_loop(nodes: Sequence[Node]) -> bool:
     return has_looped() and any(node.op in _MARKS for node in postorder(nodes))
 
 
-def _without_loops(nodes: Sequence[Node]) -> list[Node]:
+@lru_cache(maxsize=64)  # half the time of tracing a small model again
+def _without_loops(nodes: tuple[Node, ...]) -> list[Node]:
     def unmarked(turn: int) -> list[Node]:
         def rule(node: Node, args: tuple[Node, ...]) -> Node:
             return args[0] if node.op == _MARKS[turn] else rebuild(node, args)
@@ -133,7 +135,7 @@ def finished(nodes: Sequence[Node], has_points: bool, scope: Scope) -> list[Node
     if has_points and scope.if_points_remain:
         raise scope.if_points_remain
     if scope.has_looped:
-        nodes = _without_loops(nodes)
+        nodes = _without_loops(tuple(nodes))
     if scope.points and not has_points and over_points.needs_whole_datasets(nodes):
         couples_points("a reduction over x, in a function that returns one number,")
     if scope.points and scope.has_array_per_point:
