@@ -112,6 +112,8 @@ class Dual:
         return result
 
     def __getitem__(self, key: Value) -> Value:
+        if type(key) is int and self._slopes is not None and self._slopes.ndim == 2:  # the bulk of any loop
+            return Dual(self.value[key], self._slopes[:, key].copy())
         if isinstance(key, Tracer):
             return self.as_traced(as_table=True)[key]
         parts = key if isinstance(key, tuple) else (key,)
@@ -318,7 +320,7 @@ def varies(value: Value) -> bool:
 def split(operand: Value) -> tuple[Value, Value]:
     """The value and the slopes (or None) of a number, an array, a dual, or any nesting of them."""
     if type(operand) is Dual:
-        return operand.value, operand.slopes
+        return operand.value, operand._slopes if operand._base is None else operand.slopes
     if isinstance(operand, np.ndarray) and operand.dtype.kind == "O":
         return split(operand.tolist())
     if not isinstance(operand, list | tuple):
@@ -351,4 +353,4 @@ def value_of(operand: Value) -> Value:
 def aligned(slopes: Value, ndim: int) -> Value:
     """Slopes, ready to broadcast against those of a value with this many axes."""
     missing = ndim + 1 - slopes.ndim
-    return slopes.reshape(len(slopes), *[1] * missing, *slopes.shape[1:]) if missing > 0 else slopes
+    return slopes[(slice(None),) + (None,) * missing] if missing > 0 else slopes

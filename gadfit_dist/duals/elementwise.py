@@ -8,17 +8,18 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import special
 
-from ..ad.evaluate import DOUBLES
 from ..ad.graph import ONE, ZERO, Node, placeholder, postorder
 from ..ad.modes import reverse
-from ..ad.operations import OPERATIONS, TRUTH_VALUED
+from ..ad.operations import OPERATIONS, TRUTH_VALUED, operation_of
 from ..tracing.branches import Untraceable, isolated
 from ..tracing.recording import trace
-from ..tracing.tracer import Tracer, as_tracer, is_complex
+from ..tracing.tracer import Tracer, as_tracer
 from .dual import Dispatch, Dual, Function, Value, aligned, as_constant, gathered, refuse, split, value_of, varies
 from .opaque import difference_call
 from .rules import RULES, call_function
 from .run import Condition, current_run
+
+Terms = list[tuple[int, int | None]]
 
 # A real rule that is made of these holds for complex arguments too.
 _ANALYTIC = frozenset({"add", "sub", "mul", "mulz", "div", "neg", "pow", "exp", "log", "sqrt", "sin", "cos", "pi"})
@@ -45,31 +46,41 @@ _FUNCTION_OF_REDUCTION: dict[tuple[np.ufunc, str], Function] = {
 
 
 class _Partials:
-    """The derivatives of a ufunc's results with respect to some of its arguments, as a list of NumPy calls."""
+    """The derivatives of a ufunc's results with respect to some of its arguments, as a list of NumPy calls.
+
+    Values have places in one list: the results, the arguments, the constants, and then what each step computes.
+    """
 
     def __init__(self, arguments: Sequence[Node], results: Sequence[Node], varying: Sequence[int]) -> None:
         sources = [arguments[index] for index in varying]
-        self._known = [*results, *arguments]
-        self.nodes = [reverse({result: ONE}, sources) for result in results]
-        order = postorder([node for row in self.nodes for node in row], leaves=set(self._known))
-        order = [node for node in order if node not in self._known]
-        self._constants = {node: np.float64(node.attr) for node in order if node.op == "const"}
-        self._steps = [node for node in order if node.op != "const"]
-        self.is_in_table = all(node.op in OPERATIONS for node in self._steps)
-        self.is_analytic = all(node.op in _ANALYTIC for node in self._steps)
+        known = [*results, *arguments]
+        partials = [reverse({result: ONE}, sources) for result in results]
+        order = postorder([node for row in partials for node in row], leaves=set(known))
+        constants = [node for node in order if node.op == "const" and node not in known]
+        steps = [node for node in order if node.op != "const" and node not in known]
+        place = {node: index for index, node in enumerate([*known, *constants, *steps])}
+        self.is_analytic = all(node.op in _ANALYTIC for node in steps)
+        self.is_differenced = any(node.op not in OPERATIONS for node in steps)
+        self._constants = [np.float64(node.attr) for node in constants]
+        self._steps = [(_function_of(node), [place[arg] for arg in node.args]) for node in steps]
+        # For each result: which of the varying arguments move it, and the place of that partial, or None for 1.
+        self.terms = [
+            [(index, None if node is ONE else place[node]) for index, node in enumerate(row) if node is not ZERO]
+            for row in partials
+        ]
 
-    def __call__(self, arguments: Sequence[Value], results: Sequence[Value]) -> dict[Node, Value]:
-        values = self._constants.copy()
-        values.update(zip(self._known, (*results, *arguments), strict=True))
-        for node in self._steps:
-            operands = [values[arg] for arg in node.args]
-            if node.op == "mulz":
-                values[node] = times(*operands)
-            elif node.op in TRUTH_VALUED:
-                values[node] = DOUBLES.apply(node.op, operands)
-            else:
-                values[node] = OPERATIONS[node.op].value(*operands)
+    def __call__(self, arguments: Sequence[Value], results: Sequence[Value]) -> list[Value]:
+        values = [*results, *arguments, *self._constants]
+        for function, places in self._steps:
+            values.append(function(*[values[place] for place in places]))
         return values
+
+
+def _function_of(node: Node) -> Function:
+    if node.op == "mulz":
+        return times
+    function: Function = operation_of(node).value
+    return (lambda *args: function(*args) * 1.0) if node.op in TRUTH_VALUED else function
 
 
 @lru_cache(maxsize=1024)
@@ -80,8 +91,7 @@ def _partials_of(ufunc: np.ufunc, varying: tuple[int, ...]) -> _Partials | None:
             results = list(trace(lambda: ufunc(*map(Tracer, arguments))).grid().flat)
     except Untraceable:
         return None
-    partials = _Partials(arguments, results, varying)
-    return partials if partials.is_in_table else None
+    return _Partials(arguments, results, varying)
 
 
 def times(partial: Value, slopes: Value) -> Value:
@@ -92,21 +102,18 @@ def times(partial: Value, slopes: Value) -> Value:
     return partial * slopes
 
 
-def _chain(result: Value, nodes: Sequence[Node], partials: dict[Node, Value], slopes: Sequence[Value]) -> Value:
+def _chain(result: Value, terms: Terms, known: Sequence[Value], slopes: Sequence[Value]) -> Value:
     """The sum over the arguments of the partial derivative times the argument's slopes."""
-    total = None
-    is_fresh = False
-    for node, of_argument in zip(nodes, slopes, strict=True):
-        if node is ZERO:
-            continue
-        term = aligned(of_argument, result.ndim)
-        if node is not ONE:
-            term = times(partials[node], term)
-        is_fresh = node is not ONE or total is not None
-        total = term if total is None else total + term
-    if total is None:
+    if not terms:
         return as_constant(result)
-    if is_fresh and total.shape[1:] == result.shape and total.dtype == result.dtype:
+    total = None
+    for argument, place in terms:
+        term = aligned(slopes[argument], result.ndim)
+        if place is not None:
+            term = times(known[place], term)
+        total = term if total is None else total + term
+    is_new_array = len(terms) > 1 or place is not None
+    if is_new_array and total.size == len(total) * result.size and total.dtype == result.dtype:
         return Dual(result, total)
     full = np.empty((len(total), *result.shape), dtype=result.dtype)
     full[...] = total
@@ -127,9 +134,10 @@ def _of_complex(ufunc: np.ufunc, z: Value, result: Value, slopes: Value) -> Valu
 def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
     values, slopes, varying = [], [], []
     for index, operand in enumerate(operands):
-        if type(operand) is Tracer:
+        kind = type(operand)
+        if kind is Tracer:
             return ufunc(*(as_tracer(each) if type(each) is Dual else each for each in operands))
-        value, own = split(operand)
+        value, own = (operand, None) if kind is float or kind is int else split(operand)
         values.append(value)
         if own is not None:
             slopes.append(own)
@@ -138,13 +146,13 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
         return call_function(ufunc, operands, {})
     result = ufunc(*values)
     results = result if ufunc.nout > 1 else (result,)
-    kind = results[0].dtype.kind
-    if kind == "b" and result.ndim and (run := current_run()) is not None and run.in_step is not None:
+    of_result = results[0].dtype.kind
+    if of_result == "b" and result.ndim and (run := current_run()) is not None and run.in_step is not None:
         return result.view(Condition)
-    if not varying or kind not in "fc":
+    if not varying or of_result not in "fc":
         return as_constant(result)
 
-    is_real = kind == "f" and not is_complex(values[0])
+    is_real = of_result == "f" and slopes[0].dtype.kind == "f"
     if not is_real and (ufunc in _COMPLEX_PARTIALS or ufunc in (np.conjugate, np.absolute, np.sign)):
         return Dual(result, _of_complex(ufunc, values[0], result, slopes[0]))
     partials = _partials_of(ufunc, tuple(varying))
@@ -153,10 +161,12 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
         return difference_call(ufunc, ufunc.__name__, arguments, {}, len(slopes[0]))
     if not is_real and ufunc is np.power:
         values[0] = values[0] + 0j  # the logarithm of a negative base is complex
+    if partials.is_differenced and (run := current_run()) is not None:
+        run.findings.has_differenced_ufunc = True
     known = partials(values, results)
     if ufunc.nout == 1:
-        return _chain(result, partials.nodes[0], known, slopes)
-    return tuple(_chain(part, nodes, known, slopes) for part, nodes in zip(results, partials.nodes, strict=True))
+        return _chain(result, partials.terms[0], known, slopes)
+    return tuple(_chain(part, terms, known, slopes) for part, terms in zip(results, partials.terms, strict=True))
 
 
 def _fold(ufunc: np.ufunc, method: str, array: Dual, axis: int | None = 0, keepdims: bool = False) -> Value:

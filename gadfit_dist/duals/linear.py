@@ -85,7 +85,7 @@ def product_of(*keys: int | str) -> Function:
 
 
 def along_axis(position: int, default: int | None) -> Function:
-    """The same along one axis, which is the argument at this position. All directions then go in one call."""
+    """The same along one axis, which is the argument at this position. The value and all slopes go in one call."""
 
     def rule(function: Function, *args: Value, **kwargs: Value) -> Value:
         array = gathered(args[0]) if args else None
@@ -96,9 +96,10 @@ def along_axis(position: int, default: int | None) -> Function:
         is_simple = varies(array) and isinstance(axis, int) and array.ndim and not adds_constant
         if not is_simple or varies_within([args[1:], list(kwargs.values())]):
             return linear_in(0, "a", "x")(function, *args, **kwargs)
-        arguments = _arguments((array.slopes, *args[1:]), kwargs)
+        arguments = _arguments((np.concatenate([array.value[None], array.slopes]), *args[1:]), kwargs)
         arguments[position if len(args) > position else "axis"] = axis % array.ndim + 1
-        return Dual(function(array.value, *args[1:], **kwargs), _call(function, arguments))
+        both = _call(function, arguments)
+        return Dual(both[0], both[1:])
 
     return rule
 
@@ -136,6 +137,9 @@ def _matmul(function: Function, left: Value, right: Value) -> Value:
     if not (np.ndim(a) and np.ndim(b)) or (function is np.dot and max(a.ndim, b.ndim) > 2):
         return product_of()(function, left, right)
     value = function(a, b)
+    if a.ndim == b.ndim == 1:
+        terms = [slopes @ other for slopes, other in ((of_a, b), (of_b, a)) if slopes is not None]
+        return Dual(value, sum(terms[1:], terms[0]))
     # As stacks of matrices, with the directions as one more axis of the stack.
     ndim = max(a.ndim, b.ndim, 2)
     as_left = (..., None, slice(None)) if a.ndim == 1 else ...

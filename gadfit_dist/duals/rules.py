@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..tracing.recording import is_tracing
 from ..tracing.tracer import holds_tracer
 from .dual import Dispatch, Dual, Function, Value, as_constant, gathered, varies
 from .opaque import difference_call
@@ -61,10 +62,10 @@ def _for_tracing(argument: Value) -> Value:
     return argument.value if type(argument) is Dual else argument
 
 
-def call_function(function: Function, args: Sequence[Value], kwargs: dict[str, Value]) -> Value:
+def call_function(function: Function, args: Sequence[Value], kwargs: dict[str, Value], name: str = "") -> Value:
     """By its rule if it has one, and else with differences of this one call."""
-    name = name_of(function)
-    if holds_tracer([*args, *kwargs.values()]):
+    name = name or name_of(function)
+    if is_tracing() and holds_tracer([*args, *kwargs.values()]):
         return function(*_for_tracing(list(args)), **{key: _for_tracing(value) for key, value in kwargs.items()})
     if name in RULES_FOR_CONSTANTS:
         result = RULES_FOR_CONSTANTS[name](function, *args, **kwargs)

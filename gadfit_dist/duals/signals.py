@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..arrays import Floats, Indices
 from .dual import Dual, Function, Value, gathered, split, value_of, varies
 from .linear import along_axis, linear_in, product_of
 from .rules import RULES, qualified, rule_for, varies_within
+
+_SHORTEST_BY_FFT = 128  # of the shorter factor of a convolution: below this the direct sum is faster
+_LEAST_RESOLVED = 1e-9  # of the largest result: the rounding of an FFT would spoil the slopes of smaller ones
 
 for _module in ("numpy.fft", "scipy.fft"):
     RULES.update(dict.fromkeys(qualified(_module, "fft ifft rfft irfft hfft ihfft"), along_axis(2, -1)))
@@ -17,7 +23,7 @@ RULES.update(dict.fromkeys(qualified("scipy.fftpack", "fft ifft rfft irfft fft2 
 
 _CONVOLUTIONS = "convolve correlate fftconvolve oaconvolve convolve2d correlate2d"
 RULES.update(dict.fromkeys(qualified("scipy.signal", _CONVOLUTIONS), product_of(0, 1, "in1", "in2")))
-RULES.update(dict.fromkeys(qualified("numpy", "convolve correlate"), product_of(0, 1, "a", "v")))
+RULES["numpy.correlate"] = product_of(0, 1, "a", "v")
 
 _FILTERS = "savgol_filter hilbert detrend resample resample_poly decimate"
 RULES.update(dict.fromkeys(qualified("scipy.signal", _FILTERS), linear_in(0, "x")))
@@ -29,6 +35,60 @@ _IMAGE_FILTERS = """
     shift zoom rotate affine_transform map_coordinates fourier_gaussian fourier_shift fourier_uniform
 """
 RULES.update(dict.fromkeys(qualified("scipy.ndimage", _IMAGE_FILTERS), linear_in(0, "input", "cval")))
+
+
+class _Factor(NamedTuple):
+    """Of a convolution, without the zeros at its ends: most of a measured response is often that."""
+
+    start: int
+    value: Floats
+    directions: Indices  # along which it moves
+    slopes: Floats  # along those
+
+
+def _trimmed(value: Floats, slopes: Floats | None) -> _Factor:
+    rows = value[None] if slopes is None else np.vstack([value, slopes])
+    is_nonzero = rows != 0
+    used = np.flatnonzero(is_nonzero.any(axis=0))
+    start, stop = (used[0], used[-1] + 1) if len(used) else (0, 1)
+    directions = np.flatnonzero(is_nonzero[1:].any(axis=1))
+    return _Factor(start, value[start:stop], directions, rows[1 + directions, start:stop])
+
+
+def _each_convolved(rows: Floats, other: Floats, by_fft: bool) -> Value:
+    if not by_fft:
+        return [np.convolve(row, other) for row in rows]
+    full = rows.shape[1] + len(other) - 1
+    length = 1 << (full - 1).bit_length()
+    return np.fft.irfft(np.fft.rfft(rows, length) * np.fft.rfft(other, length), length)[:, :full]
+
+
+@rule_for("numpy.convolve")
+def _convolve(function: Function, a: Value, v: Value, mode: str = "full") -> Value:
+    """The value is a direct sum, as in NumPy. For long factors, the slopes of all directions go through one FFT."""
+    parts = [split(a), split(v)]
+    lengths = [np.size(value) for value, _ in parts]
+    is_plain = all(np.ndim(value) == 1 and value.dtype == float and np.isfinite(value).all() for value, _ in parts)
+    if min(lengths) < _SHORTEST_BY_FFT or not is_plain or mode not in ("full", "same", "valid"):
+        return product_of(0, 1)(function, a, v, mode)
+    first, second = (_trimmed(*part) for part in parts)
+    inner = np.convolve(first.value, second.value)
+    by_fft = min(len(first.value), len(second.value)) >= _SHORTEST_BY_FFT
+    if by_fft:
+        sizes = abs(inner)
+        by_fft = not ((sizes > 0) & (sizes < _LEAST_RESOLVED * sizes.max())).any()
+
+    full = sum(lengths) - 1
+    value = np.zeros(full)
+    slopes = np.zeros((max(len(of_part) for _, of_part in parts if of_part is not None), full))
+    span = slice(first.start + second.start, first.start + second.start + len(inner))
+    value[span] = inner
+    for factor, other in ((first, second), (second, first)):
+        if len(factor.directions):
+            slopes[factor.directions, span] += _each_convolved(factor.slopes, other.value, by_fft)
+    kept = {"full": full, "same": max(lengths), "valid": max(lengths) - min(lengths) + 1}[mode]
+    start = (full - kept) // 2
+    return Dual(value[start : start + kept], slopes[:, start : start + kept])
 
 
 @rule_for(*qualified("scipy.ndimage", "convolve convolve1d correlate correlate1d"))

@@ -7,10 +7,12 @@ Nothing here depends on the clock or on an earlier audit.
 
 from __future__ import annotations
 
+import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,39 +88,51 @@ class Subject(ABC):
         return False
 
 
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+@lru_cache(maxsize=64)
+def _unequal_weights(count: int) -> Floats:
+    """So that the errors of two parameters do not cancel."""
+    return 0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * np.arange(count))
+
+
 class _Audit:
     def __init__(self, subject: Subject, expected: Floats) -> None:
         self._subject = subject
         self._expected = expected
         self._value, self._slopes, columns = subject.linearised(subject.parameters, expected)
         self._starts = subject.offsets[:-1]
-        self._segment = np.repeat(np.arange(len(self._starts)), subject.offsets[1:] - self._starts)
+        self._lengths = subject.offsets[1:] - self._starts
+        self._segment = np.arange(len(self._starts)).repeat(self._lengths)
         self._places = columns + self._segment * subject.parameters.shape[1]  # in the flat parameters
-        self._sizes = np.where(np.isfinite(expected), abs(expected), 0.0)
+        self._sizes = _finite(abs(expected))
+        self._is_sloped = np.isfinite(self._slopes).all(axis=0)
+        if not self._is_sloped.all():
+            self._slopes = _finite(self._slopes)
         self._largest = np.maximum(np.maximum.reduceat(self._sizes, self._starts), subject.typical_size)
         shortest, longest = _STEPS
         self._fraction = min(max(_STEP_OVER_ACCURACY * subject.traits.accuracy, shortest), longest)
 
     def _effects(self, moves: Floats) -> Floats:
         """Of each parameter on each point, to first order."""
-        effects = self._slopes * moves.ravel()[self._places]
-        return np.where(np.isfinite(effects), effects, 0.0)
+        return self._slopes * moves.take(self._places)
 
     def _step(self) -> Floats:
         """Each parameter moves the values by about the same, whatever its unit and origin. It stays in its bounds."""
         subject = self._subject
         parameters = subject.parameters
-        strengths = np.where(np.isfinite(self._slopes), abs(self._slopes), 0.0)
-        strength = np.bincount(self._places.ravel(), strengths.ravel(), parameters.size).reshape(parameters.shape)
-        total = self._largest * (subject.offsets[1:] - self._starts)
-        own_size = np.where(parameters == 0, np.inf, _LONGEST_MOVE * abs(parameters))
-        scale = np.fmin(total[:, None] / strength, own_size)
-        scale[scale == 0] = np.inf
-        scale[:, subject.shared_from :] = scale[:, subject.shared_from :].min(axis=0)
+        strength = np.bincount(self._places.ravel(), abs(self._slopes).ravel(), parameters.size)
+        scale = (self._largest * self._lengths)[:, None] / strength.reshape(parameters.shape)
+        np.fmin(scale, _LONGEST_MOVE * abs(parameters), out=scale, where=parameters != 0)
+        scale[~(scale > 0)] = np.inf
+        if len(scale) > 1:
+            scale[:, subject.shared_from :] = scale[:, subject.shared_from :].min(axis=0)
         scale[scale == np.inf] = 1.0
-        # Unequal weights, so that the errors of two parameters do not cancel.
-        step = self._fraction * scale * (0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * np.arange(parameters.shape[1])))
-        moved = np.where(parameters + step <= subject.upper, parameters + step, parameters - step)
+        step = scale * (self._fraction * _unequal_weights(parameters.shape[1]))
+        moved = parameters + step
+        np.subtract(parameters, step, out=moved, where=moved > subject.upper)
         return np.asarray(np.maximum(moved, subject.lower) - parameters)
 
     def _rounding_noise(self) -> Floats:
@@ -170,7 +184,7 @@ class _Audit:
         except _OUT_OF_RANGE:
             return None
         error = (change - self._effects(moved - subject.parameters).sum(axis=0)) / fraction
-        return np.where(np.isfinite(error) & np.isfinite(self._slopes).all(axis=0), error, 0.0)
+        return np.where(np.isfinite(error) & self._is_sloped, error, 0.0)
 
     def _error_on_both_sides(self, step: Floats, fraction: float) -> Floats | None:
         """On a kink, a derivative is right if it lies between those of the two sides."""
@@ -188,7 +202,7 @@ class _Audit:
         effects = self._effects(step)
         reach = np.maximum.reduceat(abs(effects).sum(axis=0), self._starts)
         noise = _NOISE_MARGIN * max(self._subject.traits.accuracy, _PARAMETER_ROUNDING) * self._largest
-        allowed = (_SLOPE_TOLERANCE * self._fraction * reach + noise + np.finfo(float).tiny)[self._segment]
+        allowed = (_SLOPE_TOLERANCE * self._fraction * reach + noise + sys.float_info.min)[self._segment]
         if (abs(error) <= allowed).all():
             return None
         errors = []

@@ -105,7 +105,7 @@ def _library_function(function: Function, for_tracers: Function) -> Function:
     def call(*args: Value, **kwargs: Value) -> Value:
         if uses_stand_in or (is_tracing() and (holds_tracer(args) or not varies_within(args))):
             return for_tracers(*args, **kwargs)
-        return call_function(function, args, kwargs)
+        return call_function(function, args, kwargs, name)
 
     return call
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from enum import Enum, auto
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .forward import accuracies_from, change_of_slope, differentiate
 from .model import Model
 
 _SECONDS_PER_POINT = 1e-6
+_LARGEST_KEPT = 2**20  # numbers
 _SECONDS_PER_CALL = 1e-4  # of a function on one point
 
 
@@ -31,10 +33,17 @@ class Manner(Enum):
     POINTS = auto()  # on each point alone
 
 
+class _Computed(NamedTuple):
+    uniforms: bytes
+    rows: Sequence[Floats]
+    result: Floats
+
+
 class InterpretedEngine(FiniteDifferenceEngine):
     """It keeps the differences of the last engine for a branch, met late in a fit, that it cannot follow."""
 
     name = "interpreted"
+    _last: _Computed | None = None  # the first pass repeats the trial, and the audit repeats the last pass
 
     def __init__(self, model: Model, free: tuple[int, ...], lower: Floats, upper: Floats, manner: Manner) -> None:
         super().__init__(model, free, "central", lower, upper)
@@ -44,7 +53,7 @@ class InterpretedEngine(FiniteDifferenceEngine):
 
     def __getstate__(self) -> dict[str, object]:
         """Each process makes its own copy of the function."""
-        return {name: value for name, value in vars(self).items() if name != "_copy"}
+        return {name: value for name, value in vars(self).items() if name not in ("_copy", "_last")}
 
     @cached_property
     def _copy(self) -> Model:
@@ -93,7 +102,10 @@ class InterpretedEngine(FiniteDifferenceEngine):
             if not means_undefined(error):
                 raise
             return np.full((1 + len(columns), len(rows[0])), np.nan)
-        return np.vstack(both)
+        result = np.vstack(both)
+        if bounds and result.size <= _LARGEST_KEPT:
+            self._last = _Computed(uniforms.tobytes(), rows, result)
+        return result
 
     def try_on(self, rows: Sequence[Floats], uniforms: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Findings]:
         """Run it once, to see that it can be and how exact it is. Returns the value, and what was found."""
@@ -111,6 +123,9 @@ class InterpretedEngine(FiniteDifferenceEngine):
             return super()._value(rows, uniforms)
 
     def _value_and_slopes(self, rows: Sequence[Floats], uniforms: Floats, lower: Floats, upper: Floats) -> Floats:
+        last = self._last
+        if last and last.uniforms == uniforms.tobytes() and all(map(np.array_equal, last.rows, rows)):
+            return last.result
         try:
             return self._run(rows, uniforms, (lower, upper), Findings())
         except Untraceable:

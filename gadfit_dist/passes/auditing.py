@@ -9,7 +9,6 @@ import math
 import random
 from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -39,20 +38,16 @@ _DATASET_COST = 2e-5  # of the calls for one more dataset
 _QUADRATURE_COST = 1e-2  # the same with integrals
 _USUAL_DATASETS = 3  # the worst-fitting, the first and the last
 _MOST_DATASETS = 8
-_FEWEST_POINTS = (8, 3, 1)  # of a dataset: with no integral, with one level of them, with more
-_FIRST_RTOL = (0.0, 1e-8, 1e-6)  # of the NumPy quadrature, likewise
-_SURER = 10
+_FEWEST_POINTS = (8, 4, 2, 1)  # of a dataset: with no integral, with one level of them, with two, with more
+# The NumPy quadrature, as its rtol and whether it reads the graph: each is tried only if the one before disagrees.
+# An error estimate is so cautious that the first is usually good to eight digits.
+_QUADRATURES = ((1e-3, False), (1e-8, False), (1e-8, True))
+_QUADRATURE_ACCURACY = 1e-8
 _MOST_POINTS = 4096
 _MOST_SINGLE_CALLS = 16  # of a function that takes one point at a time
 _LONG_FIT = 1.0  # a fit that is guessed to cost this much is audited at its start as well
 _NO_THRESHOLD = 1e100  # of a robust loss, which then leaves all residuals as they are
 _SEED = 0
-
-Number = TypeVar("Number", int, float)
-
-
-def _for_nesting(choices: Sequence[Number], nesting: int) -> Number:
-    return choices[min(nesting, len(choices) - 1)]
 
 
 class _TakesOnePoint(Exception):
@@ -82,9 +77,9 @@ class _Sample(Subject):
         self.upper = problem.upper[places]
         self.offsets = np.cumsum([0, *(len(rows_of_x[0]) for rows_of_x in x)])
         accuracy, nesting = term.choice.traits
-        self._rtol = _for_nesting(_FIRST_RTOL, nesting)
-        self._reads_graph = False
-        self.traits = Traits(max(accuracy, self._rtol), nesting)
+        self.traits = Traits(max(accuracy, _QUADRATURE_ACCURACY) if nesting else accuracy, nesting)
+        # A function may hide its integrals from the engine that is audited; those keep their own tolerance.
+        self._quadratures = list(_QUADRATURES) if nesting else [(0.0, False)]
         self._model = term.model
         self._x = x
         self.inputs = [np.concatenate(row) for row in zip(*x, strict=True)]
@@ -100,7 +95,7 @@ class _Sample(Subject):
         parts = []
         for rows, uniforms in zip(self._x, parameters, strict=True):
             call = call_on_array if self._takes_arrays else call_plain
-            with numpy_quadrature(self._rtol, self._reads_graph):
+            with numpy_quadrature(*self._quadratures[0]):
                 part = call(self._model, self._nudged(rows, nudge) if nudge else rows, uniforms)
             if part is None:
                 raise _TakesOnePoint
@@ -109,11 +104,8 @@ class _Sample(Subject):
 
     def take_more_care(self) -> bool:
         """A quadrature that sees only values may miss a narrow peak, which the engine has found in the graph."""
-        if self._reads_graph or not self.traits.nesting:
-            return False
-        self._reads_graph = True
-        self._rtol /= _SURER
-        return True
+        del self._quadratures[0]
+        return bool(self._quadratures)
 
     def _all_values(self, parameters: Floats) -> Floats:
         """The fit's vector of values with these parameters, sigma 1, and a loss that bends no residual."""
@@ -164,7 +156,7 @@ def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
     nesting = term.choice.traits.nesting
     budget = max(_SHARE * _fit_cost(problem, term), _LEAST_BUDGET) / 2  # half for the calls, half for the points
     point_cost = engine.seconds_per_point * (_QUADRATURE_SLOWDOWN if nesting else _NUMPY_SLOWDOWN)
-    fewest = _for_nesting(_FEWEST_POINTS, nesting)
+    fewest = _FEWEST_POINTS[min(nesting, len(_FEWEST_POINTS) - 1)]
     if not engine.splits_datasets:
         fewest = problem.points // len(problem.datasets)
     dataset_cost = (_QUADRATURE_COST if nesting else _DATASET_COST) + fewest * point_cost
