@@ -4,7 +4,10 @@ import threading
 
 import pytest
 
+import gadfit_dist as gd
 from gadfit_dist import bars
+from gadfit_dist.cli.main import main
+from tests.support import blurred_decay, decay, decays
 
 
 class Terminal(io.StringIO):
@@ -49,3 +52,23 @@ def test_a_workers_thread_shows_none(shown):
         thread.join()
 
     assert shown(on_a_thread) == ""
+
+
+def test_a_fit_counts_its_iterations_or_its_starts(shown):
+    assert "fitting: 1 iterations" in shown(lambda: gd.fit(decay, *decays()))
+    assert "/4" in shown(lambda: gd.fit(decay, *decays(), starts=4))
+    assert shown(lambda: gd.fit(decay, *decays(), starts=4, progress=False)) == ""
+
+
+def test_a_long_pass_has_a_bar_unless_it_is_hidden(shown):
+    problem = (blurred_decay, *decays(4, 1000))
+    assert "pass" in shown(lambda: gd.fit(*problem, threads=1))
+    assert shown(lambda: gd.fit(*problem, threads=1, progress=False)) == ""
+
+
+def test_the_command_counts_its_files(shown, tmp_path):
+    for name in "abc":
+        (tmp_path / name).write_text("1,2\n2,4\n3,7\n")
+    command = ["fit", str(tmp_path / "*"), "--model", "k*x", "--param", "k=1"]
+    assert "reading:" in shown(lambda: main(command))
+    assert shown(lambda: main([*command, "--quiet"])) == ""

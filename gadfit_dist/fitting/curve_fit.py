@@ -237,7 +237,7 @@ def _minimise(f: Function, data: Observations, start: Start, jac: Function | Non
     weigh = _weighing(data.sigma)
     robust = _robust_loss(given.get("loss", "linear"))
     if robust is None and jac is None and _is_finite_table(data, len(start.values)):
-        return _by_fit(f, Dataset(*data), start, options)
+        return _by_fit(f, Dataset(np.asarray(data.x), data.y, data.sigma), start, options)
 
     # Any object as x, a Jacobian of the user's, or a robust loss.
     @wraps(f)

@@ -13,6 +13,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 
 from ..arrays import Floats
+from ..bars import bars_shown
 from ..errors import InputError, ModelError, warn
 from ..execution.cluster import ClusterOptions
 from ..execution.job_folder import job_folder
@@ -29,7 +30,7 @@ from ..solvers.settings import Settings
 from ..solvers.state import State
 from .checkpoint import Checkpoint
 from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
-from .progress import FitState, Log
+from .progress import FitBar, FitState, Log
 from .staged_solver import Plan, StagedSolver
 from .stages import Progress
 
@@ -101,9 +102,17 @@ class Fitter:
         self._result: FitResult | None = None
         choices, settings, placement = _sort_options(options)
         self._choices = choices
+        with bars_shown(choices.progress):
+            self._set_up(model, data, params, settings, placement)
+
+    def _set_up(
+        self, model: Models, data: Data, params: Parameters, settings: Settings, placement: Mapping[str, Any]
+    ) -> None:
+        choices = self._choices
         self._problem = problem = _make_problem(model, data, params, choices, settings)
         self._log = Log(choices.verbose, [name for name, slots in problem.layout.slots.items() if slots.is_local])
         self._plan = Plan(problem, settings, choices)
+        self._bar = FitBar(len(self._plan.starts), has_other_output=self._log.is_on or choices.callback is not None)
         self._checkpoint = _open_checkpoint(problem, settings, choices)
         saved = self._checkpoint.load() if self._checkpoint else None
         if is_long_fit(problem):
@@ -174,13 +183,15 @@ class Fitter:
 
     def step(self) -> FitState | None:
         """Take one iteration. None once the fit has ended."""
-        if not self._stages.iterate():
-            return None
+        with bars_shown(self._choices.progress):
+            if not self._stages.iterate():
+                return None
         now = self._stages.solver.state
         if self._checkpoint:
             self._checkpoint.save(self._stages.progress, now)
         state = FitState(now.history[-1], self._seconds(), (now.x, now.velocity, now.acceleration), self._by_name)
         self._update_dashboard()
+        self._bar.iteration(state, len(self._stages.progress.outcomes))
         if self._log.is_on:
             self._log.iteration(state)
         elif self._session.is_distributed and is_in_job():
@@ -208,7 +219,7 @@ class Fitter:
     def result(self) -> FitResult:
         """End the fit where it stands, audit it, and free the workers."""
         if self._result is None:
-            with self:
+            with self, bars_shown(self._choices.progress):
                 if not self._stages.is_finished:
                     self._stages.stop("its result was asked for")
                 self._result = self._audited_result()
@@ -231,6 +242,7 @@ class Fitter:
 
     def close(self) -> None:
         """Free the workers, without a result."""
+        self._bar.close()
         self._session.close(self._result.status if self._result else "")
 
     def __enter__(self) -> Self:

@@ -123,6 +123,7 @@ class FitOptions(SolverOptions, PlacementOptions, total=False):
     callback: Callable[[FitState], object] | None
     checkpoint: FilePath | None
     verbose: int | Collection[str]
+    progress: bool
     schur: bool
     tables: bool
 
@@ -143,6 +144,7 @@ class FitChoices:
     callback: Callable[[FitState], object] | None = None
     checkpoint: FilePath | None = None
     verbose: int | Collection[str] = 0
+    progress: bool = True
     schur: bool = True
     tables: bool = True
 
@@ -172,6 +174,8 @@ checkpoint : path, optional
     A file that holds the fit's state, from which the same call resumes.
 verbose : int or list of str
     0 to 3, or the items to log after each iteration.
+progress : bool
+    False hides the bars that work of over two seconds shows in a terminal or a notebook.
 schur : bool
     Eliminate the local parameters block by block. False solves one dense system.
 tables : bool

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
+from ..bars import bar
 from ..errors import InputError, require_choice
 from ..solvers.state import Iteration
 
@@ -108,3 +109,22 @@ class Log:
         for item in ("delta1", "delta2"):
             if item in self.items:
                 self._vector(f"{item} of ", getattr(state, item), is_step_shown)
+
+
+class FitBar:
+    """Counts a fit's starts if it has several, and else its iterations, unless a log or a callback tells of those."""
+
+    def __init__(self, starts: int, has_other_output: bool) -> None:
+        self._counts_starts = starts > 1
+        self._ended = 0
+        self._bar = bar(starts, "starts", "starts") if self._counts_starts else bar(None, "fitting", "iterations")
+        if has_other_output and not self._counts_starts:
+            self._bar.close()
+
+    def iteration(self, state: FitState, ended_starts: int) -> None:
+        count = ended_starts - self._ended if self._counts_starts else 1
+        self._ended = ended_starts
+        self._bar.update(count, f"chi2 {state.record.chi2:.8g}")
+
+    def close(self) -> None:
+        self._bar.close()

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import InputError, did_you_mean
 from .origin import Origin
 from .sources import Source, as_source
 
-SIGMA_RULES: dict[str, Callable[[Any], Any]] = {"sqrt_y": np.sqrt, "y": np.positive, "inverse_y": np.reciprocal}
+Given = ArrayLike | Source | Sequence[ArrayLike | Source]  # a column as the user or a reader hands it over
+Column = Any  # as a dataset holds it: an array, a number, a `Source`, or a list of rows of which some are sources
+
+SIGMA_RULES: dict[str, Callable[[Floats], Floats]] = {"sqrt_y": np.sqrt, "y": np.positive, "inverse_y": np.reciprocal}
+_MOST_VARIABLES = 100  # a longer list is a column of numbers, not a list of rows
 _LARGEST_COPY = 2**20  # larger float64 arrays are used where they are
 
 
-def _with_nan_where_masked(values: object) -> Any:
+def _with_nan_where_masked(values: object) -> Column:
     """NumPy drops the masks of arrays that stand in a list, as the rows of x do."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.result_type(values, float)), np.nan)
@@ -27,7 +31,7 @@ def _with_nan_where_masked(values: object) -> Any:
     return values
 
 
-def as_numbers(values: Any, what: str, allow_complex: bool = False) -> Any:
+def as_numbers(values: Column, what: str, allow_complex: bool = False) -> Column:
     """A read-only float64 array. Masked and missing entries become NaN."""
     try:
         values = _with_nan_where_masked(values)
@@ -44,7 +48,7 @@ def as_numbers(values: Any, what: str, allow_complex: bool = False) -> Any:
     return array
 
 
-def check_positive(sigma: Any, rule: str | None, label: str, first_row: int = 0) -> None:
+def check_positive(sigma: Floats, rule: str | None, label: str, first_row: int = 0) -> None:
     """`sigma` is the uncertainties, or y if they follow from it by a rule."""
     if np.any(sigma <= 0):
         row = int(np.argmax(np.ravel(sigma) <= 0))
@@ -59,38 +63,39 @@ def check_positive(sigma: Any, rule: str | None, label: str, first_row: int = 0)
 
 
 class Dataset:
-    """Values `y` measured at `x`.
+    """One curve: values `y` measured at `x`. Its arrays are never changed.
 
-    `x` has shape (n,), or (k, n) for k independent variables. `sigma` is the standard deviation of `y`: an array, a
-    number, "sqrt_y", "y" or "inverse_y"; or an n x n covariance matrix. For complex `y`, a real sigma holds for both
-    parts and a complex one gives each part its own. Columns may be Dask arrays, which only the workers then read.
+    Parameters
+    ----------
+    x : array
+        Of shape (n,), or (k, n) for k independent variables. Any column may be a Dask array, which only the workers
+        then read.
+    y : array
+        Of shape (n,), real or complex.
+    sigma : number, array or str, optional
+        The standard deviation of `y`: one number, an array, "sqrt_y", "y" or "inverse_y"; or an n x n covariance
+        matrix. For complex `y`, a real sigma holds for both parts, and a complex one gives each part its own.
+    name : str, optional
+        For reports and plots.
+
+    Examples
+    --------
+    >>> gd.Dataset([1, 2, 3], [4, 9, 16], sigma="sqrt_y", name="run 7").sigma
+    array([2., 3., 4.])
     """
 
     __slots__ = ("is_finite", "is_lazy", "kind", "name", "origin", "precise", "sigma", "x", "y")
 
-    def __init__(self, x: Any, y: Any, sigma: Any = None, name: str | None = None) -> None:
+    def __init__(self, x: Given, y: Given, sigma: Given | None = None, name: str | None = None) -> None:
         self.name = None if name is None else str(name)
         self.origin: Origin | None = None  # the reader of a file sets it
         label = "a dataset" if name is None else f"dataset {self.name!r}"
-        self.x: Any = self._independent(x, label)
-        self.y: Any = as_source(y) or as_numbers(y, f"In {label}, y", allow_complex=True)
-        if isinstance(self.y, np.ndarray) and self.y.ndim != 1:
-            raise InputError(f"In {label}, y has shape {self.y.shape}. It must be flat: make one Dataset per curve.")
-        if len(self.y) == 0:
-            raise InputError(f"There are no points in {label}.")
-        for row in self.x_rows:
-            if len(row) != len(self.y):
-                hint = (
-                    " With several variables, x has shape (k, n): transpose it."
-                    if self.variables == len(self.y)
-                    else ""
-                )
-                raise InputError(
-                    f"In {label}, x has {len(row)} values and y has {len(self.y)}; they must be equally long.{hint}"
-                )
+        self.x: Column = self._independent(x, label)
+        self.y: Column = as_source(y) or as_numbers(y, f"In {label}, y", allow_complex=True)
+        self._check_lengths(label)
         # Numbers finer than doubles are kept for `result.refine`.
         self.precise = (np.array(x), np.array(y)) if _is_fine(y) or _is_fine(x) else None
-        self.sigma: Any = self._uncertainties(sigma, label)
+        self.sigma: Column = self._uncertainties(sigma, label)
         self.is_lazy = any(isinstance(column, Source) for column in (*self.x_rows, self.y, self.sigma))
         if self.is_lazy and (self.is_complex or self.is_correlated):
             raise InputError(f"In {label}, complex values or a covariance matrix need all columns in memory.")
@@ -99,8 +104,20 @@ class Dataset:
             np.isfinite(np.asarray(a)).all() for a in (self.x, self.y, self.sigma) if a is not None
         )
 
+    def _check_lengths(self, label: str) -> None:
+        if isinstance(self.y, np.ndarray) and self.y.ndim != 1:
+            raise InputError(f"In {label}, y has shape {self.y.shape}. It must be flat: make one Dataset per curve.")
+        if len(self.y) == 0:
+            raise InputError(f"There are no points in {label}.")
+        for row in self.x_rows:
+            if len(row) != len(self.y):
+                message = f"In {label}, x has {len(row)} values and y has {len(self.y)}; they must be equally long."
+                if self.variables == len(self.y):
+                    message += " With several variables, x has shape (k, n): transpose it."
+                raise InputError(message)
+
     @staticmethod
-    def _independent(x: Any, label: str) -> Any:
+    def _independent(x: Column, label: str) -> Column:
         is_dask_table = hasattr(x, "__dask_graph__") and getattr(x, "ndim", 1) == 2
         if is_dask_table or (isinstance(x, list | tuple) and _holds_lazy(x)):
             return [as_source(row) or as_numbers(row, f"In {label}, x") for row in x]
@@ -109,7 +126,7 @@ class Dataset:
             raise InputError(f"In {label}, x has shape {x.shape}. It must be (n,), or (k, n) for k variables.")
         return x
 
-    def _uncertainties(self, sigma: Any, label: str) -> Any:
+    def _uncertainties(self, sigma: Column, label: str) -> Column:
         count = len(self.y)
         if isinstance(sigma, str):
             if sigma not in SIGMA_RULES:
@@ -142,7 +159,8 @@ class Dataset:
         return len(self.y)
 
     def __repr__(self) -> str:
-        return f"<Dataset{'' if self.name is None else f' {self.name!r}'} of {len(self)} points>"
+        name = "" if self.name is None else f" {self.name!r}"
+        return f"<Dataset{name} of {len(self)} points>"
 
     @property
     def variables(self) -> int | None:
@@ -150,7 +168,7 @@ class Dataset:
         return len(self.x) if isinstance(self.x, list) or getattr(self.x, "ndim", 1) == 2 else None
 
     @property
-    def x_rows(self) -> list[Any]:
+    def x_rows(self) -> list[Column]:
         return [self.x] if self.variables is None else list(self.x)
 
     @property
@@ -171,7 +189,7 @@ class Dataset:
         """What `gd.read_many` read for it with `constants=`."""
         return {} if self.origin is None else self.origin.constants
 
-    def _like(self, x: ArrayLike, y: ArrayLike, sigma: ArrayLike | None) -> Dataset:
+    def _like(self, x: Given, y: Given, sigma: Given | None) -> Dataset:
         """Other numbers, with this name and origin."""
         other = Dataset(x, y, sigma, self.name)
         other.origin = self.origin
@@ -180,16 +198,17 @@ class Dataset:
     def label(self, index: int) -> str:
         return f"dataset {index}" if self.name is None else f"dataset {self.name!r}"
 
-    def select(self, rows: Any) -> Dataset:
+    def select(self, rows: ArrayLike | slice) -> Dataset:
         """The dataset with only these rows: a mask, a slice or indices."""
         whole = self.in_memory()
-        sigma = whole.sigma[rows] if isinstance(whole.sigma, np.ndarray) else whole.sigma
+        sigma = whole.sigma[rows] if np.ndim(whole.sigma) else whole.sigma
         return self._like(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma)
 
     def view(self, start: int, stop: int) -> Dataset:
         """A run of rows that shares this dataset's memory."""
         part = copy.copy(self)
-        part.x, part.y = self.x[..., start:stop], self.y[start:stop]
+        part.x = self.x[..., start:stop]
+        part.y = self.y[start:stop]
         part.sigma = self.sigma[start:stop] if isinstance(self.sigma, np.ndarray) else self.sigma
         return part
 
@@ -215,26 +234,33 @@ class Dataset:
             sigma = np.array(sigma).view(np.float64) if sigma.dtype.kind == "c" else np.repeat(sigma, 2)
         return Dataset(x, self.y.view(np.float64), sigma, self.name)
 
-    def finite_rows(self) -> Any:
-        sigma = 1.0 if self.sigma is None else self.sigma.diagonal() if self.is_correlated else self.sigma
-        return np.isfinite(np.atleast_2d(self.x)).all(axis=0) & np.isfinite(self.y) & np.isfinite(sigma)
+    def finite_rows(self) -> Flags:
+        is_finite: Flags = np.isfinite(np.atleast_2d(self.x)).all(axis=0) & np.isfinite(self.y)
+        if self.sigma is not None:
+            is_finite &= np.isfinite(self.sigma.diagonal() if self.is_correlated else self.sigma)
+        return is_finite
 
 
-def _is_fine(values: Any) -> bool:
+def _is_fine(values: object) -> bool:
+    """Long doubles, or mpmath's numbers."""
     if isinstance(values, np.ndarray):
         return values.dtype == np.longdouble or (values.dtype == object and hasattr(values.flat[0], "_mpf_"))
     return isinstance(values, list | tuple) and (hasattr(values[0], "_mpf_") or isinstance(values[0], np.longdouble))
 
 
-def _holds_lazy(rows: Any) -> bool:
-    return len(rows) < 100 and any(isinstance(row, Source) or hasattr(row, "__dask_graph__") for row in rows)
+def _holds_lazy(rows: Sequence[object]) -> bool:
+    if len(rows) >= _MOST_VARIABLES:
+        return False
+    return any(isinstance(row, Source) or hasattr(row, "__dask_graph__") for row in rows)
 
 
 class RuleColumn(Source):
     """Uncertainties that follow from a lazy y."""
 
     def __init__(self, y: Source, rule: str) -> None:
-        self.y, self.rule, self.length = y, rule, len(y)
+        self.y = y
+        self.rule = rule
+        self.length = len(y)
 
     def read(self, start: int, stop: int) -> Floats:
         y = np.asarray(self.y.read(start, stop), dtype=np.float64)
@@ -245,15 +271,13 @@ class RuleColumn(Source):
         return self.rule
 
 
-def check_finite(columns: dict[str, Any], label: str, first_row: int = 0, can_omit: bool = True) -> None:
+def check_finite(columns: Mapping[str, Column], label: str, first_row: int = 0, can_omit: bool = True) -> None:
     for what, column in columns.items():
-        if column is not None and not np.isfinite(column).all():
-            place = np.argwhere(~np.isfinite(np.atleast_1d(column)))[0]
-            raise InputError(
-                f"In {label}, {what} is {np.atleast_1d(column)[tuple(place)]} in row {first_row + place[-1]}. "
-                + (
-                    "Correct that row, or drop all such rows with nan_policy='omit'."
-                    if can_omit
-                    else "Correct that row."
-                )
-            )
+        if column is None or np.isfinite(column).all():
+            continue
+        values = np.atleast_1d(column)
+        place = tuple(np.argwhere(~np.isfinite(values))[0])
+        advice = ", or drop all such rows with nan_policy='omit'" if can_omit else ""
+        raise InputError(
+            f"In {label}, {what} is {values[place]} in row {first_row + place[-1]}. Correct that row{advice}."
+        )

@@ -62,7 +62,7 @@ def _finite_table(table: DatasetTable, nan_policy: str) -> tuple[DatasetTable, i
     # These calls raise the error that a list would get: for the first bad row, or the first dataset with no good one.
     if (first := table.first_with(~is_finite)) is not None:
         _finite_rows(table[first], first, nan_policy)
-    for empty in np.flatnonzero(~np.logical_or.reduceat(is_finite, table.starts[:-1])):
+    for empty in np.flatnonzero(~np.logical_or.reduceat(is_finite, table.starts[:-1])).tolist():
         _finite_rows(table[empty], empty, nan_policy)
     return table.with_points(is_finite), int(np.count_nonzero(~is_finite))
 

@@ -37,18 +37,35 @@ def match_arguments(function: Any, declared: Collection[str], what: str, takes_x
         arguments = arguments[1:]
     named = [argument.name for argument in arguments]
     rest = [name for name in declared if name not in named]
-    positional, keywords = list[str](), list[str]()
+    positional: list[str] = []
+    keywords: list[str] = []
+    missing = []
     for argument in arguments:
         if argument.kind == argument.VAR_POSITIONAL:
-            positional, keywords, rest = [*positional, *keywords, *rest], [], []
+            # *args takes all others, so those before it must go by position too.
+            positional += keywords + rest
+            keywords = []
+            rest = []
         elif argument.kind == argument.VAR_KEYWORD:
             keywords += rest
-        elif argument.name in declared:
-            (positional if argument.kind == argument.POSITIONAL_ONLY else keywords).append(argument.name)
-        elif argument.default is argument.empty:
-            hint = did_you_mean(argument.name, rest).replace("Did you mean", "Is it misspelt as")
-            raise InputError(f"{what} needs the parameter {argument.name!r}: give it a start value.{hint}")
+        elif argument.name not in declared:
+            if argument.default is argument.empty:
+                missing.append(argument.name)
+        elif argument.kind == argument.POSITIONAL_ONLY:
+            positional.append(argument.name)
+        else:
+            keywords.append(argument.name)
+    if missing:
+        raise InputError(f"{what} needs {_describe_missing(missing, [name for name in declared if name not in named])}")
     return Call(function, tuple(positional), tuple(keywords))
+
+
+def _describe_missing(missing: list[str], unused: list[str]) -> str:
+    if len(missing) == 1:
+        hint = did_you_mean(missing[0], unused).replace("Did you mean", "Is it misspelt as")
+        return f"the parameter {missing[0]!r}: give it a start value.{hint}"
+    hints = [did_you_mean(name, unused).replace("Did you mean", f"Is {name!r} misspelt as") for name in missing]
+    return f"the parameters {', '.join(map(repr, missing))}: give them start values.{''.join(hints)}"
 
 
 def resolve(call: Call, derived: Mapping[str, Call]) -> tuple[list[str], list[tuple[str, Call]]]:
