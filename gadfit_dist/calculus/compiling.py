@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from functools import wraps
 
@@ -12,6 +11,7 @@ from ..duals.dual import Value
 from ..duals.run import current_run
 from ..engines.equivalents import FOR_DUALS
 from ..engines.for_compile import CompiledCall
+from ..forking import LockPerProcess
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import is_tracing
 
@@ -39,7 +39,7 @@ def compile(f: Callable[..., Value]) -> Callable[..., Value]:
     1.0
     """
     built: dict[tuple[tuple[int, ...], ...], CompiledCall] = {}
-    lock = threading.RLock()
+    lock = LockPerProcess()
 
     @wraps(f)
     def compiled(*args: Value) -> Value:
@@ -50,7 +50,7 @@ def compile(f: Callable[..., Value]) -> Callable[..., Value]:
         arrays = [np.asarray(arg, dtype=np.float64) for arg in args]
         shapes = tuple([array.shape for array in arrays])
         if shapes not in built:
-            with lock:
+            with lock.here():
                 built[shapes] = CompiledCall(f, arrays)
         if len(arrays) == 1:
             return built[shapes](arrays[0].ravel())

@@ -6,7 +6,6 @@ import ctypes
 import itertools
 import os
 import platform
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial, wraps
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from .. import __version__
 from ..errors import InputError
+from ..forking import lock_that_forks_wait_for
 from .code_cache import kept
 from .ir import ADDRESS_TABLE, FIRST_FUNCTION, Function
 
@@ -35,7 +35,7 @@ _AVX512 = (*_AVX2, "avx512f", "avx512dq", "avx512vl")
 
 _LONGEST_OPTIMISED = 6000  # lines; the time to allocate registers well grows faster than the code
 
-compiler_lock = threading.RLock()
+compiler_lock = lock_that_forks_wait_for()
 
 
 @dataclass(frozen=True)
