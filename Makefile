@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint bench clean
+.PHONY: demo test test-arm test-quick lint bench clean
 
 demo: .venv/has-demo
 	$(BIN)/python examples/latex_spheres.py output/latex_spheres.png
@@ -12,6 +12,9 @@ test: .venv/has-dev
 
 test-quick: .venv/has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
+
+test-arm: | $(BIN)/python
+	PYTHON=$(BIN)/python tools/test-arm.sh
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -7,7 +7,8 @@ case "${1:-}" in
   test) wanted="openmpi-bin libscalapack-openmpi2.2 libopenblas0-pthread slurmctld slurmd slurm-client munge chromium
     libscalapack-mpich2.2 gridengine-master gridengine-exec gridengine-client" ;;
   bench) wanted="g++ libceres-dev libgsl-dev libopenblas0-pthread" ;;
-  *) echo "usage: $0 test|bench" >&2; exit 2 ;;
+  arm) wanted="qemu-user-static" ;;
+  *) echo "usage: $0 test|bench|arm" >&2; exit 2 ;;
 esac
 
 missing=()
