@@ -20,7 +20,7 @@ from ..calculus.setbacks import accuracy_of, has_hidden_jumps
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
-from ..kernels.kernel import Cancel, Kernel, Segments
+from ..kernels.kernel import Cancel, Kernel, Segments, kernel_for
 from ..kernels.machine import current_target
 from ..problem.losses import LOSSES
 from ..problem.model import Signature
@@ -117,6 +117,12 @@ class CompiledEngine(Engine):
     def values(self, segments: Segments, values: Floats, cancel: Cancel) -> tuple[Floats, Floats]:
         value, missed = self._kernel("values").evaluate(segments, values, cancel)
         return value, missed
+
+    def counted_seconds(self, segments: Segments, values: Floats, cancel: Cancel) -> float:
+        """For these points with their derivatives, from the integrand nodes that their values take. Not with ODEs."""
+        nodes = kernel_for(*self._values_graph()).count_nodes(segments, values, cancel)
+        operations = sum(1 for node in postorder([self._value]) if node.free and node.args)
+        return _SECONDS_PER_NODE * 2 * operations * nodes
 
     def _rows_graph(self) -> tuple[Sequence[Node], ...]:
         indices = [node.args[0] for node in self._lookups]

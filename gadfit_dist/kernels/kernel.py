@@ -18,7 +18,7 @@ from . import calls  # noqa: F401  (enters its rules in the table of calls)
 from .accumulate import BLOCK_COLUMNS, gram_routine, root_routine
 from .callbacks import pending, raise_pending
 from .lowering import lower
-from .machine import LINE, STRIDE, Routine, Target, compiler_lock, current_target
+from .machine import LINE, NODE_COUNT, STRIDE, Routine, Target, compiler_lock, current_target
 from .maps import PREFERS_SORTED_POINTS, MapWriter, Unit
 from .sweep import Addresses, Counts, sweep_routine
 
@@ -218,6 +218,13 @@ class Kernel:
         if is_reordered:
             result[:, segments.order] = result.copy()
         return result
+
+    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
+        """At how many places `evaluate` computes integrands, over all levels of nesting."""
+        memory = self._workspace().memory
+        memory[NODE_COUNT] = 0
+        self.evaluate(segments, values, cancel)
+        return float(memory[NODE_COUNT])
 
     def fold(
         self,

@@ -36,6 +36,11 @@ class Program:
     has_sigma_row: bool
     is_correlated: bool
     tables: Tables = NO_TABLES  # that the passes of a fit may use
+    dearness: float = 1.0  # the counted work of a point over the engine's guess
+
+    @property
+    def seconds_per_point(self) -> float:
+        return self.engine.seconds_per_point * self.dearness
 
     def with_economy(self, economy: Economy) -> Program:
         assert isinstance(self.engine, CompiledEngine)
@@ -128,7 +133,7 @@ class Chunk:
 
     @property
     def estimated_seconds(self) -> float:
-        return self.points * self.program.engine.seconds_per_point
+        return self.points * self.program.seconds_per_point
 
     @property
     def releases_gil(self) -> bool:

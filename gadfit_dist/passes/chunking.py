@@ -36,14 +36,18 @@ def _least_size_for_tables(lengths: Indices) -> float:
     return float(min(max(lengths.sum() / _TABLE_CHUNKS, longest), _LONGEST_TABLE_RUN))
 
 
+def has_smallest_chunks(seconds_per_point: float, points: int) -> bool:
+    """Whether the chunks would be no smaller if the points were dearer."""
+    return _CHUNK_SECONDS / seconds_per_point <= max(1, points / _MOST_CHUNKS)
+
+
 def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
-    engine = program.engine
     most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
     if any(program.tables):
         seconds *= _TABLE_GAIN
-    size = max(seconds / engine.seconds_per_point, total / most)
+    size = max(seconds / program.seconds_per_point, total / most)
     if program.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
     size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)
@@ -72,7 +76,7 @@ def _cuts(starts: Indices, size: int, may_split: bool) -> list[int]:
     is_long = starts[within + 1] - starts[within] > size
     cuts = np.where(is_long & may_split, wanted, starts[within])
     ends = starts[within + 1][is_long & (not may_split)]  # a long dataset that stays whole is a chunk by itself
-    return np.unique(np.concatenate([[0, total], cuts, ends])).tolist()
+    return sorted({0, total, *cuts.tolist(), *ends.tolist()})
 
 
 def make_chunks(
