@@ -1,4 +1,4 @@
-"""Scaling, balancing and overhead on two Dask worker processes, and a projection to many.
+"""Scaling, balancing and overhead on two Dask worker processes.
 
 python -m benchmarks.cluster
 """
@@ -114,8 +114,8 @@ def overhead(client):
         print(f"{len(executor.balancer.costs)} chunks: Dask adds {extra * 1e3:.0f} ms to a pass")
 
 
-def projection(client, fit):
-    """The driver's and the scheduler's cost of a task, from the slope of a round's time with its number of tasks."""
+def cost_of_a_task(client, fit):
+    """To the driver and the scheduler, from the slope of a round's time with its number of tasks."""
     executor = passes(client, fit, 4)[2]
     traffic = executor.traffic
     size = (traffic["requests"] + traffic["answers"]) / traffic["tasks"]
@@ -129,12 +129,6 @@ def projection(client, fit):
 
     per_task = (busy(200) - busy(20)) / 180
     print(f"measured: {per_task * 1e3:.2f} ms of the driver's process and {size / 1e3:.1f} kB for each task")
-    for workers in (100, 1000):
-        teams = -(-workers // executor.options.team_size)
-        print(
-            f"projection for {workers} workers: {workers * per_task * 1e3:.0f} ms and {workers * size / 1e6:.1f} MB a "
-            f"pass if each answers the driver; {teams * per_task * 1e3:.0f} ms and {teams} answers through teams"
-        )
 
 
 def main():
@@ -146,7 +140,7 @@ def main():
     with cluster(2) as client:
         balancing(client, fit)
         overhead(client)
-        projection(client, workloads.convolution()[0])
+        cost_of_a_task(client, workloads.convolution()[0])
 
 
 if __name__ == "__main__":
