@@ -22,6 +22,7 @@ from .zero_search import magnitude
 _ROUNDING = 64 * sys.float_info.epsilon  # of a place that a few operations have computed
 _DEEPEST = 16
 _PROBES = 24
+_SINGULAR_AT_ZERO = ROOTS_AND_LOGARITHMS | {"k0", "k0e", "y0", "exp1", "expi"}
 _ZERO_IF_AN_ARGUMENT_IS = frozenset({"mul", "mulz", "neg", "abs", "sqrt", "cbrt", "hypot", "min", "max"})
 
 
@@ -30,7 +31,7 @@ def _singular_argument(node: Node, variable: Node) -> Node | None:
         exponent = node.args[1]
         is_whole = exponent.op == "const" and exponent.attr % 1 == 0
         return node.args[0] if not is_whole and varies(node.args[0], variable) else None
-    return node.args[0] if node.op in ROOTS_AND_LOGARITHMS else None
+    return node.args[0] if node.op in _SINGULAR_AT_ZERO else None
 
 
 def has_singular_operation(integrand: Node, variable: Node) -> bool:
@@ -149,8 +150,12 @@ def _change_of_operation(node: Node, changes: list[Node], before: list[Node], af
     return None
 
 
-def anchored(integrand: Node, variable: Node, place: Node, vanishing: Mapping[Node, Node]) -> Node:
-    """The integrand at `place + variable`. `vanishing` has a condition for each part that may be zero at the place."""
+def anchored(integrand: Node, variable: Node, place: Node, vanishing: Mapping[Node, Node], is_origin: Node) -> Node:
+    """The integrand at `place + variable`. `vanishing` has a condition for each part that may be zero at the place.
+
+    `is_origin` says that the place is the constant 0. How the integrand would change if that moved is then not asked,
+    since it need not be integrable.
+    """
     exact = {node: change(node, variable, place) for node in vanishing}
 
     def measured(part: Node, direct: Node) -> Node:
@@ -162,4 +167,4 @@ def anchored(integrand: Node, variable: Node, place: Node, vanishing: Mapping[No
             return apply(node.op, measured(gap, args[0] - args[1]), 0)
         return measured(node, rebuild(node, args))
 
-    return substitute([integrand], {variable: place + variable}, build)[0]
+    return substitute([integrand], {variable: where(is_origin, variable, place + variable)}, build)[0]

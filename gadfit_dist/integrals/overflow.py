@@ -45,6 +45,17 @@ def _of_function(name: str, argument: Node, node: Node) -> _Scaled | None:
     return None
 
 
+def _exact_near_zero(node: Node, depth: int = 0) -> Node:
+    """With expm1 for each factor exp(s) - 1, which would round to zero long before s does."""
+    if node.op == "sub" and node.args[0].op == "exp" and node.args[1] is ONE:
+        return op.expm1(node.args[0].args[0])
+    if node.op == "sub" and node.args[1].op == "exp" and node.args[0] is ONE:
+        return -op.expm1(node.args[1].args[0])
+    if node.op in ("mul", "neg") and depth < _DEEPEST:
+        return rebuild(node, tuple(_exact_near_zero(factor, depth + 1) for factor in node.args))
+    return node
+
+
 class _Rewriter:
     def __init__(self, variable: Node) -> None:
         self._variable = variable
@@ -60,8 +71,6 @@ class _Rewriter:
             return self._known[node]
         if not varies(node, self._variable) or not node.args or depth > _DEEPEST:
             return _Scaled(node)
-        if node.op == "sub" and node.args[0].op == "exp" and node.args[1] is ONE:
-            return self._scaled(op.expm1(node.args[0].args[0]), depth)
         if (scaled := _of_function(node.op, node.args[0], node)) is not None:
             return scaled if self._is_plain_argument(node.args[0]) else _Scaled(node)
         if node.op not in ("neg", "add", "sub", "mul", "mulz", "div", "pow", "where"):
@@ -99,6 +108,10 @@ class _Rewriter:
         )
 
     def build(self, old: Node, args: tuple[Node, ...]) -> Node:
+        if old.op in ("div", "log"):
+            args = (*args[:-1], _exact_near_zero(args[-1]))
+        elif old.op == "pow":
+            args = (_exact_near_zero(args[0]), args[1])
         node = rebuild(old, args)
         if node.op not in ("mul", "mulz", "div") or not all(varies(arg, self._variable) for arg in node.args):
             return node

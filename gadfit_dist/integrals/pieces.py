@@ -16,7 +16,7 @@ from ..ad import operations as op
 from ..ad.features import Feature, smooth_features, steering
 from ..ad.graph import ONE, ZERO, Node, constant, where
 from ..ad.graph import variable as bound_variable
-from ..ad.zeros import value_at
+from ..ad.zeros import is_signed_zero, value_at
 from ..equations.root import root
 from .anchoring import anchored, is_zero_at, vanishes_by_form
 from .integral import Interval
@@ -116,6 +116,14 @@ class _March:
             position = where(op.equal(place.kind, kind), candidate, position)
         return position
 
+    def _is_origin(self, here: _Place) -> Node:
+        whole, is_origin = self._whole, ZERO
+        for kind, place in enumerate([whole.lower, whole.upper, *self._breaks.places], start=_START):
+            if is_signed_zero(place):
+                is_kind = op.equal(here.kind, kind)
+                is_origin = is_kind if is_origin is ZERO else op.logical_or(is_origin, is_kind)
+        return is_origin
+
     def _vanishing(self, here: _Place, length: Node) -> dict[Node, Node]:
         """At a bound, only what vanishes by its form moves with it. A parameter may well start there by chance."""
         whole, conditions = self._whole, {}
@@ -153,7 +161,7 @@ class _March:
         found = smooth_features([whole.integrand], variable, ends)
         features = [*found.placed, *whole.features]
         features += [Feature(end, value_at(hidden.width, variable, end)) for hidden in found.hidden for end in ends]
-        integrand = anchored(whole.integrand, variable, anchor, self._vanishing(here, length))
+        integrand = anchored(whole.integrand, variable, anchor, self._vanishing(here, length), self._is_origin(here))
         piece = whole._replace(
             integrand=value_at(integrand, variable, unit * variable),
             lower=ZERO,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..ad import operations as op
 from ..ad.features import Feature, steering, varying_nodes
-from ..ad.graph import ZERO, Node, constant, rebuild, substitute, where
+from ..ad.graph import ZERO, Node, apply, constant, rebuild, substitute, where
 from ..ad.zeros import as_quadratic, value_at
 from .cuts import FIRST_RUNG
 from .integral import Interval, is_infinite
@@ -42,7 +42,10 @@ def _centred_on_narrowest(interval: Interval) -> Interval:
         line = as_quadratic(node, variable) if node.op in ("add", "sub") else None
         if line is None or line.c2 is not ZERO:
             return rebuild(node, args)
-        return value_at(node, variable, origin) + line.c1 * variable
+        # The value is exact. The derivative is that of the sum as it was written, in which poles may cancel.
+        exact = value_at(node, variable, origin) + line.c1 * variable
+        written = value_at(node, variable, origin + variable)
+        return apply("stop", exact) + (written - apply("stop", written))
 
     def moved(place: Node) -> Node:
         return place if is_infinite(place) else place - origin

@@ -25,6 +25,8 @@ from .workspace import Workspace
 _FAR_FROM_TOLERANCE = 1e5  # one halving gains about this much, so a panel further off is split in four
 _SCALE_SEARCHES = 5  # rounds by ratio, after an even search has found only zeros; they span 1e36
 _RETRIES = 2
+_NOISY = 0.01  # of its size: the error of a derivative that has not begun to converge
+_PANELS_FOR_NOISE = 12  # further ones, in which it must begin to; with 61 points they resolve 100 periods
 _TINY = 1e-300
 
 
@@ -35,7 +37,7 @@ class _Refinement:
         self._direction = (work.lower <= work.upper).select(1.0, (work.upper < work.lower).select(-1.0, math.nan))
         self._retries = f.variable(0, INTEGER)
         self._searches = f.variable(0, INTEGER)
-        self._most_for_slopes = f.variable(work.most_panels)
+        self._panels_of_value = f.variable(0, INTEGER)  # when a derivative first asked for more
         self._slope_rtol = f.variable(work.stated["slope_rtol"])
         with f.when(work.rtol.differs(work.stated["rtol"])):  # as `job.slope_tolerance`
             slack = DERIVATIVE_SLACK * work.rtol
@@ -67,6 +69,15 @@ class _Refinement:
         self._searches.add(by_ratio.to_integer())
         return is_blind & (self._searches.get() <= _SCALE_SEARCHES), by_ratio
 
+    def _most_for_slope(self, drives: Value, error: Value, size: Value, worst: Value) -> Value:
+        """A derivative that is all rounding never converges. Its errors are as large as itself, and everywhere."""
+        work = self._work
+        with work.f.when(~drives & self._panels_of_value.get().equals(0)):
+            self._panels_of_value.set(work.count.get())
+        panels = self._panels_of_value.get()
+        looks_like_noise = (error > _NOISY * size) & (worst < 0.5 * error)
+        return looks_like_noise.select(panels + _PANELS_FOR_NOISE, 4 * panels + BLIND_PANELS).min(work.most_panels)
+
     def _judge(self, integrand: Value, leave_if: Callable[[Value], None]) -> None:
         """Sum one integrand. If it needs more panels, queue them and leave."""
         work, f = self._work, self._work.f
@@ -84,9 +95,7 @@ class _Refinement:
         self._retries.add(is_retried.to_integer())
         is_blind, by_ratio = self._search(drives, size)
         with f.when((integrand < work.controlled) & (is_unmet | is_retried | is_blind)):
-            with f.when(~drives & is_unmet):  # a derivative that is all noise never converges
-                self._most_for_slopes.set(self._most_for_slopes.get().min(4 * work.count.get() + BLIND_PANELS))
-            most = drives.select(work.most_panels, self._most_for_slopes.get())
+            most = drives.select(work.most_panels, self._most_for_slope(drives, error, size, worst))
             fair_share = tolerance / work.count.get().to_double()
             threshold = is_retried.select(math.inf, fair_share.max(WORTH_SPLITTING * worst).min(worst))
             with f.range(0, work.count.get()) as index:
