@@ -64,8 +64,12 @@ def input_nodes(signature: Signature) -> tuple[list[Node], list[Node]]:
 def on_tracers(model: Model) -> Callable[[], object]:
     """A call of the model on the tracers of its inputs, to be traced."""
     x, uniforms = input_nodes(model.signature)
-    copy = model.rebound(FOR_TRACERS)
-    return lambda: copy([Tracer(node, -1) for node in x], Tracer(np.array(uniforms, dtype=object)))
+
+    def call() -> object:
+        copy = model.rebound(FOR_TRACERS)  # within the trace, which may want its arrays as tracers
+        return copy([Tracer(node, -1) for node in x], Tracer(np.array(uniforms, dtype=object)))
+
+    return call
 
 
 def single_node(result: Tracer) -> Node:

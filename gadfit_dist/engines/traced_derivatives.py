@@ -10,7 +10,7 @@ from ..ad.graph import ONE, ZERO, Node, substitute
 from ..ad.modes import forward, reverse
 from ..duals.dual import Function, Value
 from ..errors import InputError
-from ..tracing.branches import Alias, new_variables
+from ..tracing.branches import Alias, new_variables, refuse
 from ..tracing.tracer import Tracer, as_tracer
 
 
@@ -36,7 +36,7 @@ class _Linearisation:
     def finish(self, nodes: Sequence[Node], *like: Tracer) -> Tracer:
         """The nodes at the point itself, with the shapes of `like` one after the other, and then the points."""
         if any(tracer.axis not in (None, -1) for tracer in like):
-            raise InputError("To be differentiated, an array must have the points of x along its last axis.")
+            refuse("an array that is differentiated has other axes after that of the points", "transpose it")
         shape = [length for tracer in like for length in tracer.grid().shape[: tracer.axis]] + [1] * bool(self.axis)
         return Tracer(np.array(substitute(nodes, self._meaning), dtype=object).reshape(shape), self.axis)
 

@@ -15,6 +15,7 @@ from .branches import refuse
 from .broadcasting import map_nodes
 from .dispatch import FUNCTION_RULES, implements
 from .dtypes import COMPLEX, FLOAT
+from .indexing import Nonzero
 from .node_arrays import NodeArray
 from .shapes import Shape, copy_to, zeros_with_shape
 from .tracer import Tracer, as_tracer, call_ufunc, choose, complex_from, elementwise
@@ -22,9 +23,16 @@ from .tracer import Tracer, as_tracer, call_ufunc, choose, complex_from, element
 
 @implements(np.where)
 def _where(condition: Tracer, *choices: object) -> object:
-    if len(choices) != 2:
-        refuse("np.where with one argument", "index by the mask itself, or use np.where(condition, a, b)")
-    return choose(condition, *choices)
+    return choose(condition, *choices) if choices else _nonzero(condition)
+
+
+@implements(np.nonzero)
+def _nonzero(a: Tracer) -> tuple[object, ...]:
+    if (known := a.known()) is not None:
+        return np.nonzero(known)
+    if a.ndim != 1:
+        refuse("the positions at which a condition holds are asked for", "index by the condition itself")
+    return (Nonzero(a.astype(bool).array),)
 
 
 @implements(np.select)
@@ -144,6 +152,7 @@ FUNCTION_RULES[np.zeros_like] = lambda a, dtype=None, *, shape=None: full_like(a
 FUNCTION_RULES[np.ones_like] = lambda a, dtype=None, *, shape=None: full_like(a, 1, dtype, shape=shape)
 FUNCTION_RULES[np.divmod] = lambda a, b: (call_ufunc(np.floor_divide, a, b), call_ufunc(np.remainder, a, b))
 FUNCTION_RULES[np.allclose] = lambda a, b, rtol=1e-5, atol=1e-8: np.all(_is_close(a, b, rtol, atol))
+FUNCTION_RULES[np.flatnonzero] = lambda a: _nonzero(a.reshape(-1))[0]
 FUNCTION_RULES[np.fix] = lambda x: np.trunc(x)
 FUNCTION_RULES[np.i0] = lambda x: elementwise(functools.partial(apply, "i0"), x)
 FUNCTION_RULES[np.astype] = lambda x, dtype, *, copy=True: x.astype(dtype, copy)

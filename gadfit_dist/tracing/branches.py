@@ -38,6 +38,11 @@ class NeedsUnrolling(Untraceable):
     """What the function does to a long axis cannot be done to a loop. It is traced again, element by element."""
 
 
+class NeedsTracedConstants(Untraceable):
+    """A plain array is indexed by a traced value, or is to hold one. The function is traced again, with tracers for
+    the arrays that it names and makes."""
+
+
 def _in_library(frame: FrameType) -> bool:
     name = frame.f_globals.get("__name__", "")
     return any(name == library or name.startswith(library + ".") for library in _LIBRARIES)
@@ -88,6 +93,7 @@ class Scope:
         self.forced: Sequence[bool] = ()
         self.points = points
         self.rolls = True  # whether long axes become loops
+        self.traces_constants = False  # see NeedsTracedConstants
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
         self.array_inputs: dict[int, tuple[Node, ArrayLike]] | None = None
         self.is_input: Callable[[ArrayLike], bool] = lambda array: True
@@ -159,6 +165,11 @@ _local = _Local()
 def outermost_scope() -> Scope | None:
     """The trace under way in this thread, if any."""
     return _local.scopes[0] if _local.scopes else None
+
+
+def bound_around() -> set[tuple[int, int]]:
+    """The names of the variables of the integrals, ODEs and loops that are being traced."""
+    return {name for scope in _local.scopes if not isinstance(scope, Alias) for name in scope.names}
 
 
 def new_variables(count: int) -> list[Node]:

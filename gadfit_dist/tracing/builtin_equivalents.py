@@ -102,6 +102,23 @@ _reduction("any", any, np.any)
 _reduction("all", all, np.all)
 
 
+def _example(value: object) -> object:
+    """For a tracer, a plain value of the type that it stands for."""
+    if not isinstance(value, Tracer):
+        return value
+    return np.zeros(1, value.dtype) if value.ndim else value.dtype.type(0)
+
+
+@FOR_TRACERS.replaces("builtins", "isinstance")
+def _is_instance(value: object, kinds: type | tuple[type, ...]) -> bool:
+    return isinstance(_example(value), kinds)
+
+
+@FOR_TRACERS.replaces("builtins", "hasattr")
+def _has_attribute(value: object, name: str) -> bool:
+    return hasattr(_example(value), name)
+
+
 class _NumberType(type):
     """Stands in for a type such as `float`. Only a call with a tracer is different."""
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from .branches import couples_points, refuse
+from .branches import NeedsTracedConstants, couples_points, refuse
 
 Rule = Callable[..., Any]
 AnyRule = TypeVar("AnyRule", bound=Rule)
@@ -21,7 +21,7 @@ COMPLEX_RULES: dict[np.ufunc, Rule] = {}
 # They only move, add and multiply elements, so an array of complex tracers means the same to them as a complex one.
 BLIND_TO_COMPLEX = (np.kron, np.cross, np.tile, np.repeat, np.roll, np.diag, np.triu, np.tril, np.block, np.convolve)
 _COUPLING: set[object] = {np.convolve, np.correlate, np.gradient, np.roll, np.sort, np.argsort, np.unwrap, np.unique}
-_COUPLING |= {np.pad, np.median, np.percentile, np.argmax, np.argmin, np.nonzero, np.append, np.insert, np.polyfit}
+_COUPLING |= {np.pad, np.median, np.percentile, np.argmax, np.argmin, np.append, np.insert, np.polyfit}
 
 
 def implements(*functions: object) -> Callable[[AnyRule], AnyRule]:
@@ -55,9 +55,14 @@ def call_or_refuse(name: str, rule: Rule, args: Sequence[object], kwargs: Mappin
         raise
 
 
-def refuse_for_points(function: Rule) -> NoReturn:
+def refuse_to_store() -> NoReturn:
+    remedy = "write y = y + ..., or start from np.zeros_like(x)"
+    refuse("a traced value is stored in a plain array", remedy, NeedsTracedConstants)
+
+
+def refuse_for_points(function: Rule, has_no_other_axis: bool) -> NoReturn:
     name = name_of(function)
-    if function in _COUPLING or name.startswith("np.fft"):
+    if has_no_other_axis and (function in _COUPLING or name.startswith("np.fft")):
         couples_points(name)
     refuse(f"{name} has no rule for arrays that depend on x")
 

@@ -12,10 +12,11 @@ from . import composites, points
 from .branches import couples_points, refuse
 from .dispatch import call_or_refuse, implements
 from .dtypes import BOOL, COMPLEX, INTEGER
+from .joining import concatenate
 from .node_arrays import NodeArray, for_one_point
 from .rebinding import FOR_TRACERS
 from .reductions import accumulate, total
-from .shapes import along, concatenate, counting, is_count, move_axis
+from .shapes import along, counting, is_count, move_axis
 from .tracer import Tracer, as_tracer, choose, complex_from, elementwise, from_parts, holds_tracer
 
 

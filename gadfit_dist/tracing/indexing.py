@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple, NoReturn, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,7 @@ from .node_arrays import (
 
 Key = Sequence[Any]
 _ALL = slice(None)
+_MOST_EXCEPTIONS = 4  # each is tested at every position, so an array that is filled in one by one is unrolled
 
 
 class Index(NamedTuple):
@@ -39,6 +40,18 @@ class Index(NamedTuple):
 
 class Mask(NamedTuple):
     array: NodeArray
+
+
+class Nonzero:
+    """What `np.where(mask)[0]` gives. Its length is not known, so it can only stand for the mask as an index."""
+
+    def __init__(self, mask: NodeArray) -> None:
+        self.mask = Mask(mask)
+
+    def refuse(self, *args: object, **kwargs: object) -> NoReturn:
+        refuse("the positions at which a condition holds are used as numbers", "index by the condition itself")
+
+    __len__ = __iter__ = __getitem__ = __array__ = __bool__ = __eq__ = refuse
 
 
 def _is_whole(part: object) -> bool:
@@ -192,7 +205,8 @@ def _is_mask_of_all(array: NodeArray, key: Key) -> bool:
     """Whether the key is a traced mask with the array's own shape."""
     if len(key) != 1 or not isinstance(key[0], Mask):
         return False
-    return (key[0].array.shape, key[0].array.axis) == (array.shape, array.axis) or array.ndim == 0
+    mask = key[0].array
+    return (mask.shape, mask.axis) == (array.shape, array.axis) or 0 in (array.ndim, mask.ndim)
 
 
 def _has_traced_part(key: Key) -> bool:
@@ -216,6 +230,8 @@ def item(array: NodeArray, key: Key) -> NodeArray:
         return whole
     if (turn := _turn(part)) is not None and not array.selection:
         return at_turn(whole, turn)
+    if _is_integer(part) and part in (0, -1) and points.is_alone():
+        return for_one_point(whole)
     if isinstance(part, int | np.integer) and not array.selection and points.is_of_x_alone(whole.flat()):
         return for_one_point(whole.with_flat([points.at_position(node, int(part)) for node in whole.flat()]))
     return couples_points("indexing x")
@@ -277,12 +293,24 @@ def _chosen(mask: NodeArray, value: NodeArray, target: NodeArray) -> NodeArray:
     if value.ndim and not is_picked_alike:
         refuse("an array is assigned through a computed mask", "use np.where")
     plain = [NodeArray(array.cells, array.axis, array.lengths) for array in (mask, value, target)]
-    if target.ndim and mask.single is not None and target.axis is not None:
+    if mask.ndim and mask.single is not None and target.axis is not None:
         plain[0] = NodeArray(plain[0].cells.reshape([1] * -target.axis), target.axis)
         plain[1] = fitted(plain[1], plain[2])
     chosen = map_nodes(where, plain)
     chosen.selection = target.selection
     return chosen
+
+
+def _is_one_more_exception(array: NodeArray, key: Key, value: NodeArray) -> bool:
+    """Whether a long axis can stay one after a number is stored in it, as for the end weights of a rule."""
+    if not (array.ndim == len(array.lengths) == len(key) == 1 and _is_integer(key[0]) and value.ndim == 0):
+        return False
+    node = array.flat()[0]
+    for _ in range(_MOST_EXCEPTIONS):
+        if node.op != "where":
+            return True
+        node = node.args[2]
+    return False
 
 
 def assigned(array: NodeArray, key: Key, value: NodeArray) -> NodeArray:
@@ -297,6 +325,10 @@ def assigned(array: NodeArray, key: Key, value: NodeArray) -> NodeArray:
         refuse("assigning at a computed index", "use np.where")
     if part is None and all(part is Ellipsis or _is_whole(part) for part in key):
         return _same_selection(fitted(value, array), array)
+    if _is_one_more_exception(array, key, value):
+        (length,) = array.shape
+        is_there = op.equal(index_of(-1), range(length)[key[0]])
+        return array.with_flat([where(is_there, value.flat()[0], array.flat()[0])])
     array = expanded(array)
     target = _plain_item(array, key)
     if isinstance(part, Mask) and _mask_of_points(part):

@@ -26,6 +26,8 @@ Plain = NDArray[Any]  # of numbers
 
 LONGEST_UNROLLED = 12  # a shorter axis would leave most lanes of a loop's vectors empty
 MOST_NODES = 12_000  # a model of this many operations, with its derivatives, takes about two seconds to compile
+# Of a table: its derivative is carried to every point, and with it all that it was computed from.
+COST_OF_COMPUTED_ENTRY = 30
 _MOST_REWRITTEN = 50_000  # slices of slices, as in time stepping, make the expression of an element grow without end
 
 
@@ -124,7 +126,7 @@ def count_nodes(count: int) -> None:
     scope = outermost_scope()
     if scope is not None and scope.points is not None:
         scope.nodes_made += count
-        if scope.nodes_made > 3 * MOST_NODES:  # many of them are equal, or never used
+        if scope.nodes_made > 2 * MOST_NODES:  # many of them are equal, or never used
             error = too_large()
             refuse(error.reason, error.remedy)
 

@@ -19,6 +19,7 @@ from .branches import outermost_scope, refuse
 from .broadcasting import broadcast
 from .dispatch import Rule, call_rule
 from .grids import positions
+from .joining import tile
 from .node_arrays import NodeArray, Plain, count_nodes, expanded
 from .rebinding import FOR_TRACERS, Rebind
 from .shapes import Shape, as_array, is_count, zeros_with_shape
@@ -32,10 +33,22 @@ def _can_be_traced(dtype: DTypeLike | None) -> bool:
     return outermost_scope() is not None and (dtype is None or dtypes.traced(dtype) is not None)
 
 
+def _traced_if_wanted(array: object) -> object:
+    """A plain array that the function names or makes: as a tracer, if an earlier attempt has asked for that."""
+    scope = outermost_scope()
+    is_wanted = scope is not None and scope.traces_constants
+    if is_wanted and type(array) is np.ndarray and array.ndim and dtypes.traced(array.dtype) is not None:
+        return as_tracer(array)
+    return array
+
+
+FOR_TRACERS.add_for_instances("numpy", "ndarray", lambda array, rebind: _traced_if_wanted(array))
+
+
 def _conversion(original: Callable[..., object], copies: bool) -> Callable[..., object]:
     def convert(a: object, dtype: DTypeLike | None = None, *args: object, ndmin: int = 0, **options: object) -> object:
         if not holds_tracer(a):
-            return original(a, dtype, *args, **options, **({"ndmin": ndmin} if ndmin else {}))
+            return _traced_if_wanted(original(a, dtype, *args, **options, **({"ndmin": ndmin} if ndmin else {})))
         tracer = as_array(a)
         if dtype is None or np.dtype(dtype) == object:
             dtype = tracer.dtype
@@ -96,7 +109,7 @@ def _stands_in_for(name: str) -> Callable[[Rule], Rule]:
     def register(rule: Rule) -> Rule:
         def either(*args: object, **kwargs: object) -> object:
             result = rule(*args, **kwargs) if outermost_scope() else None
-            return getattr(np, name)(*args, **kwargs) if result is None else result
+            return _traced_if_wanted(getattr(np, name)(*args, **kwargs) if result is None else result)
 
         FOR_TRACERS.add("numpy", name, either)
         return rule
@@ -136,6 +149,11 @@ def _arange(*bounds: object, dtype: DTypeLike | None = None, **options: object) 
 @_stands_in_for("linspace")
 def _linspace(start: object, stop: object, num: object = 50, *args: object, **options: object) -> object:
     return call_rule("np.linspace", np.linspace, (start, stop, num, *args), options) if is_count(num) else None
+
+
+@_stands_in_for("tile")
+def _tile(A: object, reps: Shape) -> Tracer | None:
+    return tile(A, reps) if holds_tracer([reps]) else None
 
 
 @FOR_TRACERS.replaces("numpy", "fromiter")

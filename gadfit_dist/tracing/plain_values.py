@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..ad.evaluate import evaluate
 from ..ad.graph import Node, constant, placeholder, postorder
-from .branches import outermost_scope, refuse
+from .branches import NeedsTracedConstants, outermost_scope, refuse
 from .dtypes import COMPLEX, DType
 from .node_arrays import NodeArray, Plain, cells_of, from_constants, index_of, rolls
 from .views import Storage
@@ -87,6 +87,7 @@ class Convertible(Storage):
             refuse(
                 "a traced value is turned into a plain number (by float, int, math or compiled code)",
                 "use the functions of NumPy and scipy.special, and gd.integrate for integrals",
+                NeedsTracedConstants,  # or it is stored in a plain array, or indexes one: NumPy does not say
             )
         return value
 

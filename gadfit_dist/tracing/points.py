@@ -10,7 +10,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from ..ad import operations as op
+from ..ad.evaluate import evaluate
 from ..ad.graph import NAN, ONE, Node, apply, constant, placeholder, postorder, rebuild, rewrite, where
 from ..sums import over_points
 from .branches import Points, Scope, couples_points, outermost_scope, refuse
@@ -48,6 +51,22 @@ def count() -> Node:
 
 def is_count(node: Node | None) -> bool:
     return node is not None and node.op == "add" and known_points() is not None and node is count()
+
+
+def is_alone() -> bool:
+    """Whether this run has taken a branch for a single point, as in `y if len(y) > 1 else y[0]`."""
+    scope = outermost_scope()
+    if scope is None or scope.points is None:
+        return False
+    total = count()
+    for condition, outcome in scope.outcomes.items():
+        if condition.op in ("lt", "le", "eq", "ne") and all(
+            arg is total or arg.op == "const" for arg in condition.args
+        ):
+            (holds,) = evaluate([condition], {total: np.array([1, 2, np.inf])})
+            if (holds == outcome).tolist() == [True, False, False]:
+                return True
+    return False
 
 
 def is_of_x_alone(nodes: Sequence[Node]) -> bool:

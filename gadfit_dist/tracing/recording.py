@@ -20,6 +20,7 @@ from . import (  # noqa: F401  (likewise)
     special_equivalents,
 )
 from .branches import (
+    NeedsTracedConstants,
     NeedsUnrolling,
     Scope,
     couples_points,
@@ -30,10 +31,8 @@ from .branches import (
     refuse,
 )
 from .broadcasting import as_points, has_value_per_point
-from .node_arrays import MOST_NODES, too_large
+from .node_arrays import COST_OF_COMPUTED_ENTRY, MOST_NODES, too_large
 from .tracer import Tracer, as_tracer, choose, turns_as_points
-
-_COST_OF_COMPUTED_ENTRY = 20  # its derivative is carried to every point, and all that it was computed from with it
 
 
 def is_tracing() -> bool:
@@ -62,7 +61,7 @@ def _cost_to_compile(nodes: Sequence[Node]) -> int:
     """In operations."""
     operations = [node for node in postorder(nodes) if node.args]
     entries = {entry for node in operations if node.op == "lookup" for entry in node.args[1:] if entry.args}
-    return len(operations) + _COST_OF_COMPUTED_ENTRY * len(entries)
+    return len(operations) + COST_OF_COMPUTED_ENTRY * len(entries)
 
 
 def _trace_whole(function: Callable[[], object], scope: Scope) -> Tracer:
@@ -82,15 +81,20 @@ def _trace_whole(function: Callable[[], object], scope: Scope) -> Tracer:
     return result
 
 
-def _rolled_if_possible(attempt: Callable[[], Tracer], scope: Scope) -> Tracer:
+def _with_retries(attempt: Callable[[], Tracer], scope: Scope) -> Tracer:
+    """The first attempt is the quickest to trace and to run. Some refusals call for another."""
     try:
         return attempt()
     except NeedsUnrolling:
         if not scope.rolls:
             raise
-    scope.rolls = False
+        scope.rolls = False
+    except NeedsTracedConstants:
+        if scope.traces_constants or scope.array_inputs is not None:
+            raise
+        scope.traces_constants = True
     scope.start_again()
-    return attempt()
+    return _with_retries(attempt, scope)
 
 
 def trace(function: Callable[[], object], scope: Scope | None = None) -> Tracer:
@@ -98,7 +102,7 @@ def trace(function: Callable[[], object], scope: Scope | None = None) -> Tracer:
     scope = scope or Scope()
     if is_tracing():
         return explore(lambda: as_tracer(function()).copy(), _merge, Tracer(NAN), scope)
-    return _rolled_if_possible(lambda: _trace_whole(function, scope), scope)
+    return _with_retries(lambda: _trace_whole(function, scope), scope)
 
 
 def trace_body(function: Callable[[Sequence[Node]], object], count: int) -> tuple[list[Node], Tracer]:
@@ -129,4 +133,4 @@ class Following(Scope):
             with self.entered():
                 return _with_points(as_tracer(function()), self)
 
-        return _rolled_if_possible(attempt, self)
+        return _with_retries(attempt, self)

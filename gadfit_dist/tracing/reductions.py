@@ -15,10 +15,19 @@ from ..ad.graph import ONE, ZERO, Node, postorder, rebuild, rewrite, substitute,
 from ..equations.loop import loop
 from ..sums import constant_arrays, over_points, totals
 from . import points
-from .branches import POINT_BY_POINT, NeedsUnrolling, couples_points, outermost_scope, refusal, refuse
+from .branches import POINT_BY_POINT, NeedsUnrolling, bound_around, couples_points, outermost_scope, refusal, refuse
 from .dispatch import FUNCTION_RULES, implements
 from .dtypes import BOOL, INTEGER
-from .node_arrays import NodeArray, cells_of, count_nodes, expanded, for_one_point, index_of, without_axes
+from .node_arrays import (
+    COST_OF_COMPUTED_ENTRY,
+    NodeArray,
+    cells_of,
+    count_nodes,
+    expanded,
+    for_one_point,
+    index_of,
+    without_axes,
+)
 from .shapes import move_axis
 from .tracer import Tracer, as_tracer, call_ufunc, choose, from_parts, stack
 
@@ -26,6 +35,7 @@ Axes = int | tuple[int, ...] | None
 
 _DEEPEST_NESTING = 3  # an element is computed anew wherever it is used, so chains of matrix products would explode
 _LONGEST_UNROLLED_IN_INTEGRAND = 64  # up to here it is worth showing each term's peak to the quadrature
+_MOST_JUMPS = 1000  # more would take minutes to compile
 _JUMPING = (op.TRUTH_VALUED - {"seam"}) | {"sign", "copysign", "floor", "ceil", "trunc", "rint", "search"}
 _JUMPING |= {"mod", "fmod", "floordiv"}
 _OVER_POINTS: dict[np.ufunc, tuple[Callable[[Node], Node], float]] = {  # with the value that changes nothing
@@ -39,9 +49,10 @@ _OVER_POINTS: dict[np.ufunc, tuple[Callable[[Node], Node], float]] = {  # with t
 
 def _must_be_seen(terms: Sequence[Node], index: Node, length: int) -> bool:
     """Whether an integral or an ODE around this reduction needs to see the terms, for their jumps and peaks."""
+    variables = bound_around()
 
     def moves(node: Node) -> bool:
-        return index.attr in node.free and any(level >= 0 for level, _ in node.free)
+        return index.attr in node.free and not variables.isdisjoint(node.free)
 
     if not any(map(moves, terms)):
         return False
@@ -87,6 +98,8 @@ def _along_long_axis(ufunc: np.ufunc, tracer: Tracer, axis: int) -> Tracer:
     elements = list(zip(*(part.flat() for part in tracer.parts), strict=True))
     terms = [node for element in elements for node in element]
     if _must_be_seen(terms, index, length):
+        if length > _MOST_JUMPS:
+            refuse(f"an integrand or an ODE has a sum of {length} terms that jump", "integrate each term, then sum")
         return _along_explicit_axis(ufunc, tracer.map_parts(lambda part: expanded(part, [axis])), axis)
     if totals.nesting(terms, index) >= _DEEPEST_NESTING:
         refuse("sums over long arrays are nested deeply", kind=NeedsUnrolling)
@@ -119,7 +132,10 @@ def _input_arrays(tracer: Tracer) -> dict[Node, ArrayLike]:
 
 
 def _input_shape(tracer: Tracer) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(np.shape, _input_arrays(tracer).values()))
+    try:
+        return np.broadcast_shapes(*map(np.shape, _input_arrays(tracer).values()))
+    except ValueError:
+        refuse("arrays of different shapes are taken as one value per point")
 
 
 def _sum_over_inputs(tracer: Tracer) -> Tracer:
@@ -133,11 +149,11 @@ def _sum_over_inputs(tracer: Tracer) -> Tracer:
         for leaf, array in _input_arrays(tracer).items()
     }
 
-    def summed(part: NodeArray) -> NodeArray:
+    def as_long_axis(part: NodeArray) -> NodeArray:
         terms = rewrite(part.flat(), lambda node, args: entries.get(node) or rebuild(node, args))
-        return NodeArray(part.with_flat(totals.totals(terms, index, math.prod(shape))).cells, None, part.lengths)
+        return NodeArray(cells_of(terms, part.cells.shape), None, {**part.lengths, axis: math.prod(shape)})
 
-    return tracer.map_parts(summed)
+    return _along_long_axis(np.add, tracer.map_parts(as_long_axis), axis)
 
 
 def _along_points(ufunc: np.ufunc, tracer: Tracer, is_over_all: bool) -> Tracer:
@@ -280,7 +296,7 @@ def accumulate(ufunc: np.ufunc, a: object, axis: int | None = 0, dtype: DTypeLik
     if tracer.axis is not None and (axis is None or _axes(tracer, axis) == [tracer.axis]):
         couples_points("a cumulative sum or product over x")
     lines = tracer.reshape(-1) if axis is None else move_axis(tracer, axis, 0)
-    count_nodes(len(lines))
+    count_nodes(len(lines) * COST_OF_COMPUTED_ENTRY)  # they are mostly made to be interpolated in
     running: list[Tracer] = []
     for element in lines.map_parts(lambda part: expanded(part, [-part.ndim])):
         running.append(call_ufunc(ufunc, running[-1], element) if running else element)

@@ -11,7 +11,7 @@ from ..ad.graph import ZERO
 from . import points
 from .branches import couples_points, refuse
 from .broadcasting import broadcast
-from .dispatch import FUNCTION_RULES, implements
+from .dispatch import FUNCTION_RULES, implements, refuse_to_store
 from .dtypes import INTEGER
 from .node_arrays import (
     LONGEST_UNROLLED,
@@ -23,7 +23,7 @@ from .node_arrays import (
     transposed,
     without_axes,
 )
-from .tracer import Tracer, as_tracer, choose, from_parts, stack, with_common_dtype
+from .tracer import Tracer, as_tracer, choose, from_parts, stack
 
 Shape = int | Tracer | Sequence[int | Tracer]
 Axes = int | Sequence[int]
@@ -135,7 +135,7 @@ def _ravel(a: Tracer, order: str = "C") -> Tracer:
     return flat.view_as(lambda part: part.with_cells(part.cells), is_detached=True)  # it may be a copy
 
 
-def _at_least(ndim: int, arrays: Sequence[object]) -> list[Tracer]:
+def at_least(ndim: int, arrays: Sequence[object]) -> list[Tracer]:
     tracers = [as_tracer(array) for array in arrays]
     return [tracer if tracer.ndim >= ndim else tracer[(None,) * (ndim - tracer.ndim)] for tracer in tracers]
 
@@ -177,67 +177,6 @@ def as_array(items: object) -> Tracer:
     return stack(tracers)
 
 
-@implements(np.stack)
-def _stack(arrays: Sequence[object], axis: int = 0) -> Tracer:
-    return move_axis(as_array(list(arrays)), 0, axis).copy()
-
-
-def _joined_by_choice(tracers: Sequence[Tracer], axis: int) -> Tracer:
-    """Along a long axis: each position reads from every piece, and keeps one."""
-    lengths = [tracer.array.shape[axis] for tracer in tracers]
-    positions = np.arange(sum(lengths))
-    result = None
-    for tracer, length, start in zip(tracers, lengths, np.cumsum([0, *lengths[:-1]]), strict=True):
-        if length:
-            piece = tracer if length == 1 else along(tracer, axis, np.clip(positions - start, 0, length - 1))
-            is_reached = (counting(len(positions)) >= int(start))[(..., *[None] * (-axis - 1))]
-            result = piece if result is None else choose(is_reached, piece, result)
-    assert result is not None
-    return result.copy()
-
-
-def _joined_cells(arrays: Sequence[NodeArray], axis: int) -> NodeArray:
-    arrays = [expanded(array) for array in arrays]
-    of_points = {array.axis for array in arrays}
-    if len(of_points) > 1 or any(array.selection != arrays[0].selection for array in arrays):
-        refuse("arrays that do not all have the points of x along the same axis are joined", "use np.stack")
-    arrays[0].require_axes()
-    return arrays[0].with_cells(np.concatenate([array.cells for array in arrays], axis))
-
-
-@implements(np.concatenate)
-def concatenate(arrays: Sequence[object], axis: int = 0) -> Tracer:
-    tracers = with_common_dtype(list(arrays))
-    axis = normalize_axis_index(axis, tracers[0].ndim) - tracers[0].ndim
-    if any(tracer.axis == axis for tracer in tracers):
-        couples_points("joining arrays along x")
-    is_long = [axis in tracer.array.lengths or tracer.array.shape[axis] == 1 for tracer in tracers]
-    if len(tracers) <= LONGEST_UNROLLED and all(is_long) and any(axis in tracer.array.lengths for tracer in tracers):
-        return _joined_by_choice(tracers, axis)
-    by_part = zip(*(tracer.parts for tracer in tracers), strict=True)
-    return from_parts([_joined_cells(parts, axis) for parts in by_part], tracers[0].dtype)
-
-
-@implements(np.vstack)
-def _vstack(tup: Sequence[object]) -> Tracer:
-    tracers = [as_tracer(item) for item in tup]
-    return _stack(tracers) if all(tracer.ndim == 1 for tracer in tracers) else concatenate(_at_least(2, tracers))
-
-
-@implements(np.hstack)
-def _hstack(tup: Sequence[object]) -> Tracer:
-    tracers = _at_least(1, tup)
-    return concatenate(tracers, 0 if tracers[0].ndim == 1 else 1)
-
-
-@implements(np.column_stack)
-def _column_stack(tup: Sequence[object]) -> Tracer:
-    tracers = _at_least(1, tup)
-    if all(tracer.ndim == 1 for tracer in tracers):
-        return _stack(tracers, 1)
-    return concatenate([tracer[:, None] if tracer.ndim == 1 else tracer for tracer in tracers], 1)
-
-
 @implements(np.flip)
 def _flip(m: Tracer, axis: Axes | None = None) -> Tracer:
     axes = range(m.ndim) if axis is None else normalize_axis_tuple(axis, m.ndim)
@@ -264,7 +203,7 @@ def diagonal(a: Tracer, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Trac
 @implements(np.fill_diagonal)
 def _fill_diagonal(a: object, val: object) -> None:
     if not isinstance(a, Tracer) or a.ndim != 2:
-        refuse("a traced value is stored in a plain array", "start from np.zeros")
+        refuse_to_store()
     places = np.arange(min(a.array.shape))
     a[places, places] = val
 
@@ -272,13 +211,13 @@ def _fill_diagonal(a: object, val: object) -> None:
 @implements(np.copyto)
 def copy_to(dst: object, src: object, *, where: object = True) -> Tracer:
     if not isinstance(dst, Tracer):
-        refuse("a traced value is stored in a plain array", "start from np.zeros_like(x)")
+        refuse_to_store()
     dst[...] = src if where is True else choose(where, src, dst)
     return dst
 
 
-FUNCTION_RULES[np.atleast_1d] = lambda *arrays: _one_or_all(_at_least(1, arrays))
-FUNCTION_RULES[np.atleast_2d] = lambda *arrays: _one_or_all(_at_least(2, arrays))
+FUNCTION_RULES[np.atleast_1d] = lambda *arrays: _one_or_all(at_least(1, arrays))
+FUNCTION_RULES[np.atleast_2d] = lambda *arrays: _one_or_all(at_least(2, arrays))
 FUNCTION_RULES[np.broadcast_to] = lambda array, shape: _broadcast_view(as_tracer(array), zeros_with_shape(shape))
 FUNCTION_RULES[np.putmask] = lambda a, mask, values: copy_to(a, values, where=mask)
 FUNCTION_RULES[np.copy] = lambda a: a.copy()

@@ -129,6 +129,14 @@ def _inner(a: ArrayLike, b: ArrayLike) -> Tracer:
     return matmul(a, b) if min(np.ndim(a), np.ndim(b)) == 0 or np.ndim(b) == 1 else _tensordot(a, b, (-1, -1))
 
 
+@implements(np.cross)
+def _cross(a: object, b: object, *, axis: int = -1) -> Tracer:
+    u, v = (move_axis(_as_one_point(as_tracer(w)) if axis == -1 else w, axis, 0) for w in (a, b))
+    if u.has_points_first or v.has_points_first or len(u) != 3 or len(v) != 3:
+        refuse("np.cross is given vectors that do not have three elements")
+    return move_axis(stack([u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]), 0, axis)
+
+
 def _square(a: object) -> Tracer:
     """A matrix, or one for each position along the first axes, with a node for each element."""
     matrix = _as_one_point(as_tracer(a, as_table=True))

@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..ad.graph import ZERO, Node, constant, where
 from . import dtypes, indexing, points
-from .branches import couples_points, decide, refuse
+from .branches import NeedsTracedConstants, couples_points, decide, refuse
 from .broadcasting import broadcast, map_nodes, stacked
 from .composites import truth
 from .dispatch import (
@@ -29,6 +29,7 @@ from .dispatch import (
     map_nested,
     name_of,
     refuse_for_points,
+    refuse_to_store,
 )
 from .dtypes import BOOL, COMPLEX, FLOAT, INTEGER, DType
 from .node_arrays import Cells, NodeArray, Plain, expanded
@@ -214,11 +215,13 @@ class Tracer(Arithmetic, Convertible):
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Plain:
         """An array of scalar tracers, on which NumPy's own loops work. It is no view, so it cannot be written to."""
         if self.axis is not None or self.array.selection:
-            refuse("x is turned into a plain array by code that cannot be traced", "call NumPy's functions on x itself")
+            remedy = "call NumPy's functions on x itself"
+            refuse("x is turned into a plain array by code that cannot be traced", remedy, NeedsTracedConstants)
         result = self.known()
         if result is None:
             if (dtype is not None and np.dtype(dtype) != object) or (self.dtype is BOOL and self.ndim):
-                refuse("a traced value is turned into a plain array", "call NumPy's functions on it directly")
+                remedy = "call NumPy's functions on it directly"
+                refuse("a traced value is turned into a plain array", remedy, NeedsTracedConstants)
             result = _scalars(self)
         result.flags.writeable = bool(copy)
         return result
@@ -236,7 +239,7 @@ class Tracer(Arithmetic, Convertible):
         if out is None:
             return result
         if len(out) != 1 or not isinstance(out[0], Tracer):
-            refuse("a traced value is stored in a plain array", "write y = y + ..., or start from np.zeros_like(x)")
+            refuse_to_store()
         out[0][...] = result if mask is True else choose(mask, result, out[0])
         return out[0]
 
@@ -270,7 +273,9 @@ def complex_from(real: object, imag: object) -> Tracer:
 def _as_key(key: object) -> list[object]:
     parts: list[object] = []
     for part in key if isinstance(key, tuple) else (key,):
-        if isinstance(part, list | range | tuple):
+        if isinstance(part, indexing.Nonzero):
+            part = part.mask
+        elif isinstance(part, list | range | tuple):
             part = as_tracer(part) if holds_tracer(part) else np.asarray(part, dtype=None if part else np.intp)
         if isinstance(part, Tracer):
             if (value := part.known()) is not None:
@@ -292,6 +297,8 @@ def as_tracer(value: Any, as_table: bool = False) -> Tracer:
         return as_tracer(value.as_traced(as_table))
     if isinstance(value, list | tuple) and not all(isinstance(item, float | int) for item in value):
         return stack([as_tracer(item, as_table) for item in value])
+    if isinstance(value, indexing.Nonzero):
+        value.refuse()
     if isinstance(value, np.matrix | np.ma.MaskedArray):
         refuse(f"a {kind.__name__} meets a traced value", "use a plain array")
     array = np.asarray(value)
@@ -377,7 +384,7 @@ def call_on_scalars(function: Rule, args: Sequence[object], kwargs: Mapping[str,
         if not isinstance(value, Tracer):
             return value
         if value.axis is not None:
-            refuse_for_points(function)
+            refuse_for_points(function, value.array.single is not None)
         value.own()
         given.append((value, np.asarray(value)))
         if given[-1][1].dtype == object and value.dtype is COMPLEX and function not in BLIND_TO_COMPLEX:

@@ -101,7 +101,7 @@ MODELS = {
         "while": with_while,
         "many branches": with_many_branches,
         "table for one point": with_table_for_one_point,
-        "test of type": lambda x, a, b: a * np.exp(-b * x) + isinstance(a, float),
+        "test of type": lambda x, a, b: a * np.exp(-b * x) + ("traced" not in repr(a)),
         "convolve": lambda x, a, b: np.convolve(a * np.exp(-b * x), [0.2, 0.5, 0.3], "same"),
         "cumsum": lambda x, a, b: np.cumsum(a * np.exp(-b * x)),
         "matrices": lambda x, a, b: [linalg.expm(np.array([[-a, 0], [a, -b]]) * t)[1, 0] for t in x],
@@ -176,7 +176,7 @@ def test_a_model_that_couples_points_sees_whole_datasets():
 
 def test_a_term_that_is_off_at_the_start_is_checked_too():
     with pytest.warns(gd.EngineWarning, match="does not give the values"):
-        result = gd.fit(lambda x, a, b: a + b * (x - 4 * isinstance(b, float)), gd.Dataset(X, X), {"a": 1, "b": 0})
+        result = gd.fit(lambda x, a, b: a + b * (x - 4 * ("traced" not in repr(b))), gd.Dataset(X, X), {"a": 1, "b": 0})
     assert flat(result.values) == pytest.approx([4, 1])
 
 

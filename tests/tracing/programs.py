@@ -1,5 +1,6 @@
 """Random NumPy programs. Each line is tried on NumPy as it is drawn, and kept if NumPy takes it."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ PARAMETERS = {"a": np.float64(1.5), "b": np.float64(-0.5), "g": np.float64(0.0)}
 CONSTANTS = {
     "short": np.array([0.5, -1.0, 2.0]),
     "long": np.arange(-9, 11) / 4,
+    "knots": np.arange(-9, 11) / 4,
     "whole": np.arange(20) % 7 - 2,
     "matrix": (np.arange(60).reshape(20, 3) % 11 - 4) / 2,
     "per_point": np.array([1.0, 0.5, -2.0, 4.0, 0.0, 3.0, -1.5]),
@@ -26,7 +28,7 @@ ARITHMETIC = """
 {u} + {v} ; {u} - {v} ; {u} * {v} ; {u} * {n} ; {n} - {u} ; {u} + {n} ; {u} / {n} ; -{u} ; {u} ** 2 ; {u} // 2 ; {u} % 3
 (2 * {u}).astype(int) ; ~{u} ; {u} & 1 ; np.floor({u}) ; np.round({u}) ; np.sign({u}) ; np.minimum({u}, {n}) ; +{u}
 divmod({u}, 2)[1] ; np.copysign(1.0, {u}) ; np.arctan2({u}, -1.0) ; np.polyval([{n}, b, 1], {u}) ; np.modf({u} * 1.0)[0]
-np.interp({u}, short.cumsum()[[1, 0, 2]], [a, b, 2]) ; np.interp({u}, long, a * long**2) ; np.searchsorted(long, {u})
+np.interp({u}, [-1, 0, 2], [a, b, 2]) ; np.interp({u}, knots, a * long**2) ; np.searchsorted(knots, {u})
 """
 VIEWS = """
 {u} ; {u}[:] ; {u}[0] ; {u}[-1] ; {u}[..., 1] ; {u}[1:] ; {u}[::-1] ; {u}[..., ::2] ; {u}[:, None] ; {u}[None] ; {u}.T
@@ -35,10 +37,12 @@ VIEWS = """
 np.stack([{u}, {v}]) ; np.array([{u}, {v}, {u}]) ; np.stack([{u}, {v}], axis=-1) ; np.vstack([{u}, {v}])
 np.concatenate([{u}, {v}]) ; np.column_stack([{u}, {v}]) ; {u}.astype(float, copy=False) ; np.zeros({u}.shape)
 np.ones(len({u})) ; np.zeros((3, len({u}))) ; np.broadcast_arrays({u}, {v})[0] + 0 ; np.roll({u}, 1) ; np.tile({u}, 2)
+np.tile({u}, (2, 1)) ; np.repeat({u}[..., None], 14, axis=-1) ; np.repeat({u}, 2, axis=0) ; np.c_[{u}, {v}]
+np.r_[1, {u}]
 """
 WRITES = """
 {u} += {v} ; {u} -= {n} ; {u} *= {v} ; {u} /= 2 ; {u} **= 2 ; {u} //= 2 ; {u} %= 2 ; {m} &= {m}
-{m} |= {m} ; {u} += {m}
+{m} |= {m} ; {u} += {m} ; {u}[np.where({m})] = {n} ; long[3] = {n} ; short[:] *= {n}
 {u}[{m}] = {n} ; {u}[{u} > 0] *= 2 ; {u}[{m}] += 1 ; {u}[0] = {v} ; {u}[-1] += {n} ; {u}[:] = {v} ; {u}[...] = {n}
 {u}[1:] = {n} ; {u}[..., 0] = {v} ; {u}[0][{m}] = {n} ; {u}[:, {m}] = {n} ; {u}[0, {m}] = {n} ; {u}[:].fill({n})
 np.add({u}, {v}, out={u}) ; np.multiply({u}, 2, out={v}, where={m}) ; np.copyto({u}, {v}) ; {u}.T[0] = {n}
@@ -52,6 +56,8 @@ np.trapezoid({u}, axis=-1) ; np.trapezoid({u}, long) ; np.diff({u}) ; {u}[:, Non
 a * long ; b * whole ; g + matrix ; {u} * per_point ; {u}.size * 1.0 ; np.linspace(0, {u}, 17) ; {u}[{m}].sum()
 np.array([2 * t if t > 0 else a for t in {u}]) ; np.array([t * i for i, t in enumerate({u})]) ; max({u}) ; sum({u})
 np.array([s - t for s, t in zip({u}, {v})]) ; np.vectorize(lambda t: 1.0 * max(t, b))({u}) ; np.trace({u})
+long[(2 * {u}).astype(int) % 20] ; matrix[({u} > 0) * 3] ; np.apply_along_axis(np.sum, 0, {u}) ; np.cross({u}, short)
+np.array([{u}[i] * per_point[i] for i in range(len({u}))]) ; np.average({u}, axis=-1, weights=abs(long))
 """
 COMPLEX = """
 {u} + 0j ; {u} - 1j * g ; {u} * 1j ; {u} + 1j * {v} ; {z} * {z} ; {z} * {u} ; {z} + {u} ; {u} - {z} ; {z} / 2 ; {z} / -4
@@ -63,7 +69,11 @@ np.sqrt({z}) ; np.log({z}) ; np.angle({z}) ; {z} ** 0.5 ; {z} ** 0.3 ; {z} ** a 
 np.arctan({z}) ; np.arcsinh({z}) ; np.arccosh({z}) ; np.arctanh({z}) ; np.log10({z}) ; np.log1p({z}) ; np.exp({z})
 np.sqrt(1 / {z}) ; np.log({z} ** -1) ; np.sqrt({u} / {z}.real) ; np.tanh({z}) ; np.tan({z}) ; np.sin({z}) ; abs({z})
 np.cosh({z}) ; np.expm1({z}) ; np.emath.sqrt({u}) + 0j ; np.emath.log({u}) + 0j ; np.linalg.norm({u}, axis=-1)
-np.std({u}, axis=-1) ; np.interp({u}, long, long * (a + 2j)) ; np.logaddexp.reduce({u} * 1.0, axis=-1) ; {z} / {z}
+np.std({u}, axis=-1) ; np.interp({u}, knots, long * (a + 2j)) ; np.logaddexp.reduce({u} * 1.0, axis=-1) ; {z} / {z}
+np.linalg.inv({u}[..., None, None] * matrix[:3] + 9 * np.eye(3))
+np.linalg.det({u}[..., None, None] + matrix[4:7].T ** 2)
+np.linalg.solve({u}[..., None, None] + matrix[2:4, :2], [1, b])
+np.linalg.matrix_power({u}[..., None, None] + np.eye(2), 5)
 """
 KINDS = {
     "masks": (MASKS, ARITHMETIC, WRITES),
@@ -78,12 +88,17 @@ def _templates(text):
     return [template.strip() for line in text.strip().splitlines() for template in line.split(" ; ")]
 
 
-def function_of(lines):
-    """`f(x, a, b, g)` runs the lines, and returns its variables by name."""
+@functools.lru_cache(maxsize=4)
+def _code_of(lines):
     names = sorted({line.split(" = ")[0] for line in lines if line.split(" = ")[0].isalnum()})
     body = [*lines, f"return dict({', '.join(f'{name}={name}' for name in names)})"]
+    return compile("def f(x, a, b, g):\n    " + "\n    ".join(body), "<program>", "exec")
+
+
+def function_of(lines):
+    """`f(x, a, b, g)` runs the lines, and returns its variables by name."""
     namespace = {"np": np, **{name: array.copy() for name, array in CONSTANTS.items()}}
-    exec("def f(x, a, b, g):\n    " + "\n    ".join(body), namespace)
+    exec(_code_of(tuple(lines)), namespace)
     return namespace["f"]
 
 

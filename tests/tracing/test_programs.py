@@ -18,10 +18,11 @@ UNIFORMS = {placeholder(name): value for name, value in PARAMETERS.items()}
 
 
 def traced(lines, name):
-    function = FOR_TRACERS.rebind(function_of(lines))
-    scope = Scope(points=Points([ROW], len(X)))
-    # With one more axis, the variable is not mistaken for a model's value at each point.
-    return trace(lambda: as_tracer(function(Tracer(ROW, -1), *map(Tracer, UNIFORMS))[name])[None], scope)[0]
+    def call():
+        variables = FOR_TRACERS.rebind(function_of(lines))(Tracer(ROW, -1), *map(Tracer, UNIFORMS))
+        return as_tracer(variables[name])[None]  # so that it is not taken for a model's value at each point
+
+    return trace(call, Scope(points=Points([ROW], len(X))))[0]
 
 
 def is_traced(lines):
