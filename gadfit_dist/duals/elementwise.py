@@ -13,7 +13,7 @@ from ..ad.modes import reverse
 from ..ad.operations import OPERATIONS, TRUTH_VALUED, operation_of
 from ..tracing.branches import Untraceable, isolated
 from ..tracing.recording import trace
-from ..tracing.tracer import Tracer, as_tracer
+from ..tracing.tracer import Tracer, as_tracer, complex_from
 from .dual import Dispatch, Dual, Function, Value, aligned, as_constant, gathered, refuse, split, value_of, varies
 from .opaque import difference_call
 from .rules import RULES, call_function
@@ -131,6 +131,42 @@ def _of_complex(ufunc: np.ufunc, z: Value, result: Value, slopes: Value) -> Valu
     return times(_COMPLEX_PARTIALS[ufunc](z, result), slopes)
 
 
+@lru_cache(maxsize=256)
+def _partials_of_parts(ufunc: np.ufunc, are_complex: tuple[bool, ...], varying: tuple[int, ...]) -> _Partials | None:
+    """Of the result's real and imaginary part, with respect to the real parts of the arguments."""
+    real, imag = ([placeholder(part, index) for index in range(ufunc.nin)] for part in ("operand", "imaginary"))
+
+    def parts() -> list[Value]:
+        pairs = zip(map(Tracer, real), map(Tracer, imag), are_complex, strict=True)
+        result = ufunc(*(complex_from(a, b) if is_complex else a for a, b, is_complex in pairs))
+        return [result.real, result.imag]
+
+    try:
+        with isolated(0):
+            return _Partials([*real, *imag], list(trace(parts).grid().flat), varying)
+    except Untraceable:
+        return None
+
+
+def _of_analytic(ufunc: np.ufunc, values: list[Value], result: Value, varying: list[int], slopes: list[Value]) -> Value:
+    """The derivative of an analytic function is that along the real axis. None if the table has no rule."""
+    partials = _partials_of_parts(ufunc, tuple(map(np.iscomplexobj, values)), tuple(varying))
+    if partials is None:
+        return None
+    _note_differences(partials)
+    known = partials([*map(np.real, values), *map(np.imag, values)], (result.real, result.imag))
+    total = np.zeros((len(slopes[0]), *result.shape), dtype=complex)
+    for unit, terms in zip((1, 1j), partials.terms, strict=True):
+        for argument, place in terms:
+            total += times(unit * (1 if place is None else known[place]), aligned(slopes[argument], result.ndim))
+    return Dual(result, total)
+
+
+def _note_differences(partials: _Partials) -> None:
+    if partials.is_differenced and (run := current_run()) is not None:
+        run.findings.has_differenced_ufunc = True
+
+
 def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
     values, slopes, varying = [], [], []
     for index, operand in enumerate(operands):
@@ -156,13 +192,15 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
     if not is_real and (ufunc in _COMPLEX_PARTIALS or ufunc in (np.conjugate, np.absolute, np.sign)):
         return Dual(result, _of_complex(ufunc, values[0], result, slopes[0]))
     partials = _partials_of(ufunc, tuple(varying))
+    if not is_real and ufunc.nout == 1 and not (partials and partials.is_analytic):
+        if (analytic := _of_analytic(ufunc, values, result, varying, slopes)) is not None:
+            return analytic
     if partials is None or not (is_real or partials.is_analytic):
         arguments = [gathered(operand) if index in varying else values[index] for index, operand in enumerate(operands)]
         return difference_call(ufunc, ufunc.__name__, arguments, {}, len(slopes[0]))
     if not is_real and ufunc is np.power:
         values[0] = values[0] + 0j  # the logarithm of a negative base is complex
-    if partials.is_differenced and (run := current_run()) is not None:
-        run.findings.has_differenced_ufunc = True
+    _note_differences(partials)
     known = partials(values, results)
     if ufunc.nout == 1:
         return _chain(result, partials.terms[0], known, slopes)

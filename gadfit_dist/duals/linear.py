@@ -123,6 +123,11 @@ RULES.update(dict.fromkeys(qualified("numpy", "vecdot matvec vecmat"), product_o
 RULES["numpy.linalg.multi_dot"] = lambda _, arrays: product_of()(lambda *each: np.linalg.multi_dot(each), *arrays)
 
 
+@rule_for("numpy.histogram")
+def _histogram(function: Function, *args: Value, **options: Value) -> Value:
+    return NotImplemented if options.get("density") else linear_in("weights")(function, *args, **options)
+
+
 @rule_for("numpy.pad")
 def _pad(function: Function, array: Value, pad_width: Value, mode: Value = "constant", **options: Value) -> Value:
     if mode in ("maximum", "minimum", "median") or callable(mode):

@@ -48,8 +48,20 @@ def _solve(_: Function, a: Value, b: Value, assume_a: str | None = None, **optio
     return solution[..., 0] if is_vector else solution
 
 
+@rule_for("scipy.linalg.solve_banded")
+def _solve_banded(function: Function, l_and_u: tuple[int, int], ab: Value, b: Value, **hints: Value) -> Value:
+    """As for a full matrix. Row r of `ab` holds the entry (j + r - u, j) in its column j."""
+    bands = value_of(ab)
+    x = function(l_and_u, bands, value_of(b))
+    defect = Dual(np.zeros_like(x)) + gathered(b)
+    for row, band in enumerate(gathered(ab)):
+        shift = row - l_and_u[1]
+        columns = slice(max(-shift, 0), len(x) - max(shift, 0))
+        defect[columns.start + shift : columns.stop + shift] -= (band[columns] * x[columns].T).T
+    return Dual(x, np.array([function(l_and_u, bands, slopes, check_finite=False) for slopes in defect.slopes]))
+
+
 RULES["scipy.linalg.solve_triangular"] = linear_in(1)
-RULES["scipy.linalg.solve_banded"] = linear_in(2)
 RULES["scipy.linalg.lu_solve"] = linear_in(1)
 RULES["scipy.linalg.cho_solve"] = linear_in(1)
 
@@ -208,6 +220,26 @@ def _singular_values(_: Function, a: Value, **options: Value) -> Value:
     matrix, slopes = split(a)
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     return Dual(values, _diagonal((_adjoint(left) @ slopes @ _adjoint(right)).real))
+
+
+@rule_for("numpy.linalg.svd", "scipy.linalg.svd")
+def _svd(function: Function, a: Value, *args: Value, compute_uv: bool = True, **options: Value) -> Value:
+    return NotImplemented if compute_uv else _singular_values(function, a)
+
+
+@rule_for("numpy.roots")
+def _roots(function: Function, p: Value) -> Value:
+    """P(r) = 0 gives P'(r) dr = -dP(r)."""
+    coefficients, slopes = split(p)
+    roots = function(coefficients)
+    return Dual(roots, -(slopes @ np.vander(roots, len(coefficients)).T) / np.polyval(np.polyder(coefficients), roots))
+
+
+@rule_for("numpy.polyfit")
+def _polyfit(function: Function, x: Value, y: Value, deg: int, **options: Value) -> Value:
+    if options.get("cov") or options.get("full"):
+        return NotImplemented
+    return linear_in(1)(function, x, y, deg, **options)
 
 
 @rule_for("numpy.linalg.norm", "scipy.linalg.norm")

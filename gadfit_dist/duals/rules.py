@@ -48,6 +48,10 @@ def _prepared(argument: Value, varying: list[Dual]) -> Value:
     return argument.value if type(argument) is Dual else argument
 
 
+def plain_if_constant(argument: Value) -> Value:
+    return _prepared(argument, [])
+
+
 def varies_within(arguments: Value) -> bool:
     varying: list[Dual] = []
     _prepared(arguments, varying)

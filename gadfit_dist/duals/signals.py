@@ -146,6 +146,12 @@ def _gaussian_filter(function: Function, input: Value, sigma: Value, *args: Valu
     return image
 
 
+@rule_for("scipy.signal.windows.gaussian")
+def _gaussian_window(_: Function, M: int, std: Value, sym: bool = True) -> Value:
+    middle = (M - 1) / 2 if sym else M / 2
+    return np.exp(-0.5 * ((np.arange(M) - middle) / std) ** 2)
+
+
 @rule_for("scipy.signal.lfilter")
 def _recursive_filter(function: Function, b: Value, a: Value, x: Value, axis: int = -1, zi: Value = None) -> Value:
     """With * for convolution, a * y = b * x gives a * dy = b * dx + db * x - da * y."""

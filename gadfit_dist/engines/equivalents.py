@@ -7,47 +7,25 @@ copy that is run, every function of NumPy and SciPy leads to the table of rules 
 from __future__ import annotations
 
 import builtins
-import cmath
-import math
+from collections.abc import Sequence
 from functools import partial
 from types import ModuleType
 
 import numpy as np
-from scipy import special
 
 from ..duals.dual import Dual, Function, Value, gathered
 from ..duals.formulas import vectorized
-from ..duals.rules import RULES, RULES_FOR_CONSTANTS, call_function, name_of, varies_within
+from ..duals.rules import RULES, RULES_FOR_CONSTANTS, call_function, name_of, plain_if_constant, varies_within
+from ..tracing.branches import Untraceable
 from ..tracing.custom_operation import CustomOperation
 from ..tracing.rebinding import FOR_TRACERS, Equivalents, Rebind
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import Tracer, as_tracer, holds_tracer
 from .through_tape import takes_duals
 
-_MATH_UFUNCS = {
-    **{name: getattr(np, name) for name in "exp exp2 expm1 log2 log10 log1p sqrt cbrt fabs fmod copysign".split()},  # noqa: SIM905
-    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh degrees radians isnan isinf isfinite".split()},  # noqa: SIM905
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    "pow": np.power,
-    "hypot": lambda *sides: np.sqrt(sum(side * side for side in sides)),
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "gamma": special.gamma,
-    "lgamma": special.gammaln,
-}
-
 
 def _is_ours(value: Value) -> bool:
     return isinstance(value, Dual | Tracer)
-
-
-def _for_math(original: Function, ufunc: Function) -> Function:
-    return lambda *args: ufunc(*args) if any(map(_is_ours, args)) else original(*args)
-
-
-def _for_cmath(original: Function, ufunc: Function) -> Function:
-    return lambda z, *rest: ufunc(z + 0j, *rest) if _is_ours(z) else original(z, *rest)
 
 
 class _Conversion(type):
@@ -96,15 +74,37 @@ class _Joining:
         return call_function(self._join, [arrays], {})
 
 
+def _stand_in(function: Function) -> Function:
+    """One that is written in NumPy and our calculus. It takes a dual for a value that varies."""
+    return lambda *args, **kwargs: function(*map(plain_if_constant, args), **_plain_keywords(kwargs))
+
+
+def _plain_keywords(kwargs: dict[str, Value]) -> dict[str, Value]:
+    return {key: plain_if_constant(value) for key, value in kwargs.items()}
+
+
+def _special_function(function: Function, for_tracers: Function, args: Sequence[Value], kwargs: Value) -> Value:
+    """Those of scipy.special that are no ufuncs: the tracer knows what they are made of."""
+    traced = takes_duals()(lambda: for_tracers(*(as_tracer(a) if type(a) is Dual else a for a in args), **kwargs))
+    try:
+        return traced()
+    except Untraceable:
+        return call_function(function, args, kwargs)
+
+
 def _library_function(function: Function, for_tracers: Function) -> Function:
     """`for_tracers` is the function itself, or what stands in for it in a trace."""
     name = name_of(function)
     has_rule = name in RULES or name in RULES_FOR_CONSTANTS
-    uses_stand_in = for_tracers is not function and not has_rule and name.startswith("scipy.")
+    is_special = not has_rule and name.startswith("scipy.special.")
+    if for_tracers is not function and name.startswith("scipy.") and not (has_rule or is_special):
+        return _stand_in(for_tracers)
 
     def call(*args: Value, **kwargs: Value) -> Value:
-        if uses_stand_in or (is_tracing() and (holds_tracer(args) or not varies_within(args))):
+        if is_tracing() and (holds_tracer(args) or not varies_within(args)):
             return for_tracers(*args, **kwargs)
+        if is_special and varies_within(args):
+            return _special_function(function, for_tracers, args, kwargs)
         return call_function(function, args, kwargs, name)
 
     return call
@@ -126,6 +126,8 @@ class _ForDuals(Equivalents):
         is_function = callable(value) and not isinstance(value, type) and hasattr(value, "__name__")
         if is_function and name_of(value).partition(".")[0] in ("numpy", "scipy"):
             return _library_function(value, for_tracers)
+        if isinstance(value, type) and name_of(value).startswith("scipy.") and for_tracers is not value:
+            return _stand_in(for_tracers)
         if isinstance(value, np.vectorize):
             return partial(vectorized, rebind(value.pyfunc), value.excluded)
         if isinstance(value, CustomOperation):
@@ -137,11 +139,6 @@ class _ForDuals(Equivalents):
 
 
 FOR_DUALS = _ForDuals()
-for _name, _ufunc in _MATH_UFUNCS.items():
-    FOR_DUALS.add("math", _name, _for_math(getattr(math, _name), _ufunc))
-for _name in ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh"):
-    FOR_DUALS.add("cmath", _name, _for_cmath(getattr(cmath, _name), _MATH_UFUNCS[_name]))
-FOR_DUALS.add("math", "fsum", lambda terms: sum(terms))
 FOR_DUALS.add("builtins", "float", _conversion(builtins.float))
 FOR_DUALS.add("builtins", "complex", _conversion(builtins.complex))
 FOR_DUALS.add("builtins", "isinstance", _isinstance)

@@ -57,7 +57,9 @@ def as_refusal(error: Exception) -> Untraceable | None:
         return None
     steps = _steps(error)
     last = steps[-1]
-    place = next((_place(step) for step in reversed(steps) if _package_of(step) != _OUR_PACKAGE), "")
+    places = [_place(step) for step in steps if _package_of(step) != _OUR_PACKAGE]
+    places = [place for place in places if "site-packages" not in place] or places
+    place = places[-1] if places else ""
     what = f"{type(error).__name__}: {error}"
     if _package_of(last) != _OUR_PACKAGE or (isinstance(error, _MISFITS) and _is_raise_statement(last)):
         return Untraceable(f"following its derivatives fails with {what}", "", place)

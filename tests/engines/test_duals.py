@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import fft, integrate, linalg, ndimage, signal, special
+from scipy import fft, integrate, interpolate, linalg, ndimage, signal, special, stats
 
 import gadfit_dist as gd
 from gadfit_dist.ad.operations import BY_UFUNC
@@ -16,6 +16,7 @@ from gadfit_dist.engines.forward import differentiate
 P = np.array([0.7, 1.3, 0.4])
 T = np.linspace(0.1, 2, 9)
 KERNEL = np.array([0.2, 0.5, 0.1, 0.3])
+LONG = np.linspace(0, 3, 200)
 M = np.random.default_rng(0).normal(size=(3, 3, 3))
 
 
@@ -145,6 +146,20 @@ EXACT = {
     "degenerate eigh": lambda p: from_vectors(linalg.eigh, kramers_doublets(p)),
     "cholesky": lambda p: np.linalg.cholesky(hermitian(p)) + np.linalg.svdvals(matrix(p)),
     "lstsq": lambda p: np.linalg.lstsq(np.exp(-np.outer(T, p[:2])), u(p))[0] + np.linalg.pinv(matrix(p)[:2]),
+    "long convolutions": lambda p: [
+        np.convolve(np.maximum(np.interp(LONG[:150] - p[0], T, u(p), 0, 0), floor), np.exp(-rate * p[1] * LONG), mode)[
+            :40
+        ]
+        for mode in ("full", "same", "valid")
+        for floor, rate in ((0, 1), (0.1, 1), (0.1, 20))  # with zeros at the ends; by FFT; too steep for that
+    ],
+    "banded": lambda p: linalg.solve_banded((2, 1), np.outer(v(p), u(p)) + 3 * np.eye(4)[1, :, None], np.c_[T, u(p)]),
+    "roots": lambda p: np.roots([1, *p]) + np.polyfit(T, u(p), 2) + np.linalg.svd(matrix(p), compute_uv=False),
+    "histogram": lambda p: np.histogram(T, 4, weights=u(p))[0] * signal.windows.gaussian(4, p[1], sym=False),
+    "special": lambda p: special.spherical_jn(2, T * p[0]) + special.lambertw(T * p[1]) + special.sici(T * p[2])[1],
+    "complex special": lambda p: special.iv(1, z(p)) + special.exp1(z(p)) + special.digamma(z(p)) + special.erf(z(p)),
+    "scipy.stats": lambda p: stats.norm.pdf(u(p), p[0], p[1]) + stats.lognorm(p[2]).cdf(T),
+    "a spline": lambda p: interpolate.CubicSpline(np.linspace(0.1, 2, 9), u(p))(T * p[0]),
     "gd.integrate": lambda p: gd.integrate(lambda t: np.exp(-np.cumsum(u(p)) * t + 1j * p[0]), 0, T * p[1]),
     "a table in an integrand": lambda p: gd.integrate(lambda t: np.interp(t, T, u(p)) * np.sum(p * t), 0, p[1]),
     "gd.find_root": lambda p: gd.find_root(lambda r: r**3 + p[0] * r - np.cumsum(u(p)), -5, 5),
