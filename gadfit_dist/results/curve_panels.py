@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..passes.pointwise import chunks_at, model_values
 from ..problem.dataset import Dataset
 from ..problem.origin import is_named
+from .binning import shown_points
 from .figures import (
     BLUE,
     GREEN,
@@ -89,7 +90,7 @@ def drawn_model(result: Summary, number: int, dataset: Dataset, logx: bool, star
         band = None if result.linear_solver == "scalapack" else np.array(result.band(at, number, _BAND_LEVEL))[:, order]
         return Drawn(np.atleast_2d(at)[0][order], fit, band, at_start(result, number, at)[order] if start else None)
     except InputError:  # a loaded result without its model, or a model that has values only at the data's own x
-        fit = result.predict(dataset=number)[own_order]
+        fit = shown_points(result, number).fit[own_order]
     try:
         first = at_start(result, number, dataset.x)[own_order] if start else None
     except InputError:
@@ -109,7 +110,7 @@ def _marker_size(dataset: Dataset) -> float:
 
 
 def is_log_x(result: Summary, number: int, style: Style) -> bool:
-    x = result.datasets[number].in_memory().x_rows[0]
+    x = shown_points(result, number).dataset.x_rows[0]
     if style.logx and not (x > 0).any():
         raise InputError(f"A logarithmic x axis needs x > 0, and {result.datasets[number].label(number)} has none.")
     return suits_log_axis(x) if style.logx is None else style.logx
@@ -117,12 +118,13 @@ def is_log_x(result: Summary, number: int, style: Style) -> bool:
 
 def draw_curve(result: Summary, number: int, top: Axes, bottom: Axes, style: Style, joins: bool = True) -> Drawn:
     """Unless `joins`, the fit is no curve over the first row of x, and is shown by markers."""
-    dataset = result.datasets[number].in_memory()
+    points = shown_points(result, number)
+    dataset = points.dataset
     logx = is_log_x(result, number, style)
     model = drawn_model(result, number, dataset, logx, style.start)
     shown = every_nth(len(dataset), _MOST_MARKERS)
     x = dataset.x_rows[0][shown]
-    residuals = result.residuals(number)[shown]
+    residuals = points.residuals[shown]
     size = _marker_size(dataset)
     for part in _COMPLEX if dataset.is_complex else _REAL:
         y = part.of(dataset.y[shown])

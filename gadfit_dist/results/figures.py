@@ -11,6 +11,7 @@ from ..errors import optional_module
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import real_points_of
 from ..problem.origin import is_named
+from .binning import shown_points
 from .report import printable
 from .summary import Summary
 
@@ -59,9 +60,7 @@ def y_label(dataset: Dataset) -> str:
 
 
 def residual_label(result: Summary, number: int) -> str:
-    dataset = result.datasets[number]
-    is_weighted = not np.array_equal(result.residuals(number), result.residuals(number, weighted=False))
-    return r"residual / $\sigma$" if is_weighted or dataset.sigma is not None else "residual"
+    return r"residual / $\sigma$" if shown_points(result, number).is_weighted else "residual"
 
 
 def chi2_per_point(result: Summary) -> Floats:
@@ -75,7 +74,9 @@ def worst_first(result: Summary) -> list[int]:
 def title(result: Summary, number: int) -> str:
     dataset = result.datasets[number]
     name = plain(dataset.name or f"dataset {number}")
-    return f"{name}  ($\\chi^2$/n = {result.chi2_per_dataset[number] / dataset.real_points:.3g})"
+    heading = f"{name}  ($\\chi^2$/n = {result.chi2_per_dataset[number] / dataset.real_points:.3g})"
+    note = shown_points(result, number).note
+    return f"{heading}\n{note}" if note else heading
 
 
 def suits_log_axis(x: Floats) -> bool:

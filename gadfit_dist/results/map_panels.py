@@ -12,6 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import names_of, real_points_of
+from .binning import shown_points
 from .curve_panels import Curve, Style, at_start
 from .figures import every_nth, plain, residual_label, suits_log_axis, title, x_label, y_label
 from .summary import Summary
@@ -54,9 +55,10 @@ def spanning_rows(result: Summary, number: int) -> list[int]:
     dataset = result.datasets[number]
     if (dataset.variables or 1) < 2:
         return []
-    first, *others = dataset.in_memory().x_rows
+    points = shown_points(result, number)
+    first, *others = points.dataset.x_rows
     order = np.argsort(first, kind="stable")
-    fit = result.predict(dataset=number)[order]
+    fit = points.fit[order]
     is_curve = abs(np.diff(fit)).sum() <= _ZIGZAG * (np.ptp(fit.real) + np.ptp(fit.imag))
     rows = []
     for row, other in enumerate(others, start=1):
@@ -74,8 +76,9 @@ def _start_layer(result: Summary, numbers: Sequence[int], datasets: Sequence[Dat
 
 
 def plane_of_dataset(result: Summary, number: int, row: int, style: Style) -> Plane:
-    dataset = result.datasets[number].in_memory()
-    layers = {"data": dataset.y, "fit": result.predict(dataset=number), "residuals": result.residuals(number)}
+    points = shown_points(result, number)
+    dataset = points.dataset
+    layers = {"data": dataset.y, "fit": points.fit, "residuals": points.residuals}
     if style.start:
         layers |= {name: values[0] for name, values in _start_layer(result, [number], [dataset]).items()}
     labels = x_label(dataset), x_label(dataset, row), y_label(dataset), residual_label(result, number)
