@@ -52,8 +52,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--model", help='a formula in x, a built-in name such as "gaussian + line", or file.py:function')
     for flag, metavar, text in (
-        ("--param", "NAME=VALUE", "a parameter shared by all datasets, and its start"),
-        ("--local", "NAME=VALUE[,...]", "a parameter for each dataset: one start, or one each"),
+        ("--param", "NAME[=VALUE]", "a parameter shared by all datasets; a linear one needs no start"),
+        ("--local", "NAME[=VALUE[,...]]", "a parameter for each dataset: one start, one each, or none if linear"),
         ("--fix", "NAME[=VALUE[,...]]", "hold a parameter; several values give each dataset a constant"),
         ("--bounds", "NAME=LOW:HIGH", "keep a parameter in a range; either end may be left out"),
         ("--derived", "NAME=FORMULA", "a parameter that follows from others"),

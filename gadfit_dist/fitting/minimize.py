@@ -115,6 +115,8 @@ def _named(fun: Function, params: Mapping[str, Value]) -> tuple[Layout, Function
                 "the function."
             )
     layout = Layout({name: spec if isinstance(spec, Param) else Param(spec) for name, spec in params.items()}, [None])
+    if layout.lacks_start.any():
+        raise InputError(f"For gd.minimize, {layout.label(int(layout.lacks_start.argmax()))} needs a start value.")
     call = match_arguments(fun, list(params), "The function", takes_x=False)
     if unused := [name for name in params if name not in call.names]:
         raise InputError(f"The function has no parameter {unused[0]!r}: remove it, or add it to the arguments.")

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cache, partial
 
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, ModelError
+from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
 from ..passes.problem import Problem
 from ..passes.session import Session
 from ..problem.losses import ROBUST
 from ..solvers.bounds import Box
+from ..solvers.projection import LinearParameters
 from ..solvers.settings import Settings
 from ..solvers.state import State, Verdict
 from ..solvers.trust_region import TrustRegion
@@ -39,6 +42,9 @@ class Plan:
         self.phases = problem.layout.phase[problem.free_slots]
         self.stages = plan_stages(self.phases, len(self.starts), _RESCALINGS if self.estimates_noise else 0)
         self.scale_floor = _scale_floor(problem, settings)
+        self.linear = LinearParameters(cache(partial(linear_columns, problem)), bool(problem.layout.lacks_start.any()))
+        if self.linear.lack_starts:
+            self.linear.find()  # which refuses those that are not linear
 
 
 def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
@@ -103,7 +109,7 @@ class StagedSolver:
             is_held = self._plan.phases > stage.phase
             x = start.x if isinstance(start, State) else start
             box = Box(np.where(is_held, x, objective.lower), np.where(is_held, x, objective.upper))
-        return TrustRegion(objective, start, self._session.settings, box, self._plan.scale_floor)
+        return TrustRegion(objective, start, self._session.settings, box, self._plan.scale_floor, self._plan.linear)
 
     def _cost_tolerance(self) -> float:
         return max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)

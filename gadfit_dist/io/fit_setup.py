@@ -36,9 +36,7 @@ def _parameter(name: str, keys: Keys, guesses: list[float] | None) -> Declaratio
         return Derived(keys["expression"])
     is_local = _is_local(keys)
     fields = {key: value for key, value in keys.items() if key != "local" and (is_local or key != "groups")}
-    if "value" not in fields:
-        if guesses is None:
-            raise InputError(f"Parameter {name!r} needs a start value, such as --param {name}=1.")
+    if "value" not in fields and guesses is not None:  # with neither, the fit asks for one unless it is linear
         guess = guesses if is_local and "groups" not in keys else np.median(guesses)
         fields["value"] = np.clip(guess, fields.get("min", -np.inf), fields.get("max", np.inf))
     return Local(**fields) if is_local else Param(**fields)

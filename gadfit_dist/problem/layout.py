@@ -16,6 +16,7 @@ from .parameters import Local, Param
 
 _FEW_GROUPS = 32  # up to this many, the groups of a parameter are cheapest as shared columns
 _WIDEST_BLOCK = 48
+_STAND_IN = 1.0  # for a start that was not given: not zero, so that the parameters it multiplies have an effect
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,10 @@ def _fields(spec: Param | Local) -> dict[str, Any]:
     mean, deviation = (math.nan, math.nan) if spec.prior is None else spec.prior
     lower, upper = -math.inf if spec.min is None else spec.min, math.inf if spec.max is None else spec.max
     names = "value", "min", "max", "fixed", "phase", "prior mean", "prior deviation"
-    return dict(zip(names, (spec.value, lower, upper, spec.fixed, spec.phase, mean, deviation), strict=True))
+    value = _STAND_IN if spec.value is None else spec.value
+    if spec.value is None and isinstance(spec, Param) and (shape := np.shape(lower) or np.shape(upper)):
+        value = np.full(shape, _STAND_IN)
+    return dict(zip(names, (value, lower, upper, spec.fixed, spec.phase, mean, deviation), strict=True))
 
 
 def _shared_fields(name: str, spec: Param) -> tuple[tuple[int, ...], Floats]:
@@ -131,7 +135,23 @@ class Layout:
         self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = np.hstack(tables)
         self.is_free: Flags = (fixed == 0) & (self.lower < self.upper)
         self.with_priors = [name for name, spec in specs.items() if spec.prior is not None]
+        self.lacks_start = np.zeros(len(self.start), dtype=bool)
+        for name, spec in specs.items():
+            if spec.value is None:
+                self._stand_in_for_start(self.slots[name], fixed)
         self._check()
+
+    def _stand_in_for_start(self, slots: Slots, fixed: Floats) -> None:
+        """Any value within the bounds will do, since the fit begins by solving for it."""
+        span = slots.span
+        if fixed[span].any():
+            raise InputError(f"Parameter {slots.name!r} is fixed, so it needs a value.")
+        if (self.phase[span] > self.phase[self.is_free].min(initial=np.inf)).any():
+            raise InputError(f"Parameter {slots.name!r} needs a start value, at which to wait for its phase.")
+        lower, upper = self.lower[span], self.upper[span]
+        inside = np.minimum(np.maximum(_STAND_IN, lower), upper)
+        self.start[span] = np.where(inside == 0, np.maximum(lower / 2, -_STAND_IN), inside)  # 0 is the upper bound
+        self.lacks_start[span] = True
 
     def _check(self) -> None:
         is_good = np.isfinite(self.start) & (self.lower <= self.start) & (self.start <= self.upper)

@@ -37,7 +37,7 @@ class BlockDescent:
         self.first_costs = here.objective.block_costs(point)
         self.costs = self.first_costs.copy()
         self._triangles, self._residuals, self._norms = self._linearise(point)
-        self._scales = self._by_block(here.model.scale, 1.0)
+        self._scales = np.maximum(self._by_block(here.model.scale, 1.0), self._norms)
         self._radii = np.sqrt(self.costs)
         self._promised = self.gains  # by each block's last trial
         self.has_given_up = np.zeros(structure.blocks, dtype=bool)
@@ -81,6 +81,10 @@ class BlockDescent:
     @property
     def is_stationary(self) -> Flags:
         return self._is_within(NEGLIGIBLE)
+
+    @property
+    def has_little_to_gain(self) -> Flags:
+        return self._is_within(1)
 
     @property
     def is_stuck(self) -> Flags:

@@ -7,22 +7,18 @@ would spoil the joint steps are then set aside. They get another look whenever t
 
 from __future__ import annotations
 
-import itertools
-import math
-
 import numpy as np
 
 from ..arrays import Flags
 from .block_descent import BlockDescent
 from .diagnosis import LONG_STEP
+from .flat_blocks import faint_blocks, flat_columns
 from .iterate import Iterate
 from .kinks import KinkSearch
 
 _PATIENCE = 8  # joint iterations, which is more than most fits need in all
 _KINK_ROUNDS = 6  # of descent and of sliding along a kink, which may be curved or end at another
 _CREEPING = 0.5  # variances: a block that is lost must gain this much to have found anything
-_FAR_OFF = 30  # standard errors, where the linear model has the cost 900 variances higher
-_SIGNIFICANT = 25  # variances: five standard deviations, which the best bump in a curve of noise stays below
 
 
 def can_step_separately(here: Iterate) -> bool:
@@ -44,8 +40,12 @@ def are_holding_each_other_up(here: Iterate) -> bool:
 
 
 def await_another_look(here: Iterate) -> bool:
-    """Whether some blocks were set aside before the shared parameters last moved."""
-    return here.state.set_aside is not None and here.state.separated_at >= 0 and can_step_separately(here)
+    """Whether blocks were set aside before the shared parameters last moved, or faint ones have had no look at all."""
+    if not can_step_separately(here):
+        return False
+    if here.state.separated_at >= 0:
+        return here.state.set_aside is not None
+    return bool(faint_blocks(here, here.objective.structure.interior(here.model.system.norms)).any())
 
 
 def step_separately(here: Iterate) -> bool:
@@ -61,7 +61,7 @@ def step_separately(here: Iterate) -> bool:
 
     descent = BlockDescent(here)
     descent.run()
-    lost = _flat_columns(here, descent)
+    lost = flat_columns(here, descent)
     on_kink = _follow_kinks(here, descent, ~structure.blocks_with(lost))
     is_far = abs(descent.newton_steps()) > LONG_STEP * here.reach(descent.x)
     lost |= is_far & ~structure.columns_of(structure.blocks_with(on_kink))
@@ -87,30 +87,6 @@ def step_separately(here: Iterate) -> bool:
         here.restart(start)
     state.separated_at = state.iteration
     return has_moved
-
-
-def _flat_columns(here: Iterate, descent: BlockDescent) -> Flags:
-    """The parameters that can go far without spoiling their block's fit, as the position of a peak in noise can.
-
-    Such a fit has a minimum, but the errors from its curvature mean nothing. They are looked for only if a block
-    has given trouble, and count only if one of those is among them.
-    """
-    structure = here.objective.structure
-    is_troubled = descent.is_restless | descent.has_given_up
-    is_flat = np.zeros(structure.is_used.shape, dtype=bool)
-    if is_troubled.any():
-        strides = _FAR_OFF * math.sqrt(descent.variance) / descent.norms
-        for place, sign in itertools.product(range(structure.width), (1, -1)):
-            moves = np.zeros(strides.shape)
-            moves[place] = sign * np.where(np.isfinite(strides[place]), strides[place], 0)
-            probe = descent.x + structure.join(np.zeros(structure.border), moves)
-            is_inside = (here.box.lower <= probe) & (probe <= here.box.upper)
-            costs = here.objective.block_costs(here.evaluate(np.where(is_inside, probe, descent.x)))
-            has_moved = structure.blocks_with(is_inside & (probe != descent.x))
-            is_flat[place] |= has_moved & (costs - descent.costs < _SIGNIFICANT * descent.variance)
-    is_flat &= descent.has_given_up | descent.is_stationary  # the others are still on their way
-    counts = (is_flat & is_troubled).any()
-    return structure.join(np.zeros(structure.border, dtype=bool), is_flat & counts)
 
 
 def _follow_kinks(here: Iterate, descent: BlockDescent, candidates: Flags) -> Flags:

@@ -18,6 +18,7 @@ from .state import Iteration, State
 from .steps import Step
 
 _OFF_SINGULARITY = 1e-6  # of a parameter's size: far enough for a finite slope, near enough to be the same start
+_UNDAMPED = 1e-3  # of its scale, for a projected parameter: as good as zero, and no division by it
 _RANK_MARGIN = 100  # a pivot of this many times the errors of the slopes, or of J^T J, is no accident
 
 
@@ -112,6 +113,8 @@ class Iterate:
         """Held are the parameters that have no effect or press against a bound; unless `with_all`, those set aside."""
         norms = point.system.norms
         scale = self._scale_for(norms)
+        if self.state.projected is not None:
+            scale = np.where(self.state.projected, _UNDAMPED * scale, scale)
         set_aside = None if with_all else self.state.set_aside
         if self.box.is_open and set_aside is None and np.count_nonzero(norms) == len(norms):
             return LocalModel(point, scale, None, self.state.lost)
@@ -125,8 +128,9 @@ class Iterate:
         point = model.point
         self.model = model
         state.x = point.x
-        # The model's scale has a 1 where there is no effect, which must not be remembered as a length.
-        state.scale = model.scale if model.held is None else self._scale_for(point.system.norms)
+        # The model's scale is no length to remember for a parameter that has no effect, or that is projected.
+        is_plain = model.held is None and state.projected is None
+        state.scale = model.scale if is_plain else self._scale_for(point.system.norms)
         state.lowest_cost = min(state.lowest_cost, point.cost)
         state.jacobians += 1
         if np.count_nonzero(state.origin) < len(state.origin):
@@ -154,6 +158,14 @@ class Iterate:
         state.last_gain = state.noise = 0.0
         state.history[-1] = state.history[-1]._replace(chi2=point.cost)
         self.restart(point)
+
+    def stop_projecting(self) -> bool:
+        """Go back to plain steps, which verdicts are judged by. False if it was taking those."""
+        if self.state.projected is None:
+            return False
+        self.state.projected = None
+        self.restart(self.model.point)
+        return True
 
     def change_form(self, form: str) -> None:
         self.state.form = self.objective.form = form

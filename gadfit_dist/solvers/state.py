@@ -53,6 +53,8 @@ class State:
     set_aside: Flags | None = None  # the parameters that take no part in the joint steps
     lost: Flags | None = None  # those that have run off, or to where they no longer matter
     separated_at: int = -1  # the iteration at which the blocks last took steps of their own
+    projected: Flags | None = None  # the linear parameters, while variable projection is on
+    has_projected: bool = False
     escapes: int = 0
     iteration: int = 0
     evaluations: int = 0

@@ -16,6 +16,7 @@ from .extrapolation import extrapolate
 from .iterate import Iterate, Ratios
 from .local_model import LocalModel
 from .objective import Point
+from .projection import keeping_signs, projected_trial
 from .steps import WITHIN_RADIUS, Step, damped
 
 LEAST_RATIO = 1e-4  # of the predicted decrease, for a step to be accepted; as in MINPACK
@@ -82,9 +83,10 @@ class StepSearch:
         """Try ever more careful steps. None once one has been accepted."""
         model = self._here.model
         limit = self._settings.max_increases
+        box = self._box if self._state.projected is None else keeping_signs(self._here)
         failure = Failure()
         for count in range(1, (_MOST_TRIALS if limit is None else limit + 1) + 1):
-            step, x = self._box.feasible_step(model, self._propose)
+            step, x = box.feasible_step(model, self._propose)
             length = model.length(step.velocity)
             if not length > 0 or not np.count_nonzero(x != self._state.x):
                 return failure
@@ -124,6 +126,8 @@ class StepSearch:
         judgement = _NOT_TRIED
         if predicted > 0 and not bend > settings.acceleration_limit:
             trial = self._trial_at(x)
+            if self._state.projected is not None and predicted > here.noise(_HARMLESS_RISE):
+                trial = projected_trial(here, trial, predicted)
             judgement = self._judge(trial, predicted, cosine)
             if judgement.following is None:
                 self._note_rejection(trial, predicted, failure)

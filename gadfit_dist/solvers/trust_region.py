@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..linalg.system import POOR_PIVOT
-from . import blocks, stopping, verdicts
+from . import blocks, projection, stopping, verdicts
 from .bounds import Box
 from .diagnosis import Diagnosis, Finding
 from .escapes import leave_bound, leave_saddle
@@ -26,7 +26,10 @@ _NOISE_PER_JUMP = 4  # one jump of the cost is a sample of its noise, and others
 
 
 class TrustRegion:
-    """A minimisation from `start`, or from where a saved state stands. `box` narrows the objective's bounds."""
+    """A minimisation from `start`, or from where a saved state stands. `box` narrows the objective's bounds.
+
+    With `linear`, those parameters are solved for where that helps.
+    """
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class TrustRegion:
         settings: Settings,
         box: Box | None = None,
         scale_floor: Floats | None = None,
+        linear: projection.LinearParameters | None = None,
     ) -> None:
         self.objective = objective
         self.settings = settings
@@ -43,6 +47,8 @@ class TrustRegion:
         with np.errstate(all="ignore"):
             self._here = Iterate(objective, start, settings, self.box, scale_floor)
         self.state = self._here.state
+        self._linear = linear
+        self._is_at_start = not isinstance(start, State)
         self._search = StepSearch(self._here)
         self._has_requested_tests = stopping.has_requested_tests(settings)
 
@@ -102,6 +108,8 @@ class TrustRegion:
             return
         if self._is_out_of_iterations():
             return
+        if self._solve_linear_parameters():
+            return
         if blocks.are_holding_each_other_up(self._here) and blocks.step_separately(self._here):
             return
         if self._search.take_shortcut():
@@ -120,14 +128,22 @@ class TrustRegion:
             self.verdict = verdicts.out_of_iterations(self.settings.max_iter)
         return self.verdict is not None
 
+    def _solve_linear_parameters(self) -> bool:
+        if self._linear is None:
+            return False
+        if self._is_at_start:
+            self._is_at_start = False
+            return projection.improve_start(self._here, self._linear)
+        return projection.take_over_slow_fit(self._here, self._linear)
+
     def _conclude_success(self, reason: str) -> None:
+        self._here.stop_projecting()
         if self._sharpen_for_verdict(has_stalled=False):
             return
         if blocks.await_another_look(self._here):
-            if self._is_out_of_iterations() or blocks.step_separately(self._here):
-                return
-            if not stopping.within_noise(self.model, self.state, self.objective):
-                return  # a block has rejoined the others, and has something to gain
+            if not (self.state.set_aside is not None and self._is_out_of_iterations()):
+                blocks.step_separately(self._here)
+            return
         self._diagnose(lambda diagnosis: diagnosis.of_stationary_point(reason))
 
     def _conclude_failure(self, failure: Failure) -> None:
@@ -135,6 +151,8 @@ class TrustRegion:
         model = self.model
         if stopping.within_noise(model, self.state, self.objective) or stopping.has_vanished(model, self.state):
             self._conclude_success("the minimum is found to within the numerical noise of the model")
+        elif self._here.stop_projecting():
+            return
         elif failure.is_cut_short:
             self.verdict = verdicts.out_of_increases(self.settings.max_increases)
         elif self._learn_noise(failure.jump) or self._separate_stalled_blocks():

@@ -1,0 +1,123 @@
+"""Which of a problem's free values enter its models linearly. The graph tells; without one, the model is probed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ..ad.tape import Tape
+from ..arrays import Flags, Floats, Indices
+from ..engines.base import input_nodes
+from ..engines.compiled import CompiledEngine
+from ..engines.linearity import linear_inputs
+from ..errors import InputError, ModelError
+from ..problem.model import Signature
+from .pointwise import chunks_at, model_values
+from .problem import Problem, Term
+
+_STRIDE = 0.2  # of a value's size, for a probe: enough to show a bend, and not so much as to leave the model's range
+_LARGEST_BEND = 1e-7  # the second difference over the first, for a parameter to count as linear
+_ERROR_MARGIN = 100  # times the model's accuracy: what a second difference may show of its errors
+_LAZY_SAMPLE = 1000  # rows
+_LARGEST_PROBED_ARRAY = 12  # elements that are probed one by one; a longer array is linear as a whole or not at all
+
+
+def linear_columns(problem: Problem) -> Flags:
+    """The free values in which all models are linear at once. Any other that has no start is an error."""
+    layout = problem.layout
+    is_linear = np.ones(len(problem.start), dtype=bool)
+    for term in problem.data_terms:
+        own = term.own_uniforms
+        is_free = np.concatenate([layout.is_free[own].any(axis=0), layout.is_free[term.common_uniforms]])
+        lacks_start = layout.lacks_start[term.uniform_places(0)] & is_free
+        flags = _from_graph(term, is_free, lacks_start)
+        if flags is None or (lacks_start & ~flags).any():
+            flags = _from_probes(problem, term, is_free, lacks_start)
+        is_linear[own[:, ~flags[: own.shape[1]]]] = False
+        is_linear[term.common_uniforms[~flags[own.shape[1] :]]] = False
+    _require_starts(problem, is_linear[: len(layout.start)])
+    return is_linear[problem.free_slots]
+
+
+def _require_starts(problem: Problem, is_linear: Flags) -> None:
+    layout = problem.layout
+    needs_start = layout.lacks_start & layout.is_free & ~is_linear
+    if needs_start.any():
+        slots = layout.owner(int(np.argmax(needs_start)))
+        raise InputError(
+            f"Parameter {slots.name!r} needs a start value, such as gd.{'Local' if slots.is_local else 'Param'}(1.0) "
+            f"or --{'local' if slots.is_local else 'param'} {slots.name}=1. Only those that enter the model linearly, "
+            "and do not multiply each other, can do without."
+        )
+
+
+def _from_graph(term: Term, is_free: Flags, lacks_start: Flags) -> Flags | None:
+    engine = term.choice.engine
+    if not isinstance(engine, CompiledEngine):
+        return None
+    return _read_tape(engine.tape, term.model.signature, tuple(is_free.tolist()), tuple(lacks_start.tolist()))
+
+
+@lru_cache(maxsize=256)
+def _read_tape(tape: Tape, signature: Signature, is_free: Sequence[bool], is_preferred: Sequence[bool]) -> Flags:
+    _, uniforms = input_nodes(signature)
+    free = [node for node, flag in zip(uniforms, is_free, strict=True) if flag]
+    preferred = [node for node, flag in zip(uniforms, is_preferred, strict=True) if flag]
+    linear = set(linear_inputs(tape.outputs[0], free, preferred))
+    return np.array([node in linear for node in uniforms], dtype=bool)
+
+
+def _candidates(term: Term, is_free: Flags, lacks_start: Flags) -> list[Indices]:
+    """Sets of uniforms that are probed together, those without a start first."""
+    sizes = [int(np.prod(shape)) for _, shape in term.model.signature.parameters]
+    candidates = []
+    for uniforms in np.split(np.arange(len(is_free)), np.cumsum(sizes)[:-1]):
+        free = uniforms[is_free[uniforms]]
+        candidates += [free] if len(free) > _LARGEST_PROBED_ARRAY else list(free[:, None])
+    return sorted(candidates, key=lambda uniforms: not lacks_start[uniforms].any())
+
+
+def _strides(problem: Problem, places: Indices) -> Floats:
+    """Towards the side with more room. They differ from each other, so that no two bends cancel."""
+    start = problem.start[places]
+    above = problem.upper[places] - start
+    below = start - problem.lower[places]
+    sizes = np.minimum(_STRIDE * np.where(start == 0, 1, abs(start)), np.maximum(above, below) / 2)
+    return np.where(above >= below, sizes, -sizes) * np.linspace(1, 0.5, len(places))
+
+
+def _from_probes(problem: Problem, term: Term, is_free: Flags, lacks_start: Flags) -> Flags:
+    """Add each candidate to those found so far, if the first dataset's model is still straight along them all."""
+    number = int(term.numbers[0])
+    dataset = problem.datasets[number]
+    if dataset.is_lazy and not lacks_start.any():
+        return np.zeros_like(is_free)  # its rows may be readable only by the workers
+    x = np.squeeze(dataset.sample_x(_LAZY_SAMPLE)) if dataset.is_lazy else dataset.x
+    chunks = chunks_at(problem, number, x)
+    places = term.uniform_places(0)
+    strides = _strides(problem, places)
+
+    def model_at(steps: int, moved: Flags) -> Floats:
+        values = problem.start.copy()
+        values[places] += steps * strides * moved
+        try:
+            return model_values(chunks, values)
+        except (ModelError, ArithmeticError, ValueError):  # a linear model is defined wherever its start is
+            return np.array(np.nan)
+
+    is_linear = np.zeros(len(places), dtype=bool)
+    first = last = model_at(0, is_linear)
+    for uniforms in _candidates(term, is_free, lacks_start):
+        moved = is_linear.copy()
+        moved[uniforms] = True
+        second, third = model_at(1, moved), model_at(2, moved)
+        with np.errstate(all="ignore"):
+            error = _ERROR_MARGIN * term.choice.engine.accuracy * np.max(abs(third) + abs(first))
+            effect = np.max(abs(third - last))
+            is_straight = np.max(abs(third - 2 * second + first)) <= _LARGEST_BEND * effect + error
+        if is_straight and effect > _ERROR_MARGIN * error:
+            is_linear = moved
+            last = third
+    return is_linear
