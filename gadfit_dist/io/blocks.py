@@ -114,8 +114,11 @@ class _Finder:
     def _is_whole(self, form: Form) -> bool:
         return is_whole(form, self._core, self._lines.is_delimited)
 
-    def _is_member(self, form: Form) -> bool:
+    def _is_member(self, run: Run) -> bool:
         """A whole row, or one with empty cells."""
+        form = run.form
+        if not form.numbers and form.words and form.words <= self._core.words:  # nothing but its date or time
+            return bool(_STARTS_AS_NUMBER.match(self._lines.cell(run.start, min(form.words))))
         has_columns = self._lines.is_delimited or form.cells == self._core.cells
         has_gaps = has_columns and bool(form.numbers) and not form.words & self._core.numbers
         return has_gaps or self._is_whole(form)
@@ -128,7 +131,7 @@ class _Finder:
         passages: list[list[range]] = [[]]
         for index, run in enumerate(self._runs):
             spans = passages[-1]
-            if not self._is_member(run.form):
+            if not self._is_member(run):
                 if run.form.is_row and spans:
                     passages.append([])
             elif spans and spans[-1].stop == index:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -15,7 +16,10 @@ MISSING = frozenset({"", "-", "--", "?", ".", "na", "n/a", "#n/a", "null", "none
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+[,;\t])|%|!|//)')
 _TRAILING_COMMENT = re.compile(r"\s+[#!](?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#)[^\"\t;,]*$")
 _WORDS = re.compile(r'"[^"]*"|\S+')
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+# The forms with # and with brackets are those of Microsoft's C library.
+_NOT_FINITE = re.compile(
+    r"[+-]?(?:(?P<infinite>inf|infinity|1[.,]#INF0*)|nan(\(\w+\))?|1[.,]#(IND|[QS]NAN)0*)", re.IGNORECASE
+)
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}$)")  # Fortran drops the letter when it needs three digits
 _AS_PYTHON = {".": str.maketrans("dDqQ", "eeee", ", '"), ",": str.maketrans("dDqQ,", "eeee.", ". '")}
 
@@ -75,4 +79,9 @@ class Dialect:
     def number(self, cell: str) -> float | None:
         if _number_pattern(self.decimal).fullmatch(cell):
             return float(_BARE_EXPONENT.sub("e", cell.translate(_AS_PYTHON[self.decimal])))
-        return float(cell) if _NOT_FINITE.fullmatch(cell) else None
+        match = _NOT_FINITE.fullmatch(cell)
+        if match is None:
+            return None
+        if match["infinite"]:
+            return -math.inf if cell.startswith("-") else math.inf
+        return math.nan

@@ -107,6 +107,9 @@ def _text_tables(texts: list[str], place: str, reading: Reading, purpose: Purpos
     for block in blocks:
         drop_axis_rows(lines, block, purpose.is_wide, purpose.names, reading.header)
     tables = [TextTable(lines, block, reading.missing, purpose.is_wide) for block in blocks]
+    for block, (earlier, later) in zip(blocks[1:], itertools.pairwise(tables), strict=True):
+        if block.follows_pause:
+            later.inherit_names(earlier)
     if reading.table == ALL_TABLES:
         headers = {tuple(table.headers[0]) for table in tables if table.headers}
         if len(headers) > 1 or len({table.width for table in tables}) > 1:

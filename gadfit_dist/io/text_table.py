@@ -49,6 +49,14 @@ class TextTable(Table):
         if self._has_index():
             self.index_column = 0
 
+    def inherit_names(self, earlier: TextTable) -> None:
+        """A file may name its columns only once, or have a mere remark where the names stood the first time."""
+        is_named = any(not headers.is_remark(self._lines, index, self._cell_count) for index in self._name_rows)
+        shares_a_name = any(set(own) & set(other) for own in self.headers for other in earlier.headers)
+        if earlier.width == self.width and earlier.headers and not is_named and not shares_a_name:
+            self._name_rows = earlier._name_rows
+            self.headers = earlier.headers
+
     @cached_property
     def _usual_fields(self) -> int:
         rows: Counter[int] = Counter()

@@ -46,6 +46,8 @@ class Style(NamedTuple):
     logx: bool | None  # None leaves it to the data
     logy: bool
     start: bool  # also draw the model at the start values
+    xlabel: str | None = None  # in place of the names of the columns
+    ylabel: str | None = None
 
 
 class _Part(NamedTuple):
@@ -144,12 +146,13 @@ def draw_curve(result: Summary, number: int, top: Axes, bottom: Axes, style: Sty
     bottom.axhline(0, color=RED, lw=0.8)
     top.set_title(title(result, number), fontsize=10)
     top.set(xscale="log" if logx else "linear", yscale="log" if style.logy else "linear")
-    top.set_ylabel(_complex_label(dataset) if dataset.is_complex else y_label(dataset))
+    own_label = _complex_label(dataset) if dataset.is_complex else y_label(dataset)
+    top.set_ylabel(style.ylabel or own_label)
     if style.logy and (dataset.y.real > 0).any() and not dataset.is_complex:
         # A model's tail may fall hundreds of decades below the data.
         top.set_ylim(bottom=max(top.get_ylim()[0], dataset.y[dataset.y > 0].min() / 3))
     top.tick_params(which="both", labelbottom=False)
-    bottom.set(xlabel=x_label(dataset), ylabel=residual_label(result, number))
+    bottom.set(xlabel=style.xlabel or x_label(dataset), ylabel=residual_label(result, number))
     return model
 
 

@@ -29,6 +29,7 @@ _MOST_SCATTERED = 40_000
 _LEAST_FILLED = 0.3  # of the cells of a grid, for points to be drawn as cells
 _JUMP = 0.1  # of its range: a step of the second variable between neighbours in the first that no smooth function makes
 _ZIGZAG = 3  # times its range: the ups and downs of a fit along the first variable, beyond which it is no curve
+_SIGNED = 0.25  # of the largest value: data that reaches this on both sides of zero gets two colours
 _RESIDUAL_SPAN = 99.5  # percent of the residuals that lie within the colour scale
 
 
@@ -165,16 +166,22 @@ def draw_maps(plane: Plane, panels: Sequence[Axes], style: Style, imaginary: boo
     layers = {name: values.imag if imaginary else values.real for name, values in plane.layers.items()}
     data = layers["data"]
     common = Normalize(data.min(), data.max())
+    colours = "viridis"
+    largest = abs(data).max()
     if style.logy and (data > 0).any():
         common = LogNorm(data[data > 0].min(), data.max())
+    elif min(data.max(), -data.min()) > _SIGNED * largest:
+        common = Normalize(-largest, largest)
+        colours = "PuOr_r"
     span = float(np.percentile(abs(layers["residuals"]), _RESIDUAL_SPAN)) or 1.0
+    value_label = style.ylabel or plane.value_label
     part = ""
     if np.iscomplexobj(plane.layers["data"]):
         part = ", imaginary part" if imaginary else ", real part"
     for axes, (name, values) in zip(panels, layers.items(), strict=True):
         is_residual = name == "residuals"
         norm = Normalize(-span, span) if is_residual else common
-        painted = _paint(axes, plane, values, norm, "RdBu_r" if is_residual else "viridis", style.logx)
-        axes.figure.colorbar(painted, ax=axes, label=plane.residual_label if is_residual else plane.value_label)
+        painted = _paint(axes, plane, values, norm, "RdBu_r" if is_residual else colours, style.logx)
+        axes.figure.colorbar(painted, ax=axes, label=plane.residual_label if is_residual else value_label)
         axes.set_title(f"{plane.title}: data{part}" if name == "data" else f"{name}{part}", fontsize=10)
-        axes.set(xlabel=plane.x_label, ylabel=plane.y_label)
+        axes.set(xlabel=style.xlabel or plane.x_label, ylabel=plane.y_label)

@@ -105,9 +105,11 @@ def fit_figure(
     logy: bool,
     managed: bool = False,
     start: bool | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
 ) -> Figure:
     """By default, the start values are drawn if the fit has not converged."""
-    style = Style(logx, logy, not result.converged if start is None else start)
+    style = Style(logx, logy, not result.converged if start is None else start, xlabel, ylabel)
     heading = ""
     if datasets is None:
         groups, heading = _overview(result, style)

@@ -318,3 +318,15 @@ def test_a_row_of_totals_is_no_curve_and_a_slip_in_a_label_is_pointed_out(file):
 def test_points_that_may_separate_thousands(file):
     with pytest.raises(gd.InputError, match="may be a fraction or a number of thousands"):
         gd.read(file("1\t20\n2\t3.500\n3\t41\n"))
+
+
+def test_names_given_once_hold_for_later_scans(file):
+    path = file("# t y\n" + rows(T, Y, separator=" ") + "# second scan\n" + rows(T, T, separator=" "))
+    assert [curve(each) for each in gd.read_many(path, "t", "y")] == [(T, Y), (T, T)]
+
+
+def test_times_without_readings_and_microsofts_nan(file):
+    path = file("t,a,b\n0:00:01,1.5,2\n0:00:02,,\n0:00:03,,\n0:00:04,2.5,3\n0:00:05,3.5,4\n")
+    assert curves(gd.read_many(path))["a"] == ([1, 4, 5], [1.5, 2.5, 3.5])
+    y = gd.read(file("1 -1.#IND\n2 -nan(ind)\n3 -1.#INF00\n4 2.5\n")).y
+    np.testing.assert_array_equal(y, [np.nan, np.nan, -np.inf, 2.5])
