@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from ..arrays import EPSILON
 from ..engines.through_tape import takes_duals
 from ..equations.root import root
 from ..tracing.recording import is_tracing, trace_body
-from ..tracing.tracer import Tracer, elementwise
-from .derivatives import grad, stop_gradient
+from ..tracing.tracer import Tracer, as_tracer, elementwise
+from .derivatives import grad, jacobian, stop_gradient
 from .iteration import while_loop
 
 Number = Any  # a number or an array of them, plain or traced
@@ -25,6 +25,7 @@ _LARGEST_REMAINDER = 1e-3
 # Where Newton's step stays longer than this, relative to x and to the guess, it has found a minimum of |f|.
 _LONGEST_LAST_STEP = 1e-9
 _LONGEST_LAST_STEP_AT_ZERO = 1e-14
+_SHORTEST_SYSTEM_STEP = 1e-12  # relative; two more steps follow
 
 
 class _Bracket(NamedTuple):
@@ -48,10 +49,11 @@ def _bracketed(f: Function, slope: Function, lower: Number, upper: Number) -> Nu
         return bracket.last_step > 2 * EPSILON * abs(bracket.x)
 
     def narrowed(state: tuple[Number, ...]) -> _Bracket:
-        x, negative, positive, last_step = _Bracket(*state)
+        x, negative, positive, last_step = state
         value = f(x)
-        negative = np.where(value < 0, x, negative)
-        positive = np.where(value < 0, positive, x)
+        is_below: Number = value < 0
+        negative = np.where(is_below, x, negative)
+        positive = np.where(is_below, positive, x)
         newton = x - value / slope(x)
         is_inside = np.sign(newton - negative) * np.sign(newton - positive) <= 0
         is_good = is_inside & (2 * abs(newton - x) <= last_step)
@@ -133,3 +135,31 @@ def find_root(f: Function, lower: Number, upper: Number | None = None) -> Number
         return found[()]
     (variable,), body = trace_body(lambda variables: f(Tracer(variables[0])), 1)
     return elementwise(lambda function, x: root(function, variable, x), body, stop_gradient(found))
+
+
+@takes_duals()
+def solve_system(f: Function, guess: Sequence[Number]) -> Number:
+    """The vector near the guess at which the vector f vanishes, or NaN. For a few unknowns, and only while tracing."""
+    size = len(guess)
+
+    def newton_step(x: Number) -> Number:
+        return -np.linalg.solve(jacobian(f)(x), f(x))
+
+    def is_moving(state: tuple[Number, ...]) -> Number:
+        x, step = as_tracer(state[:size]), as_tracer(state[size:])
+        return np.any(abs(step) > _SHORTEST_SYSTEM_STEP * abs(x))
+
+    def descended(state: tuple[Number, ...]) -> tuple[Number, ...]:
+        """As in `_from_guess`."""
+        x, step = as_tracer(state[:size]), as_tracer(state[size:])
+        is_better = np.sum(f(x + step) ** 2) < np.sum(f(x) ** 2)
+        return (*np.where(is_better, x + step, x), *np.where(is_better, newton_step(x + step), step / 2))
+
+    start = as_tracer(list(guess)) * 1.0
+    last = while_loop(is_moving, descended, (*start, *newton_step(start)), max_iter=_MOST_STEPS)
+    x = stop_gradient(as_tracer(last[:size]))
+    # Each step from the root doubles the number of exact orders: after two, the derivatives hold up to the third.
+    step = newton_step(x)
+    is_root = np.max(abs(step)) <= _LONGEST_LAST_STEP * np.max(abs(x)) + _LONGEST_LAST_STEP_AT_ZERO * np.max(abs(start))
+    x = x + step
+    return np.where(is_root, x + newton_step(x), np.nan)

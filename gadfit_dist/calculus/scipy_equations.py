@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import SimpleNamespace
+from typing import NoReturn
 
 import numpy as np
 
-from ..tracing.branches import refuse
+from ..tracing.branches import ScipysError, refuse
 from ..tracing.stand_ins import Function, Value, as_array, note_reference_accuracy, or_scipys
 from ..tracing.tracer import Tracer, is_complex
 from . import odes
-from .roots import find_root
+from .roots import find_root, solve_system
 
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-9  # ours, whatever the script asks: a rougher chi2 would stall the fit
 _ERROR_OVER_TOLERANCE = 10  # the errors of SciPy's steps add up
 _MOST_STEPS = 100_000  # at our tolerance
+_MOST_UNKNOWNS = 8  # the elimination in each of Newton's steps is written out
 _ROOT_ACCURACY = 1.5e-8  # the default of newton and fsolve
 
 
@@ -69,6 +71,27 @@ class _OdeResult(SimpleNamespace):
         return getattr(self, name)
 
 
+class _LastStep:
+    """Stands for an array over SciPy's own steps, along its last axis. Of those, we know only where they end."""
+
+    def __init__(self, value: Value) -> None:
+        self._value = value
+
+    def __getitem__(self, key: Value) -> Value:
+        parts = key if isinstance(key, tuple) else (key,)
+        is_of_steps = len(parts) > np.ndim(self._value) or parts[0] is Ellipsis
+        if not is_of_steps:
+            return _LastStep(self._value[key])
+        if not isinstance(parts[-1], int) or parts[-1] != -1:
+            self._refuse()
+        return self._value[parts[:-1]] if len(parts) > 1 else self._value
+
+    def _refuse(self, *args: Value, **kwargs: Value) -> NoReturn:
+        refuse("the steps of solve_ivp are used", "give it t_eval, or use dense_output")
+
+    __array__ = __len__ = __iter__ = __getattr__ = _refuse
+
+
 @or_scipys("scipy.integrate")
 def solve_ivp(
     fun: Function,
@@ -85,7 +108,6 @@ def solve_ivp(
     atol: Value = 1e-6,
     **hints: Value,
 ) -> _OdeResult:
-    """Without `t_eval`, the result has the first and the last time only: SciPy's own steps are not ours."""
     if events is not None:
         refuse("solve_ivp is given events", "write the switch in the right-hand side, with np.where")
 
@@ -99,17 +121,26 @@ def solve_ivp(
         times = as_array(t_eval)
         states = at(times)
     else:
-        times = as_array(list(t_span))
-        states = np.stack([at(time) for time in t_span], axis=1)
+        times = _LastStep(t_span[1])
+        last = at(t_span[1])
+        if isinstance(last, Tracer) and last.known() is not None:
+            refuse("solve_ivp has nothing to trace")  # so SciPy's own runs, with its steps
+        states = _LastStep(last)
     message = "The solver successfully reached the end of the integration interval."
     return _OdeResult(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
+
+
+def _as_tuple(args: Value) -> tuple[Value, ...]:
+    return args if isinstance(args, tuple) else (args,)
 
 
 def _root(f: Function, args: Value, accuracy: float, *start: Value) -> Value:
     def function(x: Value) -> Value:
         note_reference_accuracy(accuracy)
-        return f(x, *(args if isinstance(args, tuple) else (args,)))
+        return f(x, *_as_tuple(args))
 
+    if len(start) == 2 and np.sign(function(start[0] * 1.0)) * np.sign(function(start[1] * 1.0)) > 0:
+        raise ScipysError("f(a) and f(b) must have different signs")
     return find_root(function, *start)
 
 
@@ -169,14 +200,21 @@ def root_scalar(
 def fsolve(
     func: Function, x0: Value, args: Value = (), *, full_output: int = 0, xtol: float = _ROOT_ACCURACY, **hints: Value
 ) -> Value:
-    """For one unknown, or one for each point with an equation of its own."""
+    """For a few unknowns, or one for each point with an equation of its own."""
     if full_output:
         refuse("fsolve is asked for its full output")
     x0 = as_array(x0)
     if isinstance(x0, Tracer) and x0.axis is not None:
         return _root(func, args, xtol, x0)
-    if np.size(x0) != 1:
-        refuse("fsolve is given several unknowns", "eliminate all but one, or nest calls of gd.find_root")
+    if np.size(x0) > _MOST_UNKNOWNS:
+        refuse(f"fsolve is given more than {_MOST_UNKNOWNS} unknowns", "eliminate some")
+    if np.size(x0) > 1:
+
+        def residuals(x: Value) -> Value:
+            note_reference_accuracy(xtol)
+            return as_array(func(x, *_as_tuple(args)))
+
+        return solve_system(residuals, list(x0))
 
     def of_number(x: Value, *rest: Value) -> Value:
         value = as_array(func(np.reshape(x, 1), *rest))

@@ -13,7 +13,6 @@ from .integration import integrate
 _SCIPYS_TOLERANCE = 1.49e-8
 # Ours is relative alone, so that it holds in any units. It is no looser than SciPy's default, which keeps chi2 smooth.
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-8
-_LARGEST_REFERENCE_ERROR = 1e-3  # an absolute tolerance is taken as a relative one, but no larger than this
 
 
 def _as_tuple(args: Value) -> tuple[Value, ...]:
@@ -24,7 +23,7 @@ def _integral(f: Function, a: Value, b: Value, epsabs: float, epsrel: float, **o
     """With the bound on its error that SciPy returns."""
 
     def integrand(t: Value) -> Value:
-        note_reference_accuracy(min(max(epsabs, epsrel), _LARGEST_REFERENCE_ERROR))
+        note_reference_accuracy(max(epsabs, epsrel))  # the absolute one as if the integral were of order one
         return f(t)
 
     rtol = min(max(epsrel, _TIGHTEST_RTOL), _LOOSEST_RTOL)

@@ -34,6 +34,10 @@ class TooManyBranches(Untraceable):
     """The function can be traced for given values, but not for all values at once."""
 
 
+class ScipysError(ValueError):
+    """What SciPy raises for these values too. The model may catch it, and else it rejects the step."""
+
+
 class NeedsUnrolling(Untraceable):
     """What the function does to a long axis cannot be done to a loop. It is traced again, element by element."""
 
@@ -204,6 +208,8 @@ def decide(condition: Node) -> bool:
 
 def is_deliberate(error: Exception) -> bool:
     """Whether the user's own `raise` or `assert` made this error, and not a tracer's falling short of an array."""
+    if isinstance(error, ScipysError):
+        return True
     last = error.__traceback__
     while last and last.tb_next:
         last = last.tb_next

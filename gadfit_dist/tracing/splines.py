@@ -108,7 +108,13 @@ def _filled(pieces: _Pieces, bounds_error: bool | None, fill_value: Value) -> _P
     if isinstance(fill_value, str):
         return pieces
     below, above = fill_value if isinstance(fill_value, tuple) else (fill_value, fill_value)
+    if np.ndim(below) or np.ndim(above):
+        refuse("interp1d has an array of fill values", "make one for each column")
     return replace(pieces, outside=(np.nan, np.nan) if bounds_error else (below, above))
+
+
+def _summed(array: Floats, kept: int) -> Floats:
+    return np.asarray(array.sum(axis=tuple(range(kept, array.ndim))))
 
 
 def _of_interp1d(spline: Spline) -> _Pieces:
@@ -122,9 +128,11 @@ def _of_interp1d(spline: Spline) -> _Pieces:
         if isinstance(kind, str) or kind < len(x):
             with np.errstate(all="ignore"):
                 pieces = _of_kind(x, y, kind)
-                if y.ndim == 1 and np.allclose(pieces(probes), wanted, rtol=0, atol=tolerance, equal_nan=True):
+                # The sum of the columns shows the kind as well as each would.
+                summed = replace(pieces, coefficients=_summed(pieces.coefficients, kept=2))
+                if np.allclose(summed(probes), _summed(wanted, kept=1), rtol=0, atol=tolerance, equal_nan=True):
                     return _filled(pieces, spline.bounds_error, spline.fill_value)
-    return refuse("this kind of interp1d is not traced", "interpolate one column at a time, linearly or by a spline")
+    return refuse("this kind of interp1d is not traced", "interpolate linearly or by a spline")
 
 
 def _pieces_of(spline: Spline) -> _Pieces:
@@ -147,19 +155,29 @@ class _Traceable:
     def __init__(self, spline: Spline) -> None:
         self._spline = spline
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # for isinstance
+        return type(self._spline)
+
     @cached_property
-    def _pieces(self) -> _Pieces:
+    def _columns(self) -> list[_Pieces]:
         pieces = _pieces_of(self._spline)
-        if pieces.coefficients.ndim > 2:
-            refuse("an interpolator has several columns", "make one for each")
-        return pieces
+        if pieces.coefficients.ndim == 2:
+            return [pieces]
+        return [replace(pieces, coefficients=column) for column in np.moveaxis(pieces.coefficients, -1, 0)]
 
     def __call__(self, x: Value, *args: Value, **kwargs: Value) -> Value:
+        x = plain_if_known(x)
         if not is_traced(x):
             return self._spline(x, *args, **kwargs)
         if len(args) > 1 or set(kwargs) - {"nu"}:
             refuse("an interpolator is told how to extrapolate when it is called", "tell it when it is made")
-        return self._pieces(as_array(x), *args, **kwargs)
+        first = self._columns[0]
+        dimensions = np.ndim(self._spline(first.ends[0]))
+        if dimensions > 1:
+            refuse("an interpolator has a matrix for each knot", "make one for each row")
+        values = [column(as_array(x), *args, **kwargs) for column in self._columns]
+        return np.stack(values, axis=-1 if self._spline.axis == 0 else 0) if dimensions else values[0]
 
     def __getattr__(self, name: str) -> Value:
         attribute = getattr(self._spline, name)
@@ -236,6 +254,17 @@ make_interp_spline = partial(_made, "make_interp_spline", True)
 PchipInterpolator = partial(_made, "PchipInterpolator", False)
 Akima1DInterpolator = partial(_made, "Akima1DInterpolator", False)
 UnivariateSpline = partial(_made, "UnivariateSpline", False)
+CubicHermiteSpline = partial(_made, "CubicHermiteSpline", False)
+
+
+def _from_coefficients(name: str, c: Value, x: Value, *args: Value, **kwargs: Value) -> Function:
+    if is_traced(plain_if_known(c), plain_if_known(x)):
+        refuse(f"the coefficients of a {name} depend on x or a parameter", "use np.polyval and np.where")
+    return _Traceable(getattr(interpolate, name)(c, x, *args, **kwargs))
+
+
+PPoly = partial(_from_coefficients, "PPoly")
+BPoly = partial(_from_coefficients, "BPoly")
 
 
 def InterpolatedUnivariateSpline(x: Value, y: Value, *args: Value, **kwargs: Value) -> Function:

@@ -8,17 +8,20 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable
 from functools import wraps
-from types import ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from .branches import outermost_scope
+from .branches import ScipysError, outermost_scope, refuse
 from .rebinding import FOR_TRACERS
 from .tracer import Tracer
 
 Value = Any  # a number or an array: plain, traced, or of the interpreted engine
 Function = Callable[..., Value]
+
+# The audit allows a hundred times the accuracy. Beyond a few per cent, it could no longer tell a wrong stand-in.
+_ROUGHEST_REFERENCE = 3e-4
 
 
 def is_traced(*values: object) -> bool:
@@ -62,10 +65,26 @@ def stands_in_for(module: ModuleType, name: str) -> Callable[[Function], Functio
     return register
 
 
+def _for_plain_results(callback: Function) -> Function:
+    """SciPy's compiled code would print an error of its own before it passed ours on."""
+
+    def call(*args: Value, **kwargs: Value) -> Value:
+        result = plain_if_known(callback(*args, **kwargs))
+        if is_traced(result):
+            refuse("a traced value is handed to SciPy")
+        return result
+
+    return call
+
+
 def or_scipys(module: str) -> Callable[[Function], Function]:
     """For a stand-in that traces a callback. If that fails, SciPy's own will do where nothing traced reaches it."""
 
     def decorate(ours: Function) -> Function:
+        def scipys(*args: Value, **kwargs: Value) -> Value:
+            args = tuple(_for_plain_results(arg) if isinstance(arg, FunctionType) else arg for arg in args)
+            return getattr(importlib.import_module(module), ours.__name__)(*args, **kwargs)
+
         @wraps(ours)
         def either(*args: Value, **kwargs: Value) -> Value:
             scope = outermost_scope()
@@ -74,11 +93,13 @@ def or_scipys(module: str) -> Callable[[Function], Function]:
             earlier = scope.refusal
             try:
                 return ours(*args, **kwargs)
+            except ScipysError:
+                raise
             except (TypeError, ValueError) as error:
                 refusal = scope.refusal
                 scope.refusal = earlier
                 try:
-                    return getattr(importlib.import_module(module), ours.__name__)(*args, **kwargs)
+                    return scipys(*args, **kwargs)
                 except (TypeError, ValueError):
                     scope.refusal = refusal  # the first failure names the cause
                     raise error from None
@@ -91,7 +112,7 @@ def or_scipys(module: str) -> Callable[[Function], Function]:
 def note_reference_accuracy(accuracy: float) -> None:
     """The user's own function, against which the audit checks ours, is only this accurate."""
     if scope := outermost_scope():
-        scope.reference_accuracy = max(getattr(scope, "reference_accuracy", 0.0), accuracy)
+        scope.reference_accuracy = max(scope.reference_accuracy, min(accuracy, _ROUGHEST_REFERENCE))
 
 
 def _loaded_when_called(home: str, name: str) -> Function:
@@ -101,17 +122,42 @@ def _loaded_when_called(home: str, name: str) -> Function:
     return call
 
 
+class _Constructor:
+    """Stands in for a class. Only calling it is different."""
+
+    def __init__(self, module: str, home: str, name: str) -> None:
+        self._module = module
+        self._name = name
+        self._construct = _loaded_when_called(home, name)
+
+    def _original(self) -> Value:
+        return getattr(importlib.import_module(self._module), self._name)
+
+    def __call__(self, *args: Value, **kwargs: Value) -> Value:
+        return self._construct(*args, **kwargs)
+
+    def __instancecheck__(self, instance: object) -> bool:
+        return isinstance(instance, self._original())
+
+    def __getattr__(self, name: str) -> Value:
+        attribute = getattr(self._original(), name)
+        if not isinstance(attribute, MethodType):
+            return attribute
+        return lambda *args, **kwargs: FOR_TRACERS.rebind(attribute(*args, **kwargs))  # another way to make one
+
+
 # These are named, as the package's public names are, and loaded only for a model that uses them. So a plain fit
 # imports nothing more of SciPy.
 _FUNCTIONS = {
     ("scipy.integrate", "calculus.scipy_integrals"): "quad quad_vec dblquad tplquad nquad fixed_quad",
     ("scipy.integrate", "calculus.scipy_equations"): "odeint solve_ivp",
     ("scipy.optimize", "calculus.scipy_equations"): "brentq brenth bisect ridder toms748 newton fsolve root_scalar",
-    ("scipy.interpolate", "tracing.splines"): (
-        "interp1d CubicSpline PchipInterpolator Akima1DInterpolator make_interp_spline BSpline splev "
-        "UnivariateSpline InterpolatedUnivariateSpline"
-    ),
+    ("scipy.interpolate", "tracing.splines"): "make_interp_spline splev",
 }
+_INTERPOLATORS = (
+    "interp1d CubicSpline PchipInterpolator Akima1DInterpolator CubicHermiteSpline PPoly BPoly BSpline "
+    "UnivariateSpline InterpolatedUnivariateSpline"
+)
 _CLASSES = {
     ("scipy.interpolate", "tracing.splines", "traceable"): "PPoly BPoly BSpline interp1d UnivariateSpline",
     ("scipy.stats", "tracing.distributions", "traceable"): "rv_continuous rv_discrete",
@@ -123,3 +169,5 @@ for (_module, _home), _names in _FUNCTIONS.items():
 for (_module, _home, _rule), _names in _CLASSES.items():
     for _name in _names.split():
         FOR_TRACERS.add_for_instances(_module, _name, _loaded_when_called(_home, _rule))
+for _name in _INTERPOLATORS.split():
+    FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.splines", _name))

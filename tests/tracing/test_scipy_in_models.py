@@ -14,7 +14,7 @@ from gadfit_dist.tracing.rebinding import FOR_TRACERS
 
 
 def differences(function, p, step=1e-5):
-    return np.array([(function(p + unit) - function(p - unit)) / (2 * step) for unit in step * np.eye(len(p))]).T
+    return np.stack([(function(p + move) - function(p - move)) / (2 * step) for move in step * np.eye(len(p))], -1)
 
 
 def check(function, p, rtol=1e-6):
@@ -108,6 +108,9 @@ USES = {
     "brentq": lambda p: optimize.brentq(lambda x, k: math.cos(x) - k * x, 0, 2, args=(p[0],)),
     "root_scalar": lambda p: optimize.root_scalar(lambda x: x**3 - p[0], bracket=[0, 2]).root,
     "newton": lambda p: optimize.newton(lambda x: np.exp(x) - p[1], 0.5, tol=1e-13),
+    "a system": lambda p: optimize.fsolve(lambda z: [z[0] + z[1] ** 3 - p[0], z[0] - z[1] * p[1]], [3, 3], xtol=1e-13),
+    "a spline with two columns": lambda p: interpolate.interp1d(KNOTS, [VALUES, KNOTS**2], "cubic")(p * 2),
+    "a class method": lambda p: interpolate.BSpline.basis_element(KNOTS)(p) * isinstance(SPLINE, interpolate.PPoly),
     "fsolve": lambda p: optimize.fsolve(lambda x: x[0] * np.exp(x[0]) - p[1], [0.5], xtol=1e-13)[0],
 }
 
@@ -115,3 +118,41 @@ USES = {
 @pytest.mark.parametrize("name", USES)
 def test_uses(name):
     check(USES[name], [0.8, 1.3], rtol=1e-5)
+
+
+def fitted(model, x, truth):
+    result = gd.fit(
+        model, gd.Dataset(x, model(x, **truth), 1e-4), {name: 1.05 * value for name, value in truth.items()}
+    )
+    assert_allclose([result.values[name] for name in truth], list(truth.values()), rtol=1e-4)
+    return result
+
+
+def test_a_loop_over_the_points_that_catches_a_missing_root():
+    def magnetisation(T, critical):
+        values = []
+        for t in T:
+            try:
+                values.append(optimize.brentq(lambda m, t=t: m - math.tanh(m * critical / t), 1e-6, 1.5))
+            except ValueError:
+                values.append(0.0)
+        return np.array(values)
+
+    assert fitted(magnetisation, np.linspace(1, 15, 12), {"critical": 8.0}).engine == "compiled"
+
+
+def test_stand_ins_in_a_model_that_couples_points():
+    def model(t, k, scale):
+        decay = integrate.odeint(lambda y, t: -k * y * y, 1.0, np.r_[0, t], **TIGHT)[1:, 0]
+        return np.convolve(decay + RESPONSE.cdf(scale * t) + SPLINE(scale * t), [0.2, 0.5, 0.3], "same")
+
+    assert fitted(model, np.linspace(0.1, 3, 12), {"k": 0.7, "scale": 0.9}).engine == "interpreted"
+
+
+def test_scipys_own_steps_are_left_to_scipy():
+    def model(t, k):
+        solution = integrate.solve_ivp(lambda t, y: -k * y, (0, 3), [1.0], max_step=0.2)
+        return np.interp(t, solution.t, solution.y[0])
+
+    with pytest.warns(gd.EngineWarning, match="the steps of solve_ivp"):
+        fitted(model, np.linspace(0.1, 3, 12), {"k": 0.2})
