@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats, Indices
 from ..errors import InputError
 from ..linalg.structure import Structure
+from .parameter_fields import FIELDS, STAND_IN, local_table, shared_table
 from .parameters import Local, Param
 
 _FEW_GROUPS = 32  # up to this many, the groups of a parameter are cheapest as shared columns
-_WIDEST_BLOCK = 48
-_STAND_IN = 1.0  # for a start that was not given: not zero, so that the parameters it multiplies have an effect
+_WIDEST_BLOCK = 48  # values: all blocks are padded to the widest, and cost the cube of that
 
 
 @dataclass(frozen=True)
@@ -41,75 +42,16 @@ class Slots:
     def span(self) -> slice:
         return slice(self.offset, self.offset + self.count * self.size)
 
-    def of(self, datasets: Any = slice(None)) -> Indices:
+    def of(self, datasets: Indices | list[int] | slice = slice(None)) -> Indices:
         """The positions of its values: (size,) if shared, else (datasets, size)."""
         first = self.offset if self.group_of is None else self.offset + self.size * self.group_of[datasets, None]
         return first + np.arange(self.size)
 
-    def pick(self, vector: Any) -> Any:
+    def pick(self, vector: NDArray[Any]) -> Any:
         """Its entries as users see them: a number or an array if shared, an array over datasets if local."""
         if self.group_of is None:
             return vector[self.span].reshape(self.shape).copy() if self.shape else vector.item(self.offset)
         return vector[self.of()].reshape(-1, *self.shape)
-
-
-def _numbers(name: str, what: str, value: Any) -> Floats:
-    try:
-        if value is None or isinstance(value, str) or np.iscomplexobj(value):
-            raise TypeError
-        return np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"The {what} of parameter {name!r} must be real numbers, not {value!r}.") from None
-
-
-def _fields(spec: Param | Local) -> dict[str, Any]:
-    mean, deviation = (math.nan, math.nan) if spec.prior is None else spec.prior
-    lower, upper = -math.inf if spec.min is None else spec.min, math.inf if spec.max is None else spec.max
-    names = "value", "min", "max", "fixed", "phase", "prior mean", "prior deviation"
-    value = _STAND_IN if spec.value is None else spec.value
-    if spec.value is None and isinstance(spec, Param) and (shape := np.shape(lower) or np.shape(upper)):
-        value = np.full(shape, _STAND_IN)
-    return dict(zip(names, (value, lower, upper, spec.fixed, spec.phase, mean, deviation), strict=True))
-
-
-def _shared_fields(name: str, spec: Param) -> tuple[tuple[int, ...], Floats]:
-    fields = _fields(spec)
-    if all(type(value) in (float, int, bool) for value in fields.values()):
-        return (), np.array(list(fields.values()), dtype=np.float64)[:, None]
-    arrays = {what: _numbers(name, what, value) for what, value in fields.items()}
-    shape = arrays["value"].shape
-    for what, array in arrays.items():
-        if array.shape not in ((), shape):
-            raise InputError(f"Parameter {name!r} has a value of shape {shape}, but a {what} of shape {array.shape}.")
-    return shape, np.array([np.broadcast_to(array, shape).ravel() for array in arrays.values()])
-
-
-def _local_fields(name: str, spec: Local, datasets: int) -> tuple[tuple[int, ...], Indices, Floats]:
-    group_of = np.arange(datasets)
-    if spec.groups is not None:
-        if isinstance(spec.groups, str) or len(spec.groups) != datasets:
-            raise InputError(f"The groups of parameter {name!r} must be one label for each of the {datasets} datasets.")
-        numbering: dict[Any, int] = {}
-        group_of = np.array([numbering.setdefault(label, len(numbering)) for label in spec.groups])
-    groups = int(group_of.max()) + 1
-    arrays = {what: _numbers(name, what, value) for what, value in _fields(spec).items()}
-    shape, rows = arrays["value"].shape[1:], []
-    for what, array in arrays.items():
-        if array.ndim and len(array) == datasets > groups:
-            per_group = array[np.unique(group_of, return_index=True)[1]]
-            if not np.array_equal(per_group[group_of], array, equal_nan=True):
-                raise InputError(f"The {what} of parameter {name!r} differs between datasets of one group.")
-            array = per_group
-        if array.ndim and (len(array) != groups or array.shape[1:] not in ((), shape)):
-            wanted = f"{datasets} datasets" + (f" in {groups} groups" if spec.groups is not None else "")
-            raise InputError(
-                f"The {what} of local parameter {name!r} has {len(array)} entries, but there are {wanted}. "
-                "Give one for all, or one for each."
-            )
-        rows.append(
-            np.broadcast_to(array.reshape(array.shape + (1,) * (1 + len(shape) - array.ndim)), (groups, *shape)).ravel()
-        )
-    return shape, group_of, np.array(rows)
 
 
 class Layout:
@@ -118,20 +60,16 @@ class Layout:
     def __init__(self, specs: Mapping[str, Param | Local], dataset_names: Sequence[str | None]) -> None:
         self.dataset_names = dataset_names
         self.slots: dict[str, Slots] = {}
-        tables, offset = [np.empty((7, 0))], 0
+        tables = [np.empty((len(FIELDS), 0))]
+        offset = 0
         for name, spec in specs.items():
-            if spec.prior is not None and not (isinstance(spec.prior, tuple | list) and len(spec.prior) == 2):
-                raise InputError(f"The prior of parameter {name!r} must be a pair (mean, standard deviation).")
-            if isinstance(spec, Local):
-                shape, group_of, table = _local_fields(name, spec, len(dataset_names))
-                self.slots[name] = Slots(name, offset, shape, int(group_of.max()) + 1, group_of)
-            else:
-                shape, table = _shared_fields(name, spec)
-                self.slots[name] = Slots(name, offset, shape)
-            if not table.size:
+            table = local_table(name, spec, len(dataset_names)) if isinstance(spec, Local) else shared_table(name, spec)
+            if not table.rows.size:
                 raise InputError(f"Parameter {name!r} is an empty array.")
-            tables.append(table)
-            offset += table.shape[1]
+            count = 1 if table.group_of is None else int(table.group_of.max()) + 1
+            self.slots[name] = Slots(name, offset, table.shape, count, table.group_of)
+            tables.append(table.rows)
+            offset = self.slots[name].span.stop
         self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = np.hstack(tables)
         self.is_free: Flags = (fixed == 0) & (self.lower < self.upper)
         self.with_priors = [name for name, spec in specs.items() if spec.prior is not None]
@@ -148,16 +86,19 @@ class Layout:
             raise InputError(f"Parameter {slots.name!r} is fixed, so it needs a value.")
         if (self.phase[span] > self.phase[self.is_free].min(initial=np.inf)).any():
             raise InputError(f"Parameter {slots.name!r} needs a start value, at which to wait for its phase.")
-        lower, upper = self.lower[span], self.upper[span]
-        inside = np.minimum(np.maximum(_STAND_IN, lower), upper)
-        self.start[span] = np.where(inside == 0, np.maximum(lower / 2, -_STAND_IN), inside)  # 0 is the upper bound
+        lower = self.lower[span]
+        upper = self.upper[span]
+        inside = np.minimum(np.maximum(STAND_IN, lower), upper)
+        self.start[span] = np.where(inside == 0, np.maximum(lower / 2, -STAND_IN), inside)  # 0 is the upper bound
         self.lacks_start[span] = True
 
     def _check(self) -> None:
         is_good = np.isfinite(self.start) & (self.lower <= self.start) & (self.start <= self.upper)
         if not is_good.all():
             slot = int(np.argmin(is_good))
-            start, lower, upper = self.start[slot], self.lower[slot], self.upper[slot]
+            start = self.start[slot]
+            lower = self.lower[slot]
+            upper = self.upper[slot]
             if not np.isfinite(start):
                 raise InputError(f"Parameter {self.label(slot)} starts at {start}. Give it a finite start.")
             if not lower <= upper:
@@ -186,8 +127,20 @@ class Layout:
             index.insert(0, group if slots.count == len(slots.group_of) else int(np.argmax(slots.group_of == group)))
         return f"{slots.name}{index}" if index else slots.name
 
-    def by_name(self, vector: Any) -> dict[str, Any]:
+    def by_name(self, vector: NDArray[Any]) -> dict[str, Any]:
         return {name: slots.pick(vector) for name, slots in self.slots.items()}
+
+    def _joined(self, block_of: Indices, slots: Slots) -> Indices:
+        """The blocks, if those that share a value of this parameter become one."""
+        from scipy.sparse import coo_array, csgraph
+
+        datasets = len(block_of)
+        # A graph whose first nodes are the blocks and whose others are the groups. Each dataset links one of each.
+        ends = block_of, datasets + np.asarray(slots.group_of)
+        links = coo_array((np.ones(datasets), ends), shape=(2 * datasets, 2 * datasets))
+        _, component_of = csgraph.connected_components(links, directed=False)
+        _, joined = np.unique(component_of[block_of], return_inverse=True)
+        return joined
 
     def _blocks(self) -> tuple[Indices, list[Slots]]:
         """The block of each dataset, and the parameters that are eliminated block by block.
@@ -195,31 +148,34 @@ class Layout:
         A parameter with many small groups joins the datasets of each group into one block.
         """
         datasets = len(self.dataset_names)
-        local = [s for s in self.slots.values() if s.group_of is not None and self.is_free[s.span].any()]
-        block_of, interior = np.arange(datasets), [s for s in local if s.count == datasets]
-        for slots in sorted((s for s in local if _FEW_GROUPS < s.count < datasets), key=lambda s: -s.count):
-            from scipy.sparse import coo_array, csgraph
-
-            links = coo_array(
-                (np.ones(datasets), (block_of, datasets + np.asarray(slots.group_of))), shape=(2 * datasets,) * 2
-            )
-            joined = np.unique(csgraph.connected_components(links, directed=False)[1][block_of], return_inverse=True)[1]
-            if np.bincount(joined).max() * sum(s.size for s in [*interior, slots]) <= _WIDEST_BLOCK:
-                block_of, interior = joined, [*interior, slots]
+        local = [slots for slots in self.slots.values() if slots.is_local and self.is_free[slots.span].any()]
+        block_of = np.arange(datasets)
+        interior = [slots for slots in local if slots.count == datasets]
+        grouped = [slots for slots in local if _FEW_GROUPS < slots.count < datasets]
+        for slots in sorted(grouped, key=lambda slots: -slots.count):
+            joined = self._joined(block_of, slots)
+            if np.bincount(joined).max() * sum(each.size for each in [*interior, slots]) <= _WIDEST_BLOCK:
+                block_of = joined
+                interior.append(slots)
         return block_of, interior
 
     def arrange(self, dense: bool = False) -> tuple[Indices, Structure, Indices]:
         """The slot of each column of the Jacobian, the block-arrow structure, and each dataset's block."""
         datasets = len(self.dataset_names)
-        block_of, interior = self._blocks() if datasets > 1 and not dense else (np.zeros(datasets, dtype=np.int64), [])
+        block_of = np.zeros(datasets, dtype=np.int64)
+        interior: list[Slots] = []
+        if datasets > 1 and not dense:
+            block_of, interior = self._blocks()
         if not interior:
             free = np.flatnonzero(self.is_free)
             return free, Structure(len(free)), block_of
-        block = np.full(len(self.start), -1)
+        block = np.full(len(self.start), -1)  # of each value; those of the border have none
         for slots in interior:
             block[slots.of()] = block_of[:, None]
-        border, inner = (np.flatnonzero(self.is_free & (block < 0)), np.flatnonzero(self.is_free & (block >= 0)))
+        border = np.flatnonzero(self.is_free & (block < 0))
+        inner = np.flatnonzero(self.is_free & (block >= 0))
         inner = inner[np.argsort(block[inner], kind="stable")]
+        # After the border come the first values of all blocks, then their second values, and so on.
         widths = np.bincount(block[inner], minlength=block_of.max() + 1)
         is_used = np.arange(widths.max())[:, None] < widths
         grid = np.zeros(is_used.shape, dtype=np.int64)
