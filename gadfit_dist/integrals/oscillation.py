@@ -25,6 +25,7 @@ _TRIGONOMETRIC = frozenset({"sin", "cos"})
 _BESSEL = frozenset({"j0", "j1", "y0", "y1"})
 _HIGHEST_DEGREE = 6
 _MOST_PRODUCTS = 64
+_NEVER = 1e300  # the centre of a window that fades nothing
 _SMOOTH = 40.0  # a feature of more radians than this is an amplitude like any other
 _FAR, _FARTHER = 1e6, 1e12  # in windows: where the amplitude is tried, to see that it dies
 
@@ -235,10 +236,12 @@ def faded(whole: Interval, places: Sequence[Node], features: Sequence[Feature], 
     )
     dies_out = op.logical_or(op.equal(farther, 0), op.seam(farther, 0.5 * far))
     is_faded = op.logical_and(dies_out, op.seam(width, math.inf))  # if not, it is left to converge or to fail as it is
-    centre = steering(where(is_faded, centre, math.inf))
+    end = steering(direction * where(is_faded, centre + half_length * width, math.inf))
+    centre = steering(where(is_faded, centre, _NEVER))
     width = steering(where(is_faded, width, 1))
 
     depth = (direction * variable - centre) / width
     blended = op.mulz(0.5 * op.erfc(depth), integrand) + op.mulz(0.5 * op.erfc(-depth), spectrum.mean)
-    end = whole.upper if spectrum.mean is not ZERO else steering(direction * (centre + half_length * width))
+    if spectrum.mean is not ZERO:
+        end = whole.upper
     return whole._replace(integrand=where(op.seam(depth, -half_length), integrand, blended), upper=end)

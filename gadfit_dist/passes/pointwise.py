@@ -15,10 +15,11 @@ from ..errors import IntegrationError
 from ..execution.threads import ThreadExecutor
 from ..kernels.kernel import Cancel
 from ..problem.dataset import Dataset
+from ..problem.losses import CHI2, COST, ROBUST, SIGNAL
 from .answers import Answer, Part, Sums
 from .chunk import Chunk, Request
 from .problem import Problem, Term
-from .weighing import linearise
+from .weighing import linearise, weigh
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -42,6 +43,21 @@ class Slopes(Request["csr_array"]):
 
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[csr_array]:
         return Answer([linearise(chunk, self.values, cancel, self.weighted).jacobian])
+
+
+class ChunkMisfit(NamedTuple):
+    chi2: float
+    signal: float
+
+
+class Misfit(Request[ChunkMisfit]):
+    """chi2 alone, which needs no derivatives."""
+
+    def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[ChunkMisfit]:
+        model, _ = chunk.program.engine.values(chunk.model_segments, self.values, cancel)
+        sums = weigh(chunk, model, self.values).sums
+        squares = sums[CHI2 if chunk.program.loss in ROBUST else COST]
+        return Answer([ChunkMisfit(float(np.sum(squares)), float(np.sum(sums[SIGNAL])))])
 
 
 def ask_here(chunks: Sequence[Chunk], request: Request[Part]) -> list[Part]:

@@ -162,9 +162,11 @@ class Problem(Statement):
         """Those of the data, then those of the priors."""
         chunks = []
         for number, term in enumerate(self.terms):
+            if not len(term.numbers):
+                continue
             if number < len(self.groups):
                 chunks += self.chunks_of(term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss)
-            elif term.prior_data:
+            else:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks
 
@@ -176,10 +178,15 @@ class Problem(Statement):
         """A copy cuts its own chunks, and has no client to fetch through."""
         return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")}
 
-    def with_datasets(self, datasets: list[Dataset]) -> Problem:
-        """The same problem for other data of the same kind."""
+    def with_datasets(self, datasets: Sequence[Dataset | None]) -> Problem:
+        """The same problem for other data of the same kind. A dataset that is None takes no part."""
         other = copy.copy(self)
-        other.datasets = datasets
+        other.datasets = [old if new is None else new for old, new in zip(self.datasets, datasets, strict=True)]
+        is_kept = np.array([dataset is not None for dataset in datasets])
+        other.terms = list(self.terms)
+        for number, term in enumerate(self.data_terms):
+            rows = is_kept[term.numbers]
+            other.terms[number] = replace(term, numbers=term.numbers[rows], own=term.own[rows])
         return other
 
     def redraw_priors(self, generator: np.random.Generator) -> None:

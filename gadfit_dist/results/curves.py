@@ -6,33 +6,68 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import InputError, did_you_mean
+from ..arrays import Floats, Indices
+from ..errors import InputError, ModelError, did_you_mean
 from ..passes.chunk import Chunk
 from ..passes.pointwise import chunks_at, data_chunks, fitted_values, model_slopes, model_values
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset, as_numbers
-from ..problem.losses import LOSSES
+from ..problem.losses import COST, LOSSES
+from .freshness import ADVICE, calls_users_code, first_changed
+from .scatter import Curve, standardised
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass
 class Curves:
     datasets: Sequence[Dataset]
     values: Floats  # as a problem lays them out
+    chi2: Floats  # of each dataset, in the fit
     make_problem: Callable[[], Problem]
-    stored: Floats | None = None  # the model at the data, as saved
-    saved_models: Any = None  # as they stand in the file that this was loaded from
+    stored: Floats | None = None  # the model at the data's real points
+    saved_models: list[dict[str, Any]] | None = None  # as they stand in the file that this was loaded from
+    is_model_given: bool = False  # to `load`, so that nothing says yet that it is the one that was fitted
 
     @cached_property
     def problem(self) -> Problem:
+        """Evaluate its model only through `checked_problem`."""
         return self.make_problem()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "problem": self.problem, "make_problem": None}
+
+    def checked_problem(self, number: int | None = None) -> Problem:
+        """The problem, once the model of this dataset, or of all, is known to be the one that was fitted."""
+        problem = self.problem
+        terms = problem.data_terms if number is None else [problem.term_of(number)[0]]
+        for term in terms:
+            if not (self.is_model_given or calls_users_code(term)):
+                continue
+            numbers = term.numbers.tolist() if number is None else [number]
+            changed = first_changed(problem, self.values, self.chi2, self._readable(numbers))
+            if changed is not None:
+                label = self.datasets[changed].label(changed)
+                raise ModelError(f"The model of {label} is no longer the one that was fitted. {ADVICE}")
+        return problem
+
+    def _readable(self, numbers: Sequence[int]) -> list[int]:
+        """Those in memory, and one lazy dataset if this process can read it. All of them may be too much for it."""
+        chosen = [number for number in numbers if not self.datasets[number].is_lazy]
+        lazy = next((number for number in numbers if self.datasets[number].is_lazy), None)
+        if lazy is None:
+            return chosen
+        try:
+            self.datasets[lazy].sample_x(1)
+        except (InputError, OSError):  # a saved result predicts without its data
+            return chosen
+        return [*chosen, lazy]
 
     def number(self, dataset: int | str) -> int:
         """Of a dataset given by its position or its name."""
@@ -47,61 +82,77 @@ class Curves:
         )
 
     @cached_property
-    def _starts(self) -> Any:
-        return np.cumsum([0, *(len(dataset) << dataset.is_complex for dataset in self.datasets)])
+    def _starts(self) -> Indices:
+        return np.cumsum([0, *(dataset.real_points for dataset in self.datasets)])
+
+    def span(self, number: int) -> slice:
+        """Where a dataset's real points stand among those of all."""
+        return slice(self._starts[number], self._starts[number + 1])
+
+    def _like_y(self, real: Floats, number: int) -> Curve:
+        return real.view(np.complex128) if self.datasets[number].is_complex else real
 
     def all_fitted(self) -> Floats:
         if self.stored is None:
-            self.stored = fitted_values(self.problem, self.values)
+            self.stored = fitted_values(self.checked_problem(), self.values)
         return self.stored
 
-    def fitted(self, number: int) -> Any:
-        values = self.all_fitted()[self._starts[number] : self._starts[number + 1]].copy()
-        return values.view(np.complex128) if self.datasets[number].is_complex else values
+    def fitted(self, number: int) -> Curve:
+        return self._like_y(self.all_fitted()[self.span(number)].copy(), number)
 
-    def residuals(self, number: int, loss: str, weighted: bool) -> Any:
-        dataset, model = self.datasets[number].in_memory(), self.fitted(number)
-        difference, sigma = dataset.y - model, dataset.sigma
-        if weighted and loss == "poisson":
-            with np.errstate(all="ignore"):
-                return np.sign(difference) * np.sqrt(np.maximum(LOSSES[loss](model, dataset.y, 1, 1).sums[0], 0))
-        if not weighted or sigma is None:
+    def residuals(self, number: int, loss: str, weighted: bool) -> Curve:
+        dataset = self.datasets[number].in_memory()
+        model = self.fitted(number)
+        difference: Curve = dataset.y - model
+        if not weighted:
             return difference
-        if dataset.is_correlated:
-            return np.linalg.solve(np.linalg.cholesky(sigma), difference)
-        return (
-            difference.real / sigma.real + 1j * (difference.imag / sigma.imag)
-            if np.iscomplexobj(sigma)
-            else difference / sigma
-        )
+        if loss == "poisson":
+            with np.errstate(all="ignore"):
+                deviance = LOSSES[loss](model, dataset.y, 1, 1).sums[COST]
+            return np.asarray(np.sign(difference) * np.sqrt(np.maximum(deviance, 0)))
+        return standardised(difference, dataset.sigma)
 
-    def jacobian(self) -> Any:
-        """Sparse, with a column for each of the values."""
-        chunks, order = data_chunks(self.problem)
+    def jacobian(self) -> csr_array:
+        """With a column for each of the values."""
+        chunks, order = data_chunks(self.checked_problem())
         return model_slopes(chunks, self.values, weighted=True)[order]
 
-    def _chunks(self, x: Any, number: int) -> tuple[list[Chunk], tuple[int, ...]]:
+    def at(self, x: ArrayLike, number: int) -> CurveAt:
         variables = self.datasets[number].variables
         if variables is not None and isinstance(x, list | tuple):
             x = np.broadcast_arrays(*x)
-        x = as_numbers(x, "x")
-        if variables is not None and (x.ndim == 0 or len(x) != variables):
+        points = as_numbers(x, "x")
+        if variables is None:
+            shape = points.shape
+            points = points.ravel()
+        elif points.ndim and len(points) == variables:
+            shape = points.shape[1:]
+            points = points.reshape(variables, -1)
+        else:
             raise InputError(
-                f"This dataset has {variables} independent variables, so x needs shape ({variables}, n), not {x.shape}."
+                f"This dataset has {variables} independent variables, so x needs shape ({variables}, n), "
+                f"not {points.shape}."
             )
-        shape = x.shape if variables is None else x.shape[1:]
-        return chunks_at(
-            self.problem, number, x.reshape(-1 if variables is None else (variables, -1))
-        ) if x.size else [], shape
+        chunks = chunks_at(self.checked_problem(number), number, points) if points.size else []
+        return CurveAt(chunks, self.values, shape, self.datasets[number].is_complex)
 
-    def _shaped(self, values: Floats, number: int, shape: tuple[int, ...]) -> Any:
-        return (values.view(np.complex128) if self.datasets[number].is_complex else values).reshape(shape)[()]
 
-    def predict(self, x: Any, number: int) -> Any:
-        chunks, shape = self._chunks(x, number)
-        return self._shaped(model_values(chunks, self.values) if chunks else np.empty(0), number, shape)
+@dataclass
+class CurveAt:
+    """One dataset's model at some x. Its methods give flat arrays over the real points, for `shaped`."""
 
-    def through_slopes(self, x: Any, number: int, function: Callable[[Any], Floats]) -> Any:
-        """A function of the model's sparse derivatives at x, shaped like the model."""
-        chunks, shape = self._chunks(x, number)
-        return self._shaped(function(model_slopes(chunks, self.values)) if chunks else np.empty(0), number, shape)
+    chunks: list[Chunk]
+    values: Floats
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    def model(self) -> Floats:
+        return model_values(self.chunks, self.values) if self.chunks else np.empty(0)
+
+    def through_slopes(self, function: Callable[[csr_array], Floats]) -> Floats:
+        return function(model_slopes(self.chunks, self.values)) if self.chunks else np.empty(0)
+
+    def shaped(self, real: Floats) -> Curve:
+        """Like x; a number for a number."""
+        flat = real.view(np.complex128) if self.is_complex else real
+        return flat.reshape(self.shape)[()]

@@ -4,24 +4,48 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..archive import FilePath
 from ..errors import InputError
-from ..passes.pointwise import values_by_name
 from ..passes.session import Session
 from ..solvers.settings import Settings
 from . import html, plots, report, storage, tables
-from .intervals import ONE_SIGMA, Bootstrap, bootstrap, profile_interval
+from .bootstrap import Bootstrap, bootstrap
+from .levels import ONE_SIGMA
 from .precise import PreciseFit, refine
+from .profile import Profile
 from .summary import Summary
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 class FitResult(Summary):
-    """Values and errors by name, how the fit went, and whatever is large on request. See docs/api.md."""
+    """What `gd.fit` returns: values and errors by name, how the fit went, and whatever is large on request.
+
+    Attributes
+    ----------
+    values, stderr : dict
+        For each name a float if it is shared, and an array over the datasets if it is local. The error is 0 for a
+        fixed value, and infinite for one that the data does not determine.
+    chi2, dof, reduced_chi2, aic, bic : float
+        How well the model fits. `chi2_per_dataset` has each dataset's share.
+    converged : bool
+        If it is False, `status` and `message` say why.
+    warnings, notes : list of str
+        What else to know of this fit. docs/api.md lists all fields.
+
+    Examples
+    --------
+    >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2.1, 3.9, 6.0], 0.1), {"a": 1})
+    >>> round(result.values["a"], 2), round(result.stderr["a"], 3)
+    (1.99, 0.027)
+    """
 
     def __str__(self) -> str:
         return report.text_report(self)
@@ -32,50 +56,114 @@ class FitResult(Summary):
     def _repr_html_(self) -> str:
         return html.fragment(self)
 
-    def profile(
-        self, name: str, index: int | tuple[int, ...] | None = None, level: float = ONE_SIGMA, client: Any = None
-    ) -> tuple[float, float]:
-        """The profile-likelihood interval of `values[name]`, or of `values[name][index]`.
-
-        An end is the parameter's bound, or infinite, if chi2 does not rise enough before that.
-        """
-        self._free_slots(name)
+    def _free_slot(self, name: str, index: int | tuple[int, ...] | None) -> int:
+        self._free_slots(name)  # refuses an unknown name
         slots = np.asarray(self._layout.slots[name].pick(np.arange(len(self._layout.start))))
         if index is None and slots.size > 1:
             raise InputError(f"{name!r} has {slots.size} values: say which, with index=.")
-        slot = int(slots.item() if index is None else slots[index])
+        try:
+            slot = int(slots.item() if index is None else slots[index].item())
+        except (IndexError, ValueError):
+            raise InputError(f"index={index!r} is not one value of {name!r}, which has shape {slots.shape}.") from None
         if not self._layout.is_free[slot]:
             raise InputError(f"{self._layout.label(slot)} is fixed, so it has no interval.")
-        value, error = (
-            self._curves.values[slot],
-            float(np.asarray(self.stderr[name])[() if index is None else index].item()),
-        )
-        rise = self._quantile(level) ** 2 * self._uncertainty.variance
+        return slot
+
+    def profile(
+        self,
+        name: str,
+        index: int | tuple[int, ...] | None = None,
+        level: float = ONE_SIGMA,
+        client: Client | None = None,
+    ) -> tuple[float, float]:
+        """The profile-likelihood interval: where the cost, minimised over all other values, has risen enough.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        index : int or tuple, optional
+            Which of its values, as in `values[name][index]`, if it has several.
+        level : float
+            The probability that the interval is to hold. By default it is that of one standard error.
+        client : dask.distributed.Client, optional
+            Runs the fits on its workers.
+
+        Returns
+        -------
+        low, high : float
+            An end is the parameter's bound, or infinite, if the cost does not rise enough before that.
+
+        Examples
+        --------
+        >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2.1, 3.9, 6.0], 0.1), {"a": 1})
+        >>> [round(end, 3) for end in result.profile("a")]
+        [1.966, 2.02]
+        """
+        slot = self._free_slot(name, index)
+        quantile = self._quantile(level)
+        rise = quantile**2 * self._uncertainty.variance
         if not rise > 0:
             raise InputError("The residuals leave no estimate of the noise, so there is no interval. Give sigma.")
-        guess = self._quantile(level) * error if 0 < error < math.inf else abs(value) or 1.0
-        session = Session(self._curves.problem, Settings(), client)
+        errors = np.asarray(self.stderr[name])
+        error = float(errors.item() if index is None else errors[index].item())
+        values = self._curves.values
+        guess = quantile * error if 0 < error < math.inf else abs(values[slot]) or 1.0
+        session = Session(self._checked_problem(), Settings(), client)
         try:
-            return profile_interval(
-                session, self._curves.values, session.problem.column_of[slot], self.cost, rise, guess
-            )
+            return Profile(session, values, session.problem.column_of[slot], rise).interval(guess)
         finally:
             session.close()
 
-    def bootstrap(self, samples: int = 200, method: str = "residuals", seed: int = 0, client: Any = None) -> Bootstrap:
-        """Fit simulated repeats of the data: with its own "residuals" or "pairs" redrawn, or with "parametric" noise.
+    def bootstrap(
+        self,
+        samples: int = 200,
+        method: Literal["residuals", "pairs", "parametric"] = "residuals",
+        seed: int = 0,
+        client: Client | None = None,
+    ) -> Bootstrap:
+        """Fit simulated repeats of the data.
 
-        Counts are redrawn from the fitted Poisson means. With a Dask `client`, the fits are spread over its workers.
+        Parameters
+        ----------
+        samples : int
+            How many.
+        method : str
+            "residuals" redraws the fit's own residuals, "pairs" redraws whole points, and "parametric" adds Gaussian
+            noise to the fit. Counts are redrawn from the fitted Poisson means, unless by pairs.
+        seed : int
+            The same seed gives the same samples, wherever they are fitted.
+        client : dask.distributed.Client, optional
+            Spreads the fits over its workers.
+
+        Returns
+        -------
+        Bootstrap
+            With `samples[name]`, `stderr[name]` and `interval(name, level)`.
+
+        Examples
+        --------
+        >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2.1, 3.9, 6.0], 0.1), {"a": 1})
+        >>> result.bootstrap(20, "parametric").samples["a"].shape
+        (20,)
         """
-        if self.dof <= 0:
-            raise InputError("A bootstrap needs more points than free parameters.")
-        widening, deviation = math.sqrt(self.points / self.dof), math.sqrt(self._uncertainty.variance)
-        by_name = partial(values_by_name, self._curves.problem)
-        return bootstrap(self._curves, widening, deviation, samples, method, seed, client, by_name)
+        return bootstrap(self, samples, method, seed, client)
 
     def refine(self, digits: int = 34) -> PreciseFit:
-        """Carry the fit on with this many digits, integrals included; 34 is quadruple precision. Slow."""
-        return refine(self._curves.problem, self._curves.values, digits, self.absolute_sigma)
+        """Carry the fit on in more than double precision, integrals included. This is slow, and needs mpmath.
+
+        Parameters
+        ----------
+        digits : int
+            From 16 to 300; 34 is quadruple precision.
+
+        Examples
+        --------
+        >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {"a": 1})
+        >>> print(result.refine(20).values["a"])  # doctest: +ELLIPSIS
+        2.2142857142857...
+        """
+        return refine(self._checked_problem(), self._curves.values, digits, self.absolute_sigma)
 
     def plot(
         self,
@@ -83,29 +171,70 @@ class FitResult(Summary):
         datasets: Sequence[int | str] | None = None,
         logx: bool = False,
         logy: bool = False,
-    ) -> Any:
-        """A Matplotlib figure of data, fit, band and residuals, also saved if `path` is given.
+    ) -> Figure:
+        """A Matplotlib figure of data, fit, band and residuals.
 
-        Of more than 12 datasets, it shows those that fit worst, unless `datasets` says which.
+        Parameters
+        ----------
+        path : path, optional
+            Where to save it.
+        datasets : sequence, optional
+            Which to show, by position or name. By default all; of many, those that fit worst.
+        logx, logy : bool
+            For logarithmic axes.
+
+        Examples
+        --------
+        >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {"a": 1})
+        >>> figure = result.plot("fit.png")  # doctest: +SKIP
         """
-        figure = plots.fit_figure(self, datasets, logx, logy, managed=path is None)
+        figure: Figure = plots.fit_figure(self, datasets, logx, logy, managed=path is None)
         if path is not None:
             figure.savefig(path, dpi=130)
         return figure
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """A pandas table with a row for each value: name, dataset, index, value, stderr, state."""
         return tables.parameter_frame(self)
 
     def to_html(self, logx: bool = False, logy: bool = False) -> str:
-        """A self-contained page that reports the fit."""
+        """A self-contained page that reports the fit.
+
+        Parameters
+        ----------
+        logx, logy : bool
+            For logarithmic axes in its plots.
+        """
         return html.page(self, logx, logy)
 
     def save(self, path: FilePath) -> None:
-        """Write the result to one file, all at once, for `gd.load`."""
+        """Write the result to one file, all at once, for `gd.load`.
+
+        Parameters
+        ----------
+        path : path
+            An earlier file there is replaced only once the new one is whole.
+        """
         storage.save(self, path)
 
 
 def load(path: FilePath, model: Any = None) -> FitResult:
-    """A saved result. It predicts from the saved tape; a model that was not compiled has to be given again."""
+    """A saved result.
+
+    Parameters
+    ----------
+    path : path
+        A file from `result.save` or from the command's `--output`.
+    model : callable or sequence, optional
+        A compiled model is saved with its result. Any other has to be given again before the result can predict.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 6]), {"a": 1})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(folder + "/fit.npz")
+    ...     round(float(gd.load(folder + "/fit.npz").predict(10)), 6)
+    20.0
+    """
     return FitResult(**storage.load_fields(path, model))

@@ -14,9 +14,9 @@ from ..ad.evaluate import evaluate
 from ..ad.graph import rebuild, rewrite
 from ..ad.tape import Tape
 from ..archive import FilePath, read_archive, write_archive
-from ..calculus.numeric import run_compiled
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
+from ..engines.numeric import run_compiled
 from ..errors import InputError
 from ..execution.protocol import WorkerLoad
 from ..integrals.evaluation import SKETCH
@@ -29,13 +29,16 @@ from ..problem.layout import Layout
 from ..problem.model import Signature
 from ..problem.parameters import Local, Param
 from ..problem.sources import AbsentColumn, NpyColumn, ParquetColumn, Source
+from ..problem.values import all_values
+from ..solvers.standard_errors import Errors
 from ..solvers.state import Iteration
 from ..tracing.tracer import Tracer, as_tracer
+from .consistency import check_saved
 from .curves import Curves
 from .summary import Summary
-from .uncertainty import Uncertainty, local_covariance
+from .uncertainty import TradeOff, Uncertainty, find_trade_off, local_errors
 
-VERSION = 1
+VERSION = 2
 
 _PLAIN_FIELDS = """chi2 cost dof points status message iterations evaluations engine method linear_solver loss
     loss_scale absolute_sigma chi2_per_dataset undetermined at_bounds omitted peak_memory warnings notes
@@ -188,6 +191,7 @@ def save(result: Summary, path: FilePath) -> None:
             "undetermined": uncertainty.undetermined,
             "dead": uncertainty.dead,
             "condition": uncertainty.condition,
+            "trade_off": uncertainty.known_trade_off(),
         },
     }
     write_archive(path, "result", VERSION, content)
@@ -212,8 +216,9 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
     names = [dataset.name for dataset in datasets]
     at_minimum = {entry["name"]: _spec(entry, "value") for entry in declared}
-    values = Problem.all_values(Layout(at_minimum, names).start, datasets, saved["loss"])
-    values[-1] = saved["loss_scale"]
+    layout = Layout(at_minimum, names)
+    check_saved(saved, datasets, layout)
+    values = all_values(layout.start, datasets, saved["loss"], saved["loss_scale"])
 
     @cache
     def problem() -> Problem:
@@ -226,14 +231,29 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         models = model or _models(saved, len(datasets))
         return Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch)
 
+    curves = Curves(
+        datasets, values, saved["chi2_per_dataset"], problem, saved["fitted"], saved["models"], model is not None
+    )
+
+    @cache
+    def computed_anew() -> Errors:
+        is_dense = len(errors["slots"]) > 0 and bool((np.diff(errors["slots"]) > 0).all())
+        problem().arrange(dense=is_dense)
+        return local_errors(curves.checked_problem(), values)
+
     def covariance() -> Covariance:
         parts = errors["covariance"]
         if parts is None:
-            problem().arrange(dense=len(errors["slots"]) > 0 and bool((np.diff(errors["slots"]) > 0).all()))
-            return local_covariance(problem(), values)
-        return Covariance(
-            Structure(len(parts["border"]), parts["used"]), parts["border"], parts["own"], parts["coupling"]
-        )
+            return computed_anew().factor.covariance()
+        structure = Structure(len(parts["border"]), parts["used"])
+        return Covariance(structure, parts["border"], parts["own"], parts["coupling"])
+
+    def trade_off() -> TradeOff | None:
+        """Version 1 did not store it."""
+        if "trade_off" in errors:
+            return None if errors["trade_off"] is None else TradeOff(*errors["trade_off"])
+        is_any_traded = (errors["undetermined"] & ~errors["dead"]).any()
+        return find_trade_off(problem(), computed_anew()) if is_any_traded else None
 
     return {
         **{name: saved[name] for name in _PLAIN_FIELDS},
@@ -245,9 +265,15 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         "datasets": datasets,
         "_layout": Layout({entry["name"]: _spec(entry, "start") for entry in declared}, names),
         "_uncertainty": Uncertainty(
-            errors["slots"], covariance, errors["variance"], errors["undetermined"], errors["dead"], errors["condition"]
+            errors["slots"],
+            covariance,
+            errors["variance"],
+            errors["undetermined"],
+            errors["dead"],
+            errors["condition"],
+            trade_off,
         ),
-        "_curves": Curves(datasets, values, problem, saved["fitted"], saved["models"]),
+        "_curves": curves,
         "_scale": saved["scale"],
         "_derived_locals": [entry["name"] for entry in parameters if entry.get("local")],
     }
@@ -257,5 +283,7 @@ def load_fields(path: FilePath, model: Any) -> dict[str, Any]:
     saved = read_archive(path, "result", VERSION)
     try:
         return _fields(saved, model)
-    except (KeyError, TypeError, IndexError, ValueError) as error:
+    except InputError as error:
+        raise InputError(f"{path} is damaged, or has been edited: {error}") from error
+    except (KeyError, TypeError, IndexError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error!r}.") from error

@@ -8,16 +8,24 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices
 from ..errors import InputError, did_you_mean
 from ..execution.protocol import WorkerLoad
+from ..passes.problem import Problem
 from ..problem.dataset import Dataset
 from ..problem.layout import Layout
+from ..problem.losses import ROBUST
+from ..problem.robust import MAD_TO_DEVIATION, Density
 from ..solvers.state import Iteration
+from . import likelihood
 from .curves import Curves
-from .intervals import ONE_SIGMA, quantile
+from .levels import ONE_SIGMA, quantile
+from .scatter import Curve, as_real, each_part
 from .uncertainty import Uncertainty
+
+Value = Any  # of a parameter: a float if it is shared, and an array if it is local or was given as one
 
 
 class NormalEquations(NamedTuple):
@@ -31,8 +39,8 @@ class NormalEquations(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Summary:
-    values: dict[str, Any]  # a float if shared, an array over datasets if local
-    stderr: dict[str, Any]  # 0 if fixed, infinite if undetermined
+    values: dict[str, Value]
+    stderr: dict[str, Value]  # 0 if fixed, infinite if undetermined
     chi2: float  # the sum of squared weighted residuals; for counts, the deviance
     cost: float  # what was minimised: chi2, unless the loss is robust
     dof: int
@@ -74,11 +82,45 @@ class Summary:
         return self.chi2 / self.dof if self.dof > 0 else math.nan
 
     @property
+    def _density(self) -> Density:
+        """Of the weighted residuals under a robust loss."""
+        if self.absolute_sigma:
+            return Density.from_sigma(self.loss, self.loss_scale)
+        return Density.from_scatter(self.loss, self.loss_scale, self.cost, self.points)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the data at the fitted values, with all its constants. Priors count as further measurements."""
+        if self.loss == "poisson":
+            of_data = likelihood.of_counts(self.cost, self.datasets)
+        elif self.loss in ROBUST:
+            of_data = self._density.log_likelihood(self.cost, self.points) - likelihood.log_sigmas(self.datasets)
+        else:
+            of_data = likelihood.gaussian(self.chi2, self.points, self.absolute_sigma)
+            of_data -= likelihood.log_sigmas(self.datasets)
+        return of_data - likelihood.log_prior_scales(self._layout, is_normalised=self.loss != "poisson")
+
+    @property
     def _deviance(self) -> float:
         """-2 log likelihood, but for terms that depend on the data alone."""
-        if self.absolute_sigma or self.loss != "linear":
+        if self.loss in ROBUST:
+            return -2 * self._density.log_likelihood(self.cost, self.points)
+        if self.absolute_sigma or self.loss == "poisson":
             return self.cost
         return self.points * math.log(self.chi2 / self.points) if self.chi2 > 0 else -math.inf
+
+    @property
+    def _scatter(self) -> float:
+        """The standard deviation of a weighted residual; under a robust loss, of one that is no outlier."""
+        if self.absolute_sigma:
+            return 1.0
+        if self.loss not in ROBUST or self.dof <= 0:
+            return math.sqrt(self._uncertainty.variance)
+        sizes = np.concatenate([abs(as_real(self.residuals(number))) for number in range(len(self.datasets))])
+        return MAD_TO_DEVIATION * float(np.median(sizes)) * math.sqrt(self.points / self.dof)
+
+    def _checked_problem(self) -> Problem:
+        return self._curves.checked_problem()
 
     @property
     def aic(self) -> float:
@@ -111,62 +153,130 @@ class Summary:
         return [self._layout.label(slot) for slot in self._free_slots()]
 
     def covariance(self, names: Sequence[str] | str | None = None) -> Floats:
-        """Of all free values, or of those of the named parameters."""
+        """The covariance matrix, in the order of `free_names`.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            Only the values of these parameters. With thousands of datasets, name those that you need.
+        """
         return self._uncertainty.matrix(self._free_slots(names))
 
     def correlation(self, names: Sequence[str] | str | None = None) -> Floats:
+        """The correlation matrix.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            As for `covariance`.
+        """
         matrix = self.covariance(names)
         deviations = np.sqrt(matrix.diagonal())
         with np.errstate(all="ignore"):
             return np.asarray(matrix / deviations / deviations[:, None])
 
-    def predict(self, x: Any = None, dataset: int | str = 0) -> Any:
-        """The fitted model of a dataset at x; by default, at its own."""
-        number = self._curves.number(dataset)
-        return self._curves.fitted(number) if x is None else self._curves.predict(x, number)
+    def predict(self, x: ArrayLike | None = None, dataset: int | str = 0) -> Curve:
+        """The fitted model.
 
-    def residuals(self, dataset: int | str | None = None, weighted: bool = True) -> Any:
-        """(y - model) / sigma, of one dataset or of all end to end. For counts, the signed roots of the deviance."""
+        Parameters
+        ----------
+        x : array, optional
+            Where; by default at the dataset's own x.
+        dataset : int or str
+            Whose model and local values to take, by position or name.
+        """
+        number = self._curves.number(dataset)
+        if x is None:
+            return self._curves.fitted(number)
+        curve = self._curves.at(x, number)
+        return curve.shaped(curve.model())
+
+    def residuals(self, dataset: int | str | None = None, weighted: bool = True) -> Curve:
+        """(y - model) / sigma. For counts, the signed roots of the deviance.
+
+        Parameters
+        ----------
+        dataset : int or str, optional
+            By position or name; by default all, end to end.
+        weighted : bool
+            False gives y - model.
+        """
         numbers = range(len(self.datasets)) if dataset is None else [self._curves.number(dataset)]
         return np.concatenate([self._curves.residuals(number, self.loss, weighted) for number in numbers])
 
     def jacobian(self, sparse: bool = False) -> Any:
-        """d model / d value / sigma: a row for each point (two if it is complex), a column for each of `free_names`."""
+        """d model / d value / sigma: a row for each point (two if it is complex), a column for each of `free_names`.
+
+        Parameters
+        ----------
+        sparse : bool
+            True gives a `scipy.sparse.csr_array`.
+        """
         matrix = self._curves.jacobian()[:, self._free_slots()]
         return matrix if sparse else matrix.toarray()
 
     def normal_equations(self) -> NormalEquations:
+        """The matrices of the last step, as `jtj`, `dtd`, `left` and `right`."""
         if self.loss != "linear":
             raise InputError("The normal equations are given for loss='linear' only.")
         jacobian = self.jacobian(sparse=True)
-        residuals = np.concatenate([self.residuals(number).view(np.float64) for number in range(len(self.datasets))])
-        jtj, dtd = (jacobian.T @ jacobian).toarray(), np.diag(self._scale[self._free_slots()] ** 2)
+        residuals = np.concatenate([as_real(self.residuals(number)) for number in range(len(self.datasets))])
+        jtj = (jacobian.T @ jacobian).toarray()
+        dtd = np.diag(self._scale[self._free_slots()] ** 2)
         return NormalEquations(jtj, dtd, jtj + self.history[-1].damping * dtd, residuals @ jacobian)
 
     def _quantile(self, level: float) -> float:
         return quantile(level, None if self.absolute_sigma else self.dof)
 
-    def band(
-        self, x: Any, dataset: int | str = 0, level: float = ONE_SIGMA, prediction: bool = False, sigma: Any = None
-    ) -> tuple[Any, Any]:
-        """The lower and upper edge of the band that holds the true curve at each x with this probability.
-
-        With `prediction`, it holds a new measurement instead, whose `sigma` must be given if the dataset's varies.
-        """
-        number, uncertainty = self._curves.number(dataset), self._uncertainty
-        model = self._curves.predict(x, number)
-        variance = self._curves.through_slopes(x, number, lambda rows: uncertainty.of_rows(rows, is_model=True))
-        if prediction:
-            sigma = (
-                np.sqrt(model)
-                if self.loss == "poisson"
-                else self.datasets[number].sigma
-                if sigma is None
-                else np.asarray(sigma)[()]
-            )
-            if sigma is self.datasets[number].sigma and not isinstance(sigma, float | None):
+    def _new_noise(self, number: int, model: Curve, sigma: ArrayLike | None) -> Floats:
+        """The standard deviation of a new measurement, for each real point."""
+        if self.loss == "poisson":
+            return self._scatter * np.sqrt(np.ravel(model))
+        if sigma is None:
+            sigma = self.datasets[number].sigma
+            if isinstance(sigma, np.ndarray) and sigma.ndim == 1 and (sigma == sigma[0]).all():
+                sigma = sigma[0]
+            if not isinstance(sigma, float | complex | None):
                 raise InputError("This dataset's sigma differs from point to point: give sigma= for the new points.")
-            noise = uncertainty.variance * np.square(1.0 if sigma is None else sigma)
-            variance = variance + noise * ((1 + 1j) if np.iscomplexobj(model) else 1)
-        width = np.sqrt(variance.real) + 1j * np.sqrt(variance.imag) if np.iscomplexobj(model) else np.sqrt(variance)
-        return model - self._quantile(level) * width, model + self._quantile(level) * width
+        given = np.asarray(1.0 if sigma is None else sigma)
+        try:
+            given = np.broadcast_to(given, np.shape(model))
+        except ValueError:
+            raise InputError(f"sigma has shape {given.shape}, but there are {np.size(model)} new points.") from None
+        return self._scatter * each_part(given.ravel(), np.ravel(model))
+
+    def band(
+        self,
+        x: ArrayLike,
+        dataset: int | str = 0,
+        level: float = ONE_SIGMA,
+        prediction: bool = False,
+        sigma: ArrayLike | None = None,
+    ) -> tuple[Curve, Curve]:
+        """The band that holds the true curve at each x. It is infinite where the data does not determine the curve.
+
+        Parameters
+        ----------
+        x : array
+            Where.
+        dataset : int or str
+            By position or name.
+        level : float
+            The probability that it is to hold. By default it is that of one standard error.
+        prediction : bool
+            True makes it hold a new measurement instead.
+        sigma : float or array, optional
+            That of the new measurements. It must be given if the dataset's varies.
+
+        Returns
+        -------
+        lower, upper : array
+        """
+        number = self._curves.number(dataset)
+        curve = self._curves.at(x, number)
+        model = curve.model()
+        variance = curve.through_slopes(lambda rows: self._uncertainty.of_rows(rows, is_model=True))
+        if prediction:
+            variance = variance + self._new_noise(number, curve.shaped(model), sigma) ** 2
+        width = self._quantile(level) * np.sqrt(variance)
+        return curve.shaped(model - width), curve.shaped(model + width)

@@ -1,5 +1,5 @@
+import ctypes
 import json
-import math
 import os
 
 import numpy as np
@@ -98,7 +98,7 @@ def test_the_stored_sample_of_each_version_opens():
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
 def test_a_model_that_was_not_traced(tmp_path):
     def opaque(t, amplitude, tau, background):
-        return amplitude * math.exp(-t / tau) + background
+        return amplitude * np.exp(-t / ctypes.c_double(tau).value) + background
 
     result = gd.fit(opaque, *decays())
     result.save(tmp_path / "a")
