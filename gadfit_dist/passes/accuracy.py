@@ -36,8 +36,8 @@ _FINAL_SLACK = 10  # how much of that the final tolerance counts on; the spot ch
 _STEP = 4.0  # tolerances are powers of this, so that rounding in the cost does not change them
 _WEAKEST_PIVOT = 1e3  # tolerances: below it, the errors of the derivatives could pass for information
 
-_CHECK_STRIDE = 16  # one point in so many is computed without the tables over the points
-_CHECK_SECONDS = 2e-3  # and more, if they are guessed to take no longer than this
+_CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
+_CHECK_SECONDS = 1e-3  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
 _CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 24, 6  # points, besides the suspects
 _CHECK_ERROR = 3e-3  # of a typical point's noise, for the rounds that only look for suspects
