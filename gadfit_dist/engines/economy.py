@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ..ad import operations as op
 from ..ad.graph import Node, placeholder, postorder
 from ..arrays import Floats
@@ -15,7 +17,7 @@ from ..equations.staged import has_stage
 from ..integrals.budget import loosened, with_budgets
 from ..integrals.integral import DOMAINS, quadrature_of
 from ..kernels.kernel import NEVER, Cancel, Folded, Kernel, Segments, kernel_for
-from ..tabulation.coverage import Coverage, coverage_placeholders
+from ..tabulation.coverage import Coverage, coverage_placeholders, guess_coverage
 from ..tabulation.sites import Site, find_sites
 from ..tabulation.tabulator import Switches, Tabulator
 
@@ -84,6 +86,12 @@ class Savings:
         over_points = points >= _FEWEST_POINTS and any(not site.is_inner for site in self._sites)
         inner = points >= _FEWEST_OUTER_INTEGRALS and any(site.is_inner for site in self._sites)
         return Tables(over_points, inner)
+
+    def direct(self, least_rtol: float, tables: Tables) -> Economy:
+        """For the kernel that a fit with these tables runs, to compute every integral directly."""
+        one_point = np.ones(1, dtype=np.int64)
+        coverage = guess_coverage(len(self.x), one_point, one_point) if any(tables) else None
+        return Economy(least_rtol, least_rtol, Switches(0.0, 0.0, 0.0), coverage)
 
     def kernel(
         self, uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequence[Node], has_tables: bool

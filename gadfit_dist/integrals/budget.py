@@ -23,6 +23,7 @@ _SHARE = 0.03  # of the outer tolerance. The outer rule takes the inner errors f
 _PILOT_RTOL, _PILOT_PANELS = 0.1, 30
 _OFF_CENTRE = 0.1  # of the weight's width: at its very centre, a symmetric I may well be zero or singular
 _NO_ACCURACY = 1e300
+_WEIGHTLESS = 1e-12  # of the mean weight
 _DEEPEST_FACTOR = 6  # how far into a product the inner integrand's own weight is looked for
 
 
@@ -68,12 +69,15 @@ def _with_atol(outer: Interval, member: Node, weight: Node) -> Node | None:
     total = op.absolute(signed_total)
     centre = make("tally", (pilot, size * position)) / signed_total
     end = op.maximum(outer.lower, outer.upper)
-    place = centre + _OFF_CENTRE * op.minimum(norm * norm / total, end - centre)
+    width = norm * norm / total
+    place = centre + _OFF_CENTRE * op.minimum(width, end - centre)
     crude = inner._replace(rtol=constant(_PILOT_RTOL)).integral()
     guess = total * op.absolute(value_at(crude / factor, position, place))
     budget = _SHARE * op.minimum(outer.rtol, inner.rtol) * guess / norm
     atol = op.minimum(budget * op.absolute(factor) / root, _NO_ACCURACY)
     is_sound = op.logical_and(op.less(budget, _NO_ACCURACY), op.less(inner.atol, atol))  # and neither is NaN
+    if inner.settings.is_opaque:  # with a budget, it would not be searched for a peak that its first nodes miss
+        is_sound = op.logical_and(is_sound, op.less(size * width, _WEIGHTLESS * total))
     return with_tolerances(member.args[0], inner.rtol, where(is_sound, atol, inner.atol))
 
 
