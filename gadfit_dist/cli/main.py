@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import importlib
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -15,7 +16,7 @@ from .arguments import BAD_INPUT, CLUSTER_FAILED, INTERRUPTED, parse
 
 _OUR_FAULT = 70  # not Python's own 1, which here means "not converged"
 _BROKEN_PIPE = 141  # as a shell reports a death by SIGPIPE
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_MODEL_MODULE = "gadfit_dist_model_"  # begins the name under which a user's file is loaded
 _LESS_MEMORY = (
     "Fit fewer points (--x-range) or parameters, leave the data in a Parquet, .npy or HDF5 file (--lazy), or use a "
     "cluster (--scheduler)."
@@ -38,10 +39,13 @@ def _describe(error: Exception) -> tuple[str, int] | None:
     if isinstance(error, InputError | ImportError):
         hint = " --imag names the column of y's imaginary part." if "or give complex y" in str(error) else ""
         return f"{error}{hint}", BAD_INPUT
-    if "Raised by the model" in notes:
-        frames = traceback.extract_tb(error.__traceback__)
-        last = next((frame for frame in reversed(frames) if not frame.filename.startswith(_PACKAGE)), frames[-1])
-        return f"{type(error).__name__}: {error} ({last.filename}, line {last.lineno}). {notes}", BAD_INPUT
+    frames = list(traceback.walk_tb(error.__traceback__))
+    users = [(frame, line) for frame, line in frames if frame.f_globals.get("__name__", "").startswith(_MODEL_MODULE)]
+    if "Raised by the model" in notes or frames[-1] in users:
+        frame, line = (users or frames)[-1]
+        hint = " In Python, a power is written **, not ^." if re.search(r"xor|\^", str(error)) else ""
+        place = f"{frame.f_code.co_filename}, line {line}"
+        return f"{type(error).__name__}: {error} ({place}).{hint} {notes}".rstrip(), BAD_INPUT
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else str(error), BAD_INPUT
     return None

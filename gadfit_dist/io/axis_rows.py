@@ -94,7 +94,17 @@ def _is_unlike_data(lines: Lines, block: Block, is_wide: bool, has_names: bool) 
     if is_wide:
         return bool(corner) or len(rest) >= len(below) - 1
     is_name = not corner[:1].isdigit() and len(rest) == len(below) - 1
-    return is_name and not has_names and len(rest) > 2 and _is_ordered(np.array(rest))
+    if not is_name or len(rest) < 2 or not _is_ordered(np.array(rest)):
+        return False
+    if has_names:  # then it is more likely a damaged row
+        return len(rest) > 2 and _is_far(_first_rows(lines, block, sorted(below)[1:]))
+    is_from_pandas = not corner and rest == list(range(len(rest)))
+    return len(rest) > 2 or is_from_pandas
+
+
+def _first_rows(lines: Lines, block: Block, columns: Sequence[int], count: int = _ROWS_COMPARED) -> Floats:
+    rows = [lines.values(index) for index in itertools.islice(rows_of(block.runs), count)]
+    return np.array([[row.get(column, math.nan) for column in columns] for row in rows])
 
 
 def drop_axis_rows(
@@ -129,14 +139,9 @@ def drop_axis_rows(
 
 def _begins_with_axis(lines: Lines, block: Block, is_wide: bool, has_names: bool) -> bool:
     columns = sorted(block.core.numbers)
-
-    def row(index: int) -> Floats:
-        values = lines.values(index)
-        return np.array([values.get(column, math.nan) for column in columns])
-
-    if not _is_ordered(row(block.first)[1:]):
+    if not _is_ordered(_first_rows(lines, block, columns[1:], count=1)[0]):
         return False
-    matrix = np.array([row(index) for index in itertools.islice(rows_of(block.runs), _ROWS_COMPARED)])
+    matrix = _first_rows(lines, block, columns)
     if has_names:  # then an axis is less likely, and only the plainest counts
         return (
             len(columns) > 3 and _is_even(matrix[0, 1:]) and looks_like_axis(matrix, is_wide) and _is_far(matrix[:, 1:])

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from .blocks import Block
 from .dialect import is_blank, is_comment, without_comment_mark
 from .lines import Lines
 
-_LINES_SEARCHED = 12
-_ROWS_SEARCHED = 4  # of those lines, not counting blank ones
+_LINES_SEARCHED = 40
+_ROWS_SEARCHED = 4  # of those lines, not counting blank ones, for the first that has the table's width
 _LONGEST_TITLE = 40
 _LABEL = re.compile(r"^\s*(\w+:|L)\s+")  # as in "Columns: t y", and in SPEC's "#L t  y"
 _UNIT = re.compile(
@@ -51,10 +51,30 @@ def is_remark(lines: Lines, index: int, width: int) -> bool:
     return not (lines.is_delimited and len(cells) == width and "#" in cells)
 
 
-def lines_above(lines: Lines, block: Block) -> list[int]:
+def lines_above(lines: Lines, block: Block) -> Iterator[int]:
     """Those that may name the columns, the nearest first."""
-    indices = range(block.first - 1, max(block.top, block.first - _LINES_SEARCHED) - 1, -1)
-    return [index for index in indices if not is_blank(lines.texts[index])][:_ROWS_SEARCHED]
+    for index in range(block.first - 1, max(block.top, block.first - _LINES_SEARCHED) - 1, -1):
+        if not is_blank(lines.texts[index]):
+            yield index
+
+
+def line_above(lines: Lines, block: Block) -> int | None:
+    return next(lines_above(lines, block), None)
+
+
+def _names_in(lines: Lines, text: str, width: int) -> list[str] | None:
+    names = _split_names(lines, text, width)
+    if names and re.fullmatch(r"[@*$&=-]+", names[0]):  # a directive, or a rule
+        return None
+    is_padded = len(lines.dialect.fields(text)) >= width and sum(map(bool, names)) > 1
+    if len(names) == width or (lines.is_delimited and (is_padded or len(names) > width)):
+        return [*names, *[""] * width][:width]
+    return None
+
+
+def _tells_apart(names: Sequence[str]) -> bool:
+    given = [name for name in names[1:] if name]
+    return len(set(given)) == len(given)
 
 
 def name_rows(lines: Lines, block: Block, width: int) -> dict[int, list[str]]:
@@ -64,21 +84,24 @@ def name_rows(lines: Lines, block: Block, width: int) -> dict[int, list[str]]:
     """
     plain: list[tuple[int, list[str]]] = []
     commented: list[tuple[int, list[str]]] = []
-    for index in lines_above(lines, block):
-        text = lines.texts[index]
+    for count, index in enumerate(lines_above(lines, block)):
         is_commented = is_remark(lines, index, width)
-        names = _split_names(lines, without_comment_mark(text) if is_commented else text, width)
-        fields = len(lines.dialect.fields(text))
-        is_padded = fields >= width and sum(map(bool, names)) > 1
-        is_setting = len(names) == 2 and (names[0].endswith(":") or lines.dialect.is_number(names[1]))
-        if is_setting and plain:
+        if count >= _ROWS_SEARCHED and (is_commented or not plain):
             break
-        if len(names) == width or (lines.is_delimited and (is_padded or len(names) > width)):
-            padded = [*names, *[""] * width][:width]
-            (commented if is_commented else plain).append((index, padded))
+        text = lines.texts[index]
+        names = _names_in(lines, without_comment_mark(text) if is_commented else text, width)
+        if names and count and not is_commented:
+            has_numbers = any(map(lines.dialect.is_number, names))
+            is_setting = names[0].endswith(":") or (has_numbers and (width == 2 or not plain))
+            names = None if is_setting else names
+        if names:
+            (commented if is_commented else plain).append((index, names))
         elif plain:
             break
-    return dict([*reversed(plain[:2]), *plain[2:], *commented])
+    ranked = [*reversed(plain[:2]), *plain[2:]]
+    if len(plain) > 2 and not _tells_apart(ranked[0][1]):  # a row for each setting, of which one holds the names
+        ranked.sort(key=lambda row: (not _tells_apart(row[1]), row[0]))
+    return dict([*ranked, *commented])
 
 
 def column_title(headers: Sequence[Sequence[str]], column: int) -> str:

@@ -40,6 +40,7 @@ class TextTable(Table):
         self._is_wide = is_wide
         self._runs = [run for run in block.runs if run.form.is_row]
         self.length = row_count(self._runs)
+        self._above = headers.line_above(lines, block)
         self._cell_count = self._count_cells()
         self._name_rows = headers.name_rows(lines, block, self._cell_count) or self._names_but_for_first()
         self._margin = self._count_margin()
@@ -72,19 +73,20 @@ class TextTable(Table):
             return core.cells
         if self._is_wide:
             return widest
-        above = [self._lines.form(index) for index in headers.lines_above(self._lines, self._block)[:1]]
+        names = 0 if self._above is None else self._lines.form(self._above).cells
         top = self._runs[0]
-        vouched = max(self._usual_fields, *(form.cells for form in above), top.form.cells if top.length > 1 else 0)
+        vouched = max(self._usual_fields, names, top.form.cells if top.length > 1 else 0)
         return max(core.cells, *(run.form.cells for run in self._runs if run.form.cells <= vouched), 0)
 
     def _names_but_for_first(self) -> dict[int, list[str]]:
         """R writes no name over its row names, and a matrix may have nothing in the corner between its axes."""
-        for index in headers.lines_above(self._lines, self._block)[:1]:
-            form = self._lines.form(index)
-            if form.cells == self._cell_count - 1 > 1:
-                is_axis = len(form.numbers) == form.cells
-                if is_axis or (len(form.words) == form.cells and self._has_row_names()):
-                    return {index: ["", *self._lines.cells(index)]}
+        if self._above is None:
+            return {}
+        form = self._lines.form(self._above)
+        if form.cells == self._cell_count - 1 > 1:
+            is_axis = len(form.numbers) == form.cells
+            if is_axis or (len(form.words) == form.cells and self._has_row_names()):
+                return {self._above: ["", *self._lines.cells(self._above)]}
         return {}
 
     def _sample(self, column: int) -> list[str]:
@@ -101,7 +103,7 @@ class TextTable(Table):
         cells = self._sample(0)
         if not all(map(str.isdigit, cells)):
             return False
-        return cells[0] in ("0", "1") or self._rises(1) if self._lines.is_delimited else self._rises(1)
+        return self._rises(1) or (self._lines.is_delimited and cells[0] in ("0", "1"))
 
     def _count_margin(self) -> int:
         forms = [run.form for run in self._runs]
@@ -114,20 +116,20 @@ class TextTable(Table):
             if not is_whole(form, self._block.core, self._lines.is_delimited):
                 break
             margin = min(margin, *form.numbers, *form.words)
-        for index, names in list(self._name_rows.items())[:1]:
+        if self._name_rows:
+            index, names = next(iter(self._name_rows.items()))
             if not is_comment(self._lines.texts[index]) and all(names[margin:]):
                 margin = min(margin, next(column for column, name in enumerate(names) if name))
         return margin
 
     def _check_commas(self) -> None:
         """x,y over 1,5,2,25 is two columns with decimal commas."""
-        above = headers.lines_above(self._lines, self._block)[:1]
-        if self._lines.dialect.delimiter != "," or not above or self._name_rows:
+        if self._lines.dialect.delimiter != "," or self._above is None or self._name_rows:
             return
-        form = self._lines.form(above[0])
+        form = self._lines.form(self._above)
         if not 1 < form.cells <= form.fields < self._cell_count <= 2 * form.cells:
             return
-        is_title = any(" " in name and not re.search(r"[(\[]", name) for name in self._lines.cells(above[0]))
+        is_title = any(" " in name and not re.search(r"[(\[]", name) for name in self._lines.cells(self._above))
         if not is_title and "." not in self._lines.texts[self._block.first]:
             raise self._lines.error(
                 self._block.first,
@@ -192,7 +194,10 @@ class TextTable(Table):
     def _names_and_units(self) -> Sequence[Sequence[str]]:
         rows = zip(self._name_rows, self.headers, strict=True)
         plain = [names for index, names in rows if not headers.is_remark(self._lines, index, self._cell_count)]
-        return plain or self.headers[:1]
+        words = [names for names in plain if not any(map(self._lines.dialect.is_number, names))]
+        if len(words) > 2:  # settings, among which no unit can be told
+            return words[:1]
+        return words or self.headers[:1]
 
     def is_numeric(self, column: int) -> bool:
         return any(column + self._margin in run.form.numbers for run in self._runs)

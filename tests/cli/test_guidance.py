@@ -65,13 +65,14 @@ ADVICE = {
     "a*x + b*x^2 + c": "the parameters 'b', 'c': give start values, such as --param b=1 --param c=1",
     "a*x*j": "The imaginary unit is written 1j",
     "a*x*1j": "--imag names",
+    "mine.py:square": "**",
     "mine.py:many": "the parameters 'b', 'c'",
 }
 
 
 @pytest.mark.parametrize("model", ADVICE)
 def test_advice_on_a_model(run, model):
-    Path("mine.py").write_text("def many(x, a, b, c, d=1):\n    return x\n")
+    Path("mine.py").write_text("def many(x, a, b, c, d=1):\n    return x\ndef square(x, a):\n    return a * x ^ 2\n")
     code, _, err = run("run1.csv", *LINE, "--model", model)
     assert code == 2 and ADVICE[model] in err and err.count("\n") == 1
 

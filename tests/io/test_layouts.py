@@ -330,3 +330,12 @@ def test_times_without_readings_and_microsofts_nan(file):
     assert curves(gd.read_many(path))["a"] == ([1, 4, 5], [1.5, 2.5, 3.5])
     y = gd.read(file("1 -1.#IND\n2 -nan(ind)\n3 -1.#INF00\n4 2.5\n")).y
     np.testing.assert_array_equal(y, [np.nan, np.nan, -np.inf, 2.5])
+
+
+def test_settings_above_the_data_are_not_its_names(file):
+    assert gd.read(file("POINTS\t5\nDATA\n" + rows(T, Y, separator="\t"))).origin.x == ("column 0",)
+    settings = "Label,oak,elm,ash\nKind,decay,decay,decay\nAxis,t,t,t\nRepeats,1,1,1\n\n"
+    assert list(curves(gd.read_many(file(settings + rows(T, *SIGNALS))))) == ["oak", "elm", "ash"]
+    assert curve(gd.read(file("t,a,b,c\nWavelength,410,425,430\n" + rows(T, *SIGNALS)))) == (T, SIGNALS[0])
+    with pytest.raises(gd.InputError, match="looks like row numbers"):
+        gd.read(file(pd.DataFrame(np.c_[T, Y]).to_csv()))
