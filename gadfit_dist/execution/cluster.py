@@ -24,8 +24,7 @@ from . import worker
 from .balancing import Balancer, Measured, teams_of
 from .dashboard import Page
 from .job_log import Reminder, say
-from .messages import Excerpt, Message, Order, Reply, Timing
-from .messages import pack as pack
+from .messages import Excerpt, Message, Order, Reply, Timing, pack
 from .protocol import Mergeable, Merged, Question, Task, WorkerLoad
 from .reduction import merge_all
 from .roster import POLL_SECONDS, Lost, Roster

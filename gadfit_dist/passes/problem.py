@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..engines.compiled import CompiledEngine
 from ..engines.selection import Choice, Setting, choose_engine
-from ..errors import EngineWarning, InputError, require_choice, warn
+from ..errors import EngineWarning, InputError, ModelError, require_choice, warn
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import examples_of, real_datasets, subset_of
 from ..problem.inputs import Data, Models, Parameters
 from ..problem.model import Call
 from ..problem.priors import element_of, redrawn
@@ -22,6 +24,7 @@ from ..problem.values import all_values
 from .assembly import Assembler
 from .chunk import Chunk, Program
 from .chunking import make_chunks
+from .dearness import dearness
 
 ENGINES = ("compiled", "interpreted", "finite-difference")  # the fastest first
 Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may be read
@@ -37,6 +40,21 @@ class Term(Binding):
 
     choice: Choice
     prior_data: list[Dataset] = field(default_factory=list)
+    dearness: float = 1.0  # the counted work of a point over the engine's guess
+
+
+def _left_behind(*_: object) -> None:
+    raise ModelError("The model is not finite, and its function is not at hand to say why.")
+
+
+_LEFT_BEHIND = Call(_left_behind, (), ())
+
+
+def _without_function(term: Term) -> Term:
+    if not isinstance(term.choice.engine, CompiledEngine):
+        return term
+    model = replace(term.model, call=_LEFT_BEHIND, derived=())
+    return replace(term, model=model, choice=replace(term.choice, can_raise=False))
 
 
 class DerivedTerm(NamedTuple):
@@ -79,11 +97,27 @@ class Problem(Statement):
         first = self.datasets[numbers[0]]
         binding = self.bind(call, first, numbers, is_data=True)
         try:
-            return self._with_engine(binding, first, self._derivatives)
+            term = self._with_engine(binding, first, self._derivatives)
+            return replace(term, dearness=self._dearness(term))
         except Exception as error:
             if not isinstance(error, InputError):
                 error.add_note(f"Raised by the model for {first.label(numbers[0])}, at the start values.")
             raise
+
+    def _sample_of(self, dataset: Dataset) -> list[Floats] | None:
+        """Rows of x: all if they are in memory. None if they are lazy and gone, as a saved result's may be."""
+        if not dataset.is_lazy:
+            return dataset.as_real().x_rows
+        sample: list[Floats] | None = self._fetch(partial(dataset.sample_x, _LAZY_SAMPLE))
+        return sample
+
+    def _dearness(self, term: Term) -> float:
+        def point_at(share: float) -> tuple[list[float], Indices]:
+            row = int(share * len(term.numbers))
+            rows = self._sample_of(self.datasets[term.numbers[row]]) or [np.ones(1)] * term.model.signature.rows
+            return [x[int(share * len(x))] for x in rows], term.uniform_places(row)
+
+        return dearness(term.choice.engine, self.points, point_at, self.start)
 
     def _element_term(self, name: str, numbers: Indices) -> Term:
         binding = self.bind(Call(element_of, (), (name,)), _ELEMENTS, numbers, is_data=False)
@@ -102,10 +136,7 @@ class Problem(Statement):
 
     def _with_engine(self, binding: Binding, example: Dataset, derivatives: str) -> Term:
         def rows() -> list[Floats]:
-            if not example.is_lazy:
-                return example.as_real().x_rows
-            sample: list[Floats] | None = self._fetch(partial(example.sample_x, _LAZY_SAMPLE))
-            return sample or [np.ones(2)] * binding.model.signature.rows  # a saved result's files may be gone
+            return self._sample_of(example) or [np.ones(2)] * binding.model.signature.rows
 
         is_free = self.layout.is_free
         is_own_free = is_free[binding.own_uniforms].any(axis=0)
@@ -150,11 +181,12 @@ class Problem(Statement):
         """The chunks of a term for these datasets, which stand for its `rows`."""
         uses_sigma = loss != "poisson"
         is_correlated = uses_sigma and datasets[0].is_correlated
-        has_sigma_arrays = bool({type(dataset.sigma) for dataset in datasets} - {float, type(None)})
+        has_sigma_arrays = bool({type(dataset.sigma) for dataset in examples_of(datasets)} - {float, type(None)})
         has_sigma_row = uses_sigma and has_sigma_arrays and not is_correlated
-        program = Program(number, term.choice.engine, loss, term.own_uniforms.shape[1], has_sigma_row, is_correlated)
+        own = term.own_uniforms.shape[1]
+        program = Program(number, term.choice.engine, loss, own, has_sigma_row, is_correlated, dearness=term.dearness)
         if datasets[0].is_complex:
-            datasets = [dataset.as_real() for dataset in datasets]
+            datasets = real_datasets(datasets)
         return make_chunks(program, datasets, term.numbers[rows], term.own[rows], term.common)
 
     @cached_property
@@ -165,7 +197,7 @@ class Problem(Statement):
             if not len(term.numbers):
                 continue
             if number < len(self.groups):
-                chunks += self.chunks_of(term, number, [self.datasets[i] for i in term.numbers.tolist()], self.loss)
+                chunks += self.chunks_of(term, number, subset_of(self.datasets, term.numbers), self.loss)
             else:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks
@@ -187,6 +219,16 @@ class Problem(Statement):
         for number, term in enumerate(self.data_terms):
             rows = is_kept[term.numbers]
             other.terms[number] = replace(term, numbers=term.numbers[rows], own=term.own[rows])
+        return other
+
+    def for_workers(self) -> Problem:
+        """A copy that can be fitted where the user's modules are missing: a compiled model is just its tape."""
+        other = copy.copy(self)
+        other.terms = [_without_function(term) for term in self.terms]
+        other.groups = [group._replace(call=_LEFT_BEHIND) for group in self.groups]
+        other.declarations = {}
+        other.derived = {}
+        other.derived_terms = {}
         return other
 
     def redraw_priors(self, generator: np.random.Generator) -> None:

@@ -106,7 +106,8 @@ def bootstrap(result: Summary, count: int, method: str, seed: int, client: Clien
         raise InputError("A bootstrap needs the data in memory.")
     problem = result._checked_problem()
     undetermined = result._uncertainty.undetermined[problem.free_slots]
-    refit = _Refit(problem, result._curves.values, undetermined, _choose_redraw(result, problem, method), seed)
+    sent = problem if client is None else problem.for_workers()
+    refit = _Refit(sent, result._curves.values, undetermined, _choose_redraw(result, problem, method), seed)
     fits = [values for values in run_jobs(refit, count, client, "bootstrap") if values is not None]
     failed = count - len(fits)
     if failed:

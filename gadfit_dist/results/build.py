@@ -27,6 +27,7 @@ from ..passes.pointwise import (
 )
 from ..passes.problem import Problem
 from ..passes.session import Session
+from ..problem.dataset_table import examples_of
 from ..problem.losses import CHI2, COST, ROBUST
 from ..problem.robust import RobustSums, variance_from_scatter, variance_from_sigma
 from ..solvers.standard_errors import Errors, find_errors
@@ -57,7 +58,7 @@ def _at_bounds(problem: Problem, solver: TrustRegion) -> list[str]:
 
 
 def _is_noise_known(problem: Problem) -> bool:
-    return problem.loss == "poisson" or all(dataset.sigma is not None for dataset in problem.datasets)
+    return problem.loss == "poisson" or all(dataset.sigma is not None for dataset in examples_of(problem.datasets))
 
 
 def _variance(problem: Problem, sums: Sums, cost: float, dof: int, threshold: float, is_absolute: bool) -> float:
@@ -75,7 +76,9 @@ def _curves(session: Session, values: Floats, chi2_per_dataset: Floats) -> Curve
     """A function that is called may give other values later, so its values at the data are taken now."""
     problem = session.problem
     curves = Curves(problem.datasets, values, chi2_per_dataset, lambda: problem)
-    if any(map(calls_users_code, problem.data_terms)) and not any(dataset.is_lazy for dataset in problem.datasets):
+    if any(map(calls_users_code, problem.data_terms)) and not any(
+        dataset.is_lazy for dataset in examples_of(problem.datasets)
+    ):
         chunks, order = data_chunks(problem)
         parts = session.executor.run(Values(values)).parts[: len(chunks)]
         curves.stored = np.concatenate([part.value for part in parts])[order]

@@ -17,6 +17,7 @@ from ..passes.chunk import Chunk
 from ..passes.pointwise import chunks_at, data_chunks, fitted_values, model_slopes, model_values
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset, as_numbers
+from ..problem.dataset_table import names_of, real_points_of
 from ..problem.losses import COST, LOSSES
 from .freshness import ADVICE, calls_users_code, first_changed
 from .scatter import Curve, standardised
@@ -73,7 +74,7 @@ class Curves:
         """Of a dataset given by its position or its name."""
         if isinstance(dataset, Integral) and -len(self.datasets) <= int(dataset) < len(self.datasets):
             return int(dataset) % len(self.datasets)
-        names = [each.name for each in self.datasets]
+        names = list(names_of(self.datasets))
         if isinstance(dataset, str) and names.count(dataset) == 1:
             return names.index(dataset)
         hint = did_you_mean(str(dataset), [name for name in names if name and name != dataset])
@@ -83,7 +84,7 @@ class Curves:
 
     @cached_property
     def _starts(self) -> Indices:
-        return np.cumsum([0, *(dataset.real_points for dataset in self.datasets)])
+        return np.append(0, real_points_of(self.datasets).cumsum())
 
     def span(self, number: int) -> slice:
         """Where a dataset's real points stand among those of all."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import DatasetTable, pieces_of, real_points_of
 from ..problem.layout import Layout
 from .scatter import log_determinant
 
@@ -27,7 +28,9 @@ def gaussian(chi2: float, points: int, is_absolute: bool) -> float:
 def log_sigmas(datasets: Sequence[Dataset]) -> float:
     """By how much the logarithm of the weighted residuals' density exceeds that of the data's."""
     total = 0.0
-    for dataset in map(Dataset.in_memory, datasets):
+    if isinstance(datasets, DatasetTable) and datasets.sigmas is not None:
+        return float(real_points_of(datasets) @ np.log(datasets.sigmas))
+    for dataset in map(Dataset.in_memory, pieces_of(datasets)):
         total += log_determinant(dataset.sigma, dataset.y)
     return total
 
@@ -35,7 +38,7 @@ def log_sigmas(datasets: Sequence[Dataset]) -> float:
 def of_counts(deviance: float, datasets: Sequence[Dataset]) -> float:
     """The deviance is measured from the model that goes through every point."""
     total = -deviance / 2
-    for dataset in map(Dataset.in_memory, datasets):
+    for dataset in map(Dataset.in_memory, pieces_of(datasets)):
         counts = dataset.y
         total += float((special.xlogy(counts, counts) - counts - special.gammaln(counts + 1)).sum())
     return total

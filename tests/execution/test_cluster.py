@@ -99,7 +99,7 @@ def test_a_models_exception_on_a_worker(client):
     data, start = decays()
     data[2].name = "third run"
     with pytest.raises(KeyError, match="no table") as raised:
-        gd.fit(fragile, data, start, client=client)
+        gd.fit(fragile, data, start, client=client, derivatives="central")
     text = "".join(traceback.format_exception(raised.value))
     assert f"line {fragile.__code__.co_firstlineno + 2}, in fragile" in text and "dataset 'third run'" in text
     del raised
@@ -312,3 +312,18 @@ def test_dasks_private_parts_are_where_we_look_for_them(client):
     assert old > 1e-4 and dask_private.limit_batching(client, 1e-4) is None
     dask_private.restore_batching(client, old)
     assert client.scheduler_comm.interval == old
+
+
+def test_a_bootstrap_needs_no_more_modules_on_the_workers_than_a_fit(client, tmp_path, monkeypatch):
+    (tmp_path / "only_on_the_driver.py").write_text(
+        "import numpy as np\n"
+        "def model(t, amplitude, rate, background): return amplitude * np.exp(-t * rate) + background\n"
+        "def rate(tau): return 1 / tau\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import only_on_the_driver as own
+
+    data, start = decays()
+    result = gd.fit(own.model, data, {**start, "rate": gd.Derived(own.rate)}, client=client)
+    there, here = result.bootstrap(4, client=client), result.bootstrap(4)
+    np.testing.assert_array_equal(there.samples["rate"], here.samples["rate"])

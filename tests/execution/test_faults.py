@@ -1,3 +1,4 @@
+import functools
 import os
 import signal
 import subprocess
@@ -60,8 +61,9 @@ def test_a_worker_dies_in_the_middle_of_a_pass(tmp_path):
             os._exit(1)
         return decay(t, amplitude, tau, background)
 
+    fit = functools.partial(gd.fit, model, *decays(), derivatives="central")
     with local_client() as client:
-        assert_same_bits(gd.fit(model, *decays(), client=client), gd.fit(model, *decays()))
+        assert_same_bits(fit(client=client), fit())
     assert fuse.exists()
 
 

@@ -10,6 +10,7 @@ from gadfit_dist.execution import dask_private, threads
 from gadfit_dist.execution.cpu_quota import cpu_quota
 from gadfit_dist.execution.messages import Excerpt
 from gadfit_dist.execution.tally import Tally
+from gadfit_dist.passes.problem import Problem
 
 
 @pytest.mark.parametrize("share", [0.0, 0.1, 0.9, 1.0])
@@ -59,3 +60,14 @@ def test_threads_keep_to_the_quota(monkeypatch):
     monkeypatch.setattr(threads, "cpu_quota", lambda: 1)
     x = np.linspace(0, 1, 500_000)
     assert list(gd.fit(lambda x, a: np.exp(a * x), gd.Dataset(x, 1 + x), {"a": 1}).workers) == ["thread 0"]
+
+
+def test_dear_points_get_chunks_of_their_own():
+    def ripple(x, rate):
+        return gd.integrate(lambda t: np.exp(-rate * t * x[1]) * np.cos(x[0] * t) ** 2, 0, 1)
+
+    def chunks(frequency):
+        x = [np.linspace(frequency, 1.1 * frequency, 200), np.linspace(1, 2, 200)]
+        return len(Problem(ripple, gd.Dataset(x, np.ones(200)), {"rate": 1.0}).chunks)
+
+    assert chunks(1) == 1 and chunks(20_000) >= 25
