@@ -21,6 +21,7 @@ class Findings:
     reference_accuracy: float = 0.0  # to which it should agree with the plain function
     has_differenced_ufunc: bool = False
     opaque_calls: dict[str, str] = field(default_factory=dict)  # name -> file and line; each was differenced alone
+    has_stand_ins: bool = False  # for SciPy's solvers
     nesting: int = 0  # the most integrals within each other
 
 

@@ -23,6 +23,7 @@ class Traits(NamedTuple):
 
     accuracy: float = ROUNDING  # to which they should agree with the function's own, relative
     nesting: int = 0  # the most integrals within each other
+    has_stand_ins: bool = False  # for SciPy's solvers
 
 
 def accuracy_of(outputs: Sequence[Node]) -> tuple[float, float]:
@@ -49,5 +50,5 @@ def _traits_of_graph(outputs: tuple[Node, ...]) -> Traits:
 
 def traits_of(outputs: Sequence[Node], scope: Scope) -> Traits:
     """The function itself is no better than the SciPy solvers in it, for which ours stood in during the trace."""
-    accuracy, nesting = _traits_of_graph(tuple(outputs))
-    return Traits(max(accuracy, getattr(scope, "reference_accuracy", 0.0)), nesting)
+    own = _traits_of_graph(tuple(outputs))
+    return Traits(max(own.accuracy, scope.reference_accuracy), own.nesting, scope.reference_accuracy > 0)

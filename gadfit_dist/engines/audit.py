@@ -31,9 +31,11 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 4  # of a smooth function it 
 
 _STEPS = (1e-6, 1e-3)  # the range of the fraction by which the step changes the values
 _STEP_OVER_ACCURACY = 1e3
+_LEAST_SPREAD = 1e-3  # of the values: a step goes by how much they vary, unless that is too little to show
 _LONGEST_MOVE = 100  # of a parameter that hardly matters: this many steps, as a fraction of itself
 _SLOPE_TOLERANCE = 30  # in steps, since a one-sided difference is wrong in proportion to its step
 _SHORTER_STEPS = (1, 1 / 4, 1 / 16)
+_SHORTEST_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _SAME_ERROR = 0.25  # a wrong derivative is wrong by the same at every step; truncation and noise are not
 _GOLDEN_ANGLE = 2.399963229728653
 _DEEPEST_AUDIT = 2  # each order of a derivative triples the calls
@@ -124,7 +126,9 @@ class _Audit:
         subject = self._subject
         parameters = subject.parameters
         strength = np.bincount(self._places.ravel(), abs(self._slopes).ravel(), parameters.size)
-        scale = (self._largest * self._lengths)[:, None] / strength.reshape(parameters.shape)
+        spread = np.fmax.reduceat(self._expected, self._starts) - np.fmin.reduceat(self._expected, self._starts)
+        size = np.where(spread > 0, np.clip(spread, _LEAST_SPREAD * self._largest, self._largest), self._largest)
+        scale = (np.maximum(size, subject.typical_size) * self._lengths)[:, None] / strength.reshape(parameters.shape)
         np.fmin(scale, _LONGEST_MOVE * abs(parameters), out=scale, where=parameters != 0)
         scale[~(scale > 0)] = np.inf
         if len(scale) > 1:
@@ -194,6 +198,18 @@ class _Audit:
             return ahead
         return np.where(ahead * behind > 0, np.where(abs(ahead) < abs(behind), ahead, behind), 0.0)
 
+    def _goes_with_shorter_steps(self, step: Floats, point: int, error: float) -> bool:
+        """An error is steady too if even the shorter steps leap over a feature that is narrow."""
+        least_step = _PARAMETER_ROUNDING * abs(self._subject.parameters)
+        for fraction in _SHORTEST_STEPS:
+            is_resolved = ((step == 0) | (abs(fraction * step) > least_step)).all()
+            if not is_resolved or abs(fraction * error) < _PARAMETER_ROUNDING * self._sizes[point]:
+                return False
+            shorter = self._slope_error(step, fraction)
+            if shorter is not None and abs(shorter[point]) < _SAME_ERROR * abs(error):
+                return True
+        return False
+
     def wrong_slope(self) -> Mismatch | None:
         step = self._step()
         error = self._slope_error(step, 1.0)
@@ -216,6 +232,8 @@ class _Audit:
         if 2 * np.count_nonzero(is_wrong & is_steady) <= np.count_nonzero(is_wrong):
             return None
         point = int(np.argmax(np.where(is_wrong & is_steady, abs(errors[-1]), 0.0)))
+        if self._goes_with_shorter_steps(step, point, errors[-1][point]):
+            return None
         claimed = float(effects[:, point].sum())
         return Mismatch(point, True, claimed, claimed + float(errors[-1][point]))
 

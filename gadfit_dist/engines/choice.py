@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..ad.differences import is_out_of_range
-from ..errors import InputError, IntegrationError, OdeError, require_choice
+from ..errors import InputError, IntegrationError, ModelError, OdeError, require_choice
 from ..integrals.plain_calls import sketching
 from ..tracing.branches import TooManyBranches, Untraceable
 from .accuracy import Traits
@@ -43,10 +43,27 @@ class FailedAudit(Untraceable):
 
 
 class Rejection(NamedTuple):
-    """An audit's verdict against an engine."""
+    """A verdict against an engine, and all that are faster."""
 
     way: str
-    finding: str  # what differs, and where
+    finding: str  # what it does not give, and where
+    blames_integrals: bool = False  # then not even the function's own calls of gd.integrate may use a kernel
+    remedy: str = (
+        "it must not keep state, draw random numbers or test types, and a gd.operation needs its true derivative; "
+        "if none of that applies, please report this"
+    )
+
+
+def as_cause(rejection: Rejection) -> FailedAudit:
+    return FailedAudit(f"the {rejection.way} engine does not give {rejection.finding}", rejection.remedy)
+
+
+def failed_stand_ins(choice: Choice[Built], error: ModelError) -> Rejection | None:
+    """Where SciPy's solvers only warn and go on, ours raise an error. A script that relies on that gets SciPy's."""
+    if not (choice.needs_audit and choice.traits.has_stand_ins):
+        return None
+    finding = f"a value at the start: what stands in for its SciPy solver fails ({error})"
+    return Rejection(INTERPRETED, finding, remedy="make sure that this integral or equation can be solved")
 
 
 class Candidates(ABC, Generic[Built]):
@@ -62,6 +79,10 @@ class Candidates(ABC, Generic[Built]):
 
     @abstractmethod
     def differenced(self, scheme: str) -> Choice[Built]: ...
+
+    def without_kernels(self) -> Choice[Built]:
+        """Differences, with the integrals by the NumPy quadrature."""
+        return self.differenced("central")
 
     @abstractmethod
     def call_plainly(self) -> object:
@@ -93,14 +114,6 @@ def _attempt(candidates: Candidates[Built], way: str) -> Choice[Built] | Untrace
         "This is a fault in gadfit-dist, not in the function: please report it. derivatives='central' avoids it."
     )
     raise fault
-
-
-def as_cause(rejection: Rejection) -> FailedAudit:
-    return FailedAudit(
-        f"the {rejection.way} engine does not give {rejection.finding}",
-        "it must not keep state, draw random numbers or test types, and a gd.operation needs its true derivative; "
-        "if none of that applies, please report this",
-    )
 
 
 def _with_setback(candidates: Candidates[Built], choice: Choice[Built], cause: Untraceable) -> Choice[Built]:
@@ -140,7 +153,11 @@ def choose_engine(
         causes.append(outcome)
     else:
         _raise_own_error(candidates)
-        choice = candidates.differenced("central")
+        choice = (
+            candidates.without_kernels()
+            if rejection and rejection.blames_integrals
+            else candidates.differenced("central")
+        )
     if rejection is None:
         return _explained(candidates, choice, causes)
     return _with_setback(candidates, choice, as_cause(rejection))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -16,21 +15,22 @@ from ..ad.operations import mulz
 from ..ad.scopes import dependencies
 from ..ad.tape import Tape
 from ..arrays import Floats
-from ..calculus.setbacks import accuracy_of, has_hidden_jumps
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Kernel, Segments, kernel_for
 from ..kernels.machine import current_target
 from ..problem.losses import LOSSES
-from ..problem.model import Signature
 from ..tracing.tracer import Tracer, as_tracer
+from .accuracy import accuracy_of
 from .base import Engine, Rows, input_nodes
 from .economy import Economy, KernelWithEconomy, Savings
+from .model import Signature
 
-_LARGEST_DENSE_ARRAY = 40
+_LARGEST_DENSE_ARRAY = 40  # free entries of a table; a point that reads a longer one gets a sparse row
 _SECONDS_PER_NODE = 3e-10
-_TURNS = {"interval": 200, "square": 2000, "loop": 20, "ode": 2000}
+# How often a binder runs its body, as a guess.
+_TURNS = {"interval": 200, "loop": 20, "ode": 2000}
 
 
 def _work(outputs: Sequence[Node]) -> float:
@@ -53,7 +53,9 @@ class CompiledEngine(Engine):
 
     def __init__(self, tape: Tape, signature: Signature, free: tuple[int, ...], own: int, allow_sparse: bool) -> None:
         """`free` lists the uniforms that vary; the first `own` uniforms differ between datasets."""
-        self.tape, self._arguments = tape, (tape, signature, free, own, allow_sparse)
+        self.tape = tape
+        self._free = free
+        self._arguments = tape, signature, free, own, allow_sparse
         (self._value,) = tape.outputs
         self._x, self._uniforms = input_nodes(signature)
         self._kernels: dict[tuple[object, ...], Staged] = {}
@@ -78,9 +80,8 @@ class CompiledEngine(Engine):
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
         self.reports_shortfalls = any(node.op in DOMAINS for node in postorder(tape.outputs))
-        self.has_hidden_jumps = has_hidden_jumps(tape.outputs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return compiled_engine, self._arguments
 
     @cached_property
@@ -141,7 +142,7 @@ class CompiledEngine(Engine):
 
     def _curvature_graph(self, own: int) -> tuple[Sequence[Node], ...]:
         along = [placeholder("v", index) for index in range(len(self._uniforms))]
-        tangents = {self._uniforms[index]: along[index] for index in self._arguments[2]}
+        tangents = {self._uniforms[index]: along[index] for index in self._free}
         second = forward(forward([self._value], tangents), tangents)
         return [*self._uniforms[:own], *along[:own], *self._uniforms[own:], *along[own:]], self._x, second
 

@@ -16,6 +16,7 @@ from ..ad.differences import (
 )
 from ..arrays import Floats
 from ..errors import IntegrationError, ModelError, OdeError
+from ..integrals.plain_calls import numpy_quadrature
 from ..kernels.kernel import Cancel, Segments
 from .base import Engine, Rows, per_segment
 from .model import Model
@@ -114,3 +115,11 @@ class FiniteDifferenceEngine(Engine):
             return second_directional_derivative(partial(self._value, rows), at, along)
 
         return per_segment(segments, cancel, compute)
+
+
+class WithoutKernels(FiniteDifferenceEngine):
+    """For a model whose compiled integrals have failed their audit."""
+
+    def _value(self, rows: Sequence[Floats], uniforms: Floats) -> Floats:
+        with numpy_quadrature(reads_graph=True):
+            return super()._value(rows, uniforms)

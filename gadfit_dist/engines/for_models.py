@@ -19,10 +19,10 @@ from .accuracy import traits_of
 from .base import Engine, input_nodes, on_tracers, single_node
 from .choice import COMPILED, DIFFERENCED, INTERPRETED, Candidates, Choice
 from .compiled import compiled_engine
-from .finite_difference import NOT_FOR_ARRAYS, FiniteDifferenceEngine, call_on_array, call_plain
+from .finite_difference import NOT_FOR_ARRAYS, FiniteDifferenceEngine, WithoutKernels, call_on_array, call_plain
 from .forward import opaque_call_from, traits_from
+from .interpreted import InterpretedEngine, Manner
 from .model import Model, Signature
-from .on_duals import InterpretedEngine, Manner
 
 _TRIAL_POINTS = 8  # on which a function that is written for one point is tried
 _SAME_VALUE = 1e-6
@@ -108,6 +108,9 @@ class ModelCandidates(Candidates[Engine]):
 
     def differenced(self, scheme: str) -> Choice[Engine]:
         return Choice(FiniteDifferenceEngine(self.model, self.free, scheme, self.lower, self.upper), DIFFERENCED)
+
+    def without_kernels(self) -> Choice[Engine]:
+        return Choice(WithoutKernels(self.model, self.free, "central", self.lower, self.upper), DIFFERENCED)
 
     def call_plainly(self) -> Floats:
         return call_plain(self.model, self._x, self.start[self.places])

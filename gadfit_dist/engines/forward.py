@@ -60,7 +60,7 @@ def accuracies_from(findings: Findings) -> tuple[float, float]:
 
 def traits_from(findings: Findings) -> Traits:
     accuracy = max(findings.accuracy, findings.reference_accuracy, ROUNDING)
-    return Traits(accuracy, findings.nesting)
+    return Traits(accuracy, findings.nesting, findings.has_stand_ins)
 
 
 def opaque_call_from(findings: Findings) -> Untraceable | None:

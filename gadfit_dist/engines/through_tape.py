@@ -68,6 +68,7 @@ def _note(run: Run, outputs: list[Node], scope: Scope) -> None:
     traits = traits_of(outputs, scope)
     findings = run.findings
     findings.accuracy = max(findings.accuracy, accuracy_of(outputs)[0])
+    findings.has_stand_ins |= traits.has_stand_ins
     findings.nesting = max(findings.nesting, traits.nesting)
     findings.reference_accuracy = max(findings.reference_accuracy, traits.accuracy)
 

@@ -138,13 +138,13 @@ class Fitter:
         """A model that cannot be used at the start may be the engine's fault."""
         try:
             self._stages = StagedSolver(self._session, self._plan)
-        except ModelError:
-            if not self._changes_engine(self._problem.start):
+        except ModelError as error:
+            if not self._changes_engine(self._problem.start, error=error):
                 raise
 
-    def _changes_engine(self, values: Floats, misfit: Floats | None = None) -> bool:
+    def _changes_engine(self, values: Floats, misfit: Floats | None = None, error: ModelError | None = None) -> bool:
         """Audit the engines. If one fails, the fit begins again on the next: a wrong one may have led it anywhere."""
-        if not replace_faulty_engines(self._problem, values, misfit):
+        if not replace_faulty_engines(self._problem, values, misfit, error):
             return False
         self._session.close()
         self._session = self._open_session()

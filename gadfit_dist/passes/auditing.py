@@ -13,14 +13,13 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Floats
-from ..engines.accuracy import Traits
 from ..engines.audit import Linearisation, Subject, find_mismatch
 from ..engines.base import SegmentFailure
-from ..engines.choice import FailedAudit, Rejection, choose_engine
+from ..engines.choice import FailedAudit, Rejection, choose_engine, failed_stand_ins
 from ..engines.compiled import CompiledEngine
 from ..engines.finite_difference import call_on_array, call_plain, means_undefined
 from ..engines.for_models import ModelCandidates, spread_points
-from ..errors import EngineWarning, warn
+from ..errors import EngineWarning, ModelError, warn
 from ..integrals.plain_calls import numpy_quadrature
 from ..kernels.kernel import NEVER, Segments
 from ..problem.dataset import Dataset
@@ -38,7 +37,7 @@ _DATASET_COST = 2e-5  # of the calls for one more dataset
 _QUADRATURE_COST = 1e-2  # the same with integrals
 _USUAL_DATASETS = 3  # the worst-fitting, the first and the last
 _MOST_DATASETS = 8
-_FEWEST_POINTS = (8, 4, 2, 1)  # of a dataset: with no integral, with one level of them, with two, with more
+_FEWEST_POINTS = (8, 4, 1)  # of a dataset: with no integral, with one level of them, with more
 # The NumPy quadrature, as its rtol and whether it reads the graph: each is tried only if the one before disagrees.
 # An error estimate is so cautious that the first is usually good to eight digits.
 _QUADRATURES = ((1e-3, False), (1e-8, False), (1e-8, True))
@@ -76,8 +75,10 @@ class _Sample(Subject):
         self.lower = problem.lower[places]
         self.upper = problem.upper[places]
         self.offsets = np.cumsum([0, *(len(rows_of_x[0]) for rows_of_x in x)])
-        accuracy, nesting = term.choice.traits
-        self.traits = Traits(max(accuracy, _QUADRATURE_ACCURACY) if nesting else accuracy, nesting)
+        self.traits = term.choice.traits
+        nesting = self.traits.nesting
+        if nesting:
+            self.traits = self.traits._replace(accuracy=max(self.traits.accuracy, _QUADRATURE_ACCURACY))
         # A function may hide its integrals from the engine that is audited; those keep their own tolerance.
         self._quadratures = list(_QUADRATURES) if nesting else [(0.0, False)]
         self._model = term.model
@@ -120,7 +121,10 @@ class _Sample(Subject):
         assert isinstance(program.engine, CompiledEngine)
         y = np.where(np.isfinite(expected), expected, 1.0)
         inputs = [*self.inputs, y, np.ones(len(y))] if program.has_sigma_row else [*self.inputs, y]
-        kernel = program.engine.fused(program.loss, program.has_sigma_row)
+        engine = program.engine
+        if engine.savings.are_possible:  # then the fit's kernel is one that takes its tolerance as it runs
+            engine = engine.with_economy(engine.savings.direct(self.traits.accuracy, program.tables))
+        kernel = engine.fused(program.loss, program.has_sigma_row)
         outputs = kernel.evaluate(Segments(inputs, self.offsets, self._own, self._term.common), values)
         count = len(program.engine.active)
         slopes, residual = outputs[:count], outputs[count]
@@ -219,7 +223,8 @@ def _verdict(sample: _Sample, term: Term, labels: Sequence[str]) -> Rejection | 
         return None
     segment = int(np.searchsorted(sample.offsets, mismatch.point, side="right")) - 1
     x = ", ".join(f"{row[mismatch.point]:.8g}" for row in sample.inputs[: term.model.signature.variables or 1])
-    return Rejection(term.choice.way, mismatch.describe(f"x = {x} {labels[segment]}"))
+    blames_integrals = sample.traits.nesting > 0 and not (mismatch.is_in_slopes or sample.traits.has_stand_ins)
+    return Rejection(term.choice.way, mismatch.describe(f"x = {x} {labels[segment]}"), blames_integrals)
 
 
 def _audit_data(problem: Problem, term: Term, values: Floats, misfit: Floats | None) -> Rejection | None:
@@ -260,14 +265,17 @@ def is_long_fit(problem: Problem) -> bool:
     return sum(_fit_cost(problem, term) for term in problem.data_terms) >= _LONG_FIT
 
 
-def replace_faulty_engines(problem: Problem, values: Floats, misfit: Floats | None = None) -> bool:
+def replace_faulty_engines(
+    problem: Problem, values: Floats, misfit: Floats | None = None, error: ModelError | None = None
+) -> bool:
     """Audit each term at these values, and give any that fails its next engine. Returns whether one did.
 
-    `misfit` is the chi2 of each dataset, where that is known.
+    `misfit` is the chi2 of each dataset, where that is known. `error` is what a pass has raised at these values.
     """
     has_replaced = False
     for term in problem.data_terms:
-        if term.choice.needs_audit and (rejection := _audit_data(problem, term, values, misfit)):
+        rejection = failed_stand_ins(term.choice, error) if error else None
+        if term.choice.needs_audit and (rejection := rejection or _audit_data(problem, term, values, misfit)):
             _replace_engine(problem, term, problem.datasets[term.numbers[0]], rejection)
             for cached in ("chunks", "assembler"):
                 vars(problem).pop(cached, None)

@@ -12,7 +12,7 @@ from ..ad.modes import reverse
 from ..ad.numbers import Mpmath
 from ..arrays import Floats
 from ..engines.base import input_nodes
-from ..engines.interpreted import InterpretedEngine
+from ..engines.paths import Paths
 from ..errors import InputError, IntegrationError, optional_module, warn
 from ..integrals.shortfall import shortfall
 from ..passes.problem import Problem
@@ -36,7 +36,7 @@ class PreciseFit:
 class _Rows:
     def __init__(self, problem: Problem, numbers: Mpmath) -> None:
         self._problem, self._numbers = problem, numbers
-        self._engines = [InterpretedEngine(term.model, ()) for term in problem.terms]
+        self._engines = [Paths(term.model) for term in problem.terms]
         self.convert = np.frompyfunc(numbers.constant, 1, 1)
 
     def _columns(self, dataset: Dataset) -> tuple[list[Any], Any, Any]:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
 import gadfit_dist as gd
 from gadfit_dist.ad.graph import apply, rebuild, rewrite
@@ -54,6 +54,7 @@ def one_warning(call, match):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = call()
+    caught = [w for w in caught if w.category is not integrate.IntegrationWarning]
     assert [w.category for w in caught] == [gd.EngineWarning]
     assert match in str(caught[0].message)
     return result
@@ -93,8 +94,7 @@ def test_the_kernel_is_audited_with_any_loss(plant, loss):
 @pytest.mark.slow
 def test_a_fault_in_an_integrands_kernel_is_seen_by_the_numpy_quadrature(plant):
     plant(lambda value: value * 1.01)
-    with pytest.warns(gd.EngineWarning, match="does not give the values"):
-        assert_right(gd.fit(as_integral, gd.Dataset(X, Y, 0.01), START))
+    assert_right(one_warning(lambda: gd.fit(as_integral, gd.Dataset(X, Y, 0.01), START), "does not give the values"))
 
 
 def test_the_other_entry_points_have_the_same_guard(plant):
@@ -181,6 +181,14 @@ def test_the_audit_works_on_a_cluster_with_lazy_data(client):
 
     data = gd.Dataset(*(dask.array.from_array(column, 10) for column in (X, Y + 0.1 * (X > 3))), 0.01)
     assert_right(one_warning(lambda: gd.fit(model, data, START, client=client), "does not give the values"))
+
+
+@pytest.mark.slow
+def test_a_script_whose_quad_only_warns_keeps_scipys():
+    def model(x, a, k):
+        return saturating(x, a, k) + 1e-9 * a * integrate.quad(lambda t: 1 / t, 0, 1)[0]
+
+    assert_right(one_warning(lambda: gd.fit(model, gd.Dataset(X, Y, 0.01), START), "stands in for its SciPy solver"))
 
 
 HONEST = {

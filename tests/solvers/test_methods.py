@@ -1,3 +1,5 @@
+import ctypes
+
 import numpy as np
 import pytest
 
@@ -126,7 +128,7 @@ def test_least_squares_on_the_slower_engines():
 
     for function, engine in (
         (looping, "interpreted"),
-        (lambda x: [float(x[0]) - 3, x[1] * x[0] - 1], "finite-difference"),
+        (lambda x: [ctypes.c_double(x[0]).value - 3, x[1] * x[0] - 1], "finite-difference"),
     ):
         with pytest.warns(gd.EngineWarning, match=engine):
             np.testing.assert_allclose(gd.least_squares(function, [1, 1]).x, [3, 1 / 3], rtol=1e-9)
