@@ -22,7 +22,7 @@ from ..solvers.settings import Settings
 from ..solvers.state import Iteration, State, Verdict
 from .stages import Finished, Progress
 
-VERSION = 1
+VERSION = 2
 
 _fit_numbers = itertools.count(1)
 
@@ -148,7 +148,9 @@ class Checkpoint:
             if saved["identity"][what] != value:
                 self.refuse(f"other {what}")
                 return None
-        progress = Progress(**saved["progress"])
+        progress = Progress(**saved["progress"])  # what version 1 lacks, here and in the states, has its default
+        if saved["version"] == 1:
+            progress.has_version_1_starts = True
         if best := saved["progress"]["best"]:
             progress.best = Finished(
                 _unpack_state(best["state"], self._problem), Verdict(*best["verdict"]), best["cost"]

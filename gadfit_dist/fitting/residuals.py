@@ -17,6 +17,7 @@ from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.system import System
 from ..solvers.objective import Objective, Point
 from ..solvers.settings import Settings
+from ..solvers.whiteness import look_like_noise
 
 Jacobian = Callable[[Floats], object]  # gives an array or a sparse matrix
 WithVector = Callable[[Floats, Floats], ArrayLike]  # of x and a vector
@@ -78,6 +79,9 @@ class Residuals(Objective):
 
     def label(self, column: int) -> str:
         return f"x[{column}]"
+
+    def fits_well(self, point: Point, columns: Flags) -> Flags:
+        return columns & look_like_noise([point.details])
 
     def jacobian(self, x: Floats) -> Floats:
         matrix = self._function.jacobian(x)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import InputError, ModelError
 from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
@@ -21,7 +22,8 @@ from ..solvers.settings import Settings
 from ..solvers.state import State, Verdict
 from ..solvers.trust_region import TrustRegion
 from .options import FitChoices
-from .stages import Finished, Progress, plan_stages, start_points, vector_by_name
+from .stages import Finished, Progress, plan_stages
+from .starts import draw_as_version_1, start_points, vector_by_name
 
 _RESCALINGS = 4  # times that a robust loss's threshold is estimated anew, each from a better fit
 _FIRST_THRESHOLD = 100  # times the noise at the start: so wide that the first stage is plain least squares
@@ -36,15 +38,38 @@ class Plan:
     """The starts and stages of a fit. Making it checks the options, and needs no workers."""
 
     def __init__(self, problem: Problem, settings: Settings, choices: FitChoices) -> None:
+        self._problem = problem
+        self._wanted_starts = choices.starts
+        self._seed = choices.seed
         self.starts = start_points(problem, choices.starts, choices.seed)
         self.loss_scale = choices.loss_scale
         self.estimates_noise = _must_estimate_noise(problem, choices.loss_scale)
         self.phases = problem.layout.phase[problem.free_slots]
         self.stages = plan_stages(self.phases, len(self.starts), _RESCALINGS if self.estimates_noise else 0)
         self.scale_floor = _scale_floor(problem, settings)
-        self.linear = LinearParameters(cache(partial(linear_columns, problem)), bool(problem.layout.lacks_start.any()))
-        if self.linear.lack_starts:
+        self._lacks_starts = bool(problem.layout.lacks_start.any())
+        if self._lacks_starts:
             self.linear.find()  # which refuses those that are not linear
+
+    @cached_property
+    def _linear_columns(self) -> Flags:
+        return linear_columns(self._problem)
+
+    @property
+    def linear(self) -> LinearParameters:
+        return LinearParameters(lambda: self._linear_columns, self._lacks_starts)
+
+    def use_version_1_starts(self) -> None:
+        self.starts = start_points(self._problem, self._wanted_starts, self._seed, draw_as_version_1)
+
+    def for_one_start(self, number: int, threshold: float) -> Plan:
+        """That of a further start as a fit of its own, with the threshold that the first start has settled."""
+        plan = copy.copy(self)
+        plan.starts = [self.starts[number]]
+        plan.loss_scale = threshold
+        plan.estimates_noise = False
+        plan.stages = plan_stages(self.phases, 1, 0)
+        return plan
 
 
 def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
@@ -119,55 +144,71 @@ class StagedSolver:
         if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=self._cost_tolerance()):
             return False
         self.progress = progress
+        if progress.has_version_1_starts:
+            self._plan.use_version_1_starts()
         self.solver = self._solver_for(state)
         model = self.solver.model
         return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(self._cost_tolerance())
 
-    def iterate(self) -> bool:
-        """Take one iteration, of whichever stage is due. False once all have ended."""
+    def iterate(self, begins_starts: bool = True) -> bool:
+        """Take one iteration, of whichever stage is due. False once all have ended.
+
+        Unless it `begins_starts`, also False when the start under way has ended. The caller then runs `waiting_starts`.
+        """
         while not self.is_finished:
-            if self.solver.iterate():
+            if not self._has_start_ended() and self.solver.iterate():
                 return True
-            self._leave_stage()
+            if self._has_start_ended() or not self._continue_start():
+                self._end_start()
+                if not self.waiting_starts:
+                    self.is_finished = True
+                elif begins_starts:
+                    self._begin_next_start()
+                else:
+                    break
         return False
 
-    def _leave_stage(self) -> None:
+    @property
+    def waiting_starts(self) -> range:
+        return range(len(self.progress.outcomes), len(self._plan.starts))
+
+    def _has_start_ended(self) -> bool:
+        return len(self.progress.outcomes) > self._plan.stages[self.progress.stage].start
+
+    def _end_start(self) -> None:
+        if not self._has_start_ended():
+            assert self.solver.verdict is not None
+            self._record(self.solver.verdict)
+
+    def _continue_start(self) -> bool:
+        """Go on to this start's next stage, if it has one."""
         stages = self._plan.stages
         following = self.progress.stage + 1
-        if following < len(stages) and stages[following].start == stages[self.progress.stage].start:
-            self._continue_start()
-            return
-        assert self.solver.verdict is not None
-        self._record(self.solver.verdict)
-        self._begin_next_start()
-
-    def _continue_start(self) -> None:
+        if following == len(stages) or stages[following].start != stages[self.progress.stage].start:
+            return False
         reached = self.solver.state
         self.progress.stage += 1
         if self._plan.stages[self.progress.stage].rescales:
             self.progress.threshold = self._noise(reached.x)
         self.solver = self._solver_for(reached.x)
         self.solver.continue_counts(reached)
+        return True
 
     def _begin_next_start(self) -> None:
-        stages = self._plan.stages
-        for index in range(self.progress.stage + 1, len(stages)):
-            if stages[index].start == stages[self.progress.stage].start:
-                continue  # a later phase of a start that was blocked
-            self.progress.stage = index
-            try:
-                self.solver = self._solver_for(self._plan.starts[stages[index].start])
-                return
-            except ModelError:  # a drawn start may lie where the model is not defined
-                self.progress.outcomes.append([math.nan, "blocked"])
-        self.is_finished = True
+        number = self.waiting_starts[0]
+        self.progress.stage = [stage.start for stage in self._plan.stages].index(number)
+        try:
+            self.solver = self._solver_for(self._plan.starts[number])
+        except ModelError:  # a drawn start may lie where the model is not defined
+            self.progress.consider(None)
 
     def _record(self, verdict: Verdict) -> None:
         self.progress.consider(Finished(self.solver.state, verdict, self.solver.model.point.cost))
 
     def stop(self, reason: str) -> None:
-        self.solver.settle()
-        self._record(Verdict("stopped", f"Stopped before convergence, because {reason}."))
+        if not self._has_start_ended():
+            self.solver.settle()
+            self._record(Verdict("stopped", f"Stopped before convergence, because {reason}."))
         self.is_finished = True
 
     def best(self) -> tuple[TrustRegion, Verdict]:

@@ -7,14 +7,14 @@ rows are stored as (rows, [own columns, border, residual], blocks).
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Flags, Floats
 from .covariance import Covariance
 from .structure import Structure
-from .system import GRAM_RANK_TOLERANCE, Border, Factor, System
+from .system import GRAM_RANK_TOLERANCE, ROOT_RANK_TOLERANCE, Border, Factor, System
 
 
 def triangularise(rows: Floats, columns: int) -> None:
@@ -26,7 +26,8 @@ def triangularise(rows: Floats, columns: int) -> None:
         half_square = norm * vector[0]
         amounts = np.einsum("rb,rcb->cb", vector, rows[j:, j + 1 :]) / np.where(half_square == 0, 1, half_square)
         rows[j:, j + 1 :] -= vector[:, None] * amounts
-        rows[j, j], rows[j + 1 :, j] = -norm, 0
+        rows[j, j] = -norm
+        rows[j + 1 :, j] = 0
 
 
 def as_border_rows(rows: Floats) -> Floats:
@@ -43,18 +44,25 @@ def _back_substitute(triangle: Floats, right: Floats) -> Floats:
     return solution
 
 
+class Elimination(NamedTuple):
+    top: Floats  # the blocks' rows of the factor
+    corner_rows: Floats  # what they leave for the corner
+    dropped: Flags  # (places, blocks)
+    smallest_pivot: float
+
+
 class ArrowFactor(Factor):
     """The upper factor [[U, W], [0, corner]], and the residual transformed along with it."""
 
-    def __init__(
-        self, structure: Structure, top: Floats, inactive: Flags, dropped: Flags, pivot: float, corner: Factor
-    ) -> None:
-        width = structure.width
-        self._structure, self._inactive, self._corner = structure, inactive, corner
-        self._own, self._across = top[:, :width], top[:, width:-1]
-        self.dropped = structure.join(corner.dropped, dropped)
-        self.smallest_pivot = min(pivot, corner.smallest_pivot)
-        self.step = self._finish(corner.step, -top[:, -1])
+    def __init__(self, structure: Structure, blocks: Elimination, held: Flags, corner: Factor) -> None:
+        self._structure = structure
+        self._corner = corner
+        self._inactive = held | blocks.dropped
+        self._own = blocks.top[:, : structure.width]  # U
+        self._across = blocks.top[:, structure.width : -1]  # W
+        self.dropped = structure.join(corner.dropped, blocks.dropped)
+        self.smallest_pivot = min(blocks.smallest_pivot, corner.smallest_pivot)
+        self.step = self._finish(corner.step, -blocks.top[:, -1])
 
     def _finish(self, border: Floats, partial: Floats) -> Floats:
         interior = _back_substitute(self._own, partial - np.einsum("isb,s->ib", self._across, border))
@@ -83,27 +91,32 @@ class ArrowFactor(Factor):
 
 class ArrowSystem(System):
     def __init__(self, structure: Structure, rows: Floats, corner: Border, tolerance: float) -> None:
-        self.structure, self._rows, self._corner, self._tolerance = structure, rows, corner, tolerance
+        self.structure = structure
+        self._rows = rows
+        self._corner = corner
+        self._tolerance = tolerance
 
     @abstractmethod
-    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
-        """The top rows of the factor, the rows for the corner, the dropped columns and the smallest pivot."""
+    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> Elimination:
+        """The arguments are (places, blocks). `norms` are the lengths that pivots are compared with."""
 
     def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:
-        structure, border = self.structure, self.structure.border
+        structure = self.structure
+        border = structure.border
         own_damping = np.zeros(structure.is_used.shape) if damping is None else structure.interior(damping)
         own_held = ~structure.is_used if held is None else structure.interior(held, True)
         norms = structure.interior(self.norms)
-        norms = np.where(own_held, 1, norms if damping is None else np.sqrt(norms * norms + own_damping * own_damping))
-        top, rows, dropped, pivot = self._eliminate(own_damping, own_held, norms)
+        if damping is not None:
+            norms = np.sqrt(norms * norms + own_damping * own_damping)
+        blocks = self._eliminate(own_damping, own_held, np.where(own_held, 1, norms))
         corner = self._corner.factor_corner(
             None if damping is None else damping[:border],
             held[:border] if held is not None and held[:border].any() else None,
             reveal,
-            as_border_rows(rows),
+            as_border_rows(blocks.corner_rows),
             self.norms[:border],
         )
-        return ArrowFactor(structure, top, own_held | dropped, dropped, pivot, corner)
+        return ArrowFactor(structure, blocks, own_held, corner)
 
     def own_triangles(self, held: Flags) -> tuple[Floats, Floats]:
         """With the border held, each block's problem as |triangle step + residual|^2. The block is the first axis.
@@ -128,47 +141,60 @@ class ArrowGram(ArrowSystem):
         self.norms = structure.join(corner.norms, np.sqrt(rows[:, : structure.width].diagonal().T))
 
     def times(self, vector: Floats) -> Floats:
-        structure, width = self.structure, self.structure.width
-        border, own = vector[: structure.border], structure.interior(vector)
-        triangle, across = self._rows[:, :width], self._rows[:, width:-1]
+        structure = self.structure
+        width = structure.width
+        border = vector[: structure.border]
+        own = structure.interior(vector)
+        triangle = self._rows[:, :width]
+        across = self._rows[:, width:-1]
         interior = np.einsum("isb,s->ib", across, border)
         for i in range(width):
             for j in range(width):
                 interior[i] += triangle[min(i, j), max(i, j)] * own[j]
         return np.asarray(structure.join(self._corner.times(border) + np.einsum("isb,ib->s", across, own), interior))
 
-    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
-        top, width = self._rows.copy(), self.structure.width
-        dropped, smallest = np.zeros_like(held), 1.0
+    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> Elimination:
+        """Cholesky's method. An inactive column becomes one of the unit matrix."""
+        width = self.structure.width
+        top = self._rows.copy()
+        dropped = np.zeros_like(held)
+        smallest = 1.0
         for j in range(width):
             pivot = np.sqrt(np.maximum(top[j, j] + damping[j] * damping[j], 0))
             relative = np.where(held[j], 1, pivot / norms[j])
-            smallest, dropped[j] = min(smallest, float(relative.min())), ~(relative > self._tolerance)
+            smallest = min(smallest, float(relative.min()))
+            dropped[j] = ~(relative > self._tolerance)
             if (inactive := held[j] | dropped[j]).any():
-                top[:, j, inactive], top[j][:, inactive], pivot[inactive] = 0, 0, 1
+                top[:, j, inactive] = 0
+                top[j][:, inactive] = 0
+                pivot[inactive] = 1
             top[j, j] = pivot
             top[j, j + 1 :] /= pivot
             for i in range(j + 1, width):
                 top[i, i:] -= top[j, i] * top[j, i:]
-        return top, top[:, width:], dropped, smallest
+        return Elimination(top, top[:, width:], dropped, smallest)
 
 
 class ArrowRoot(ArrowSystem):
     """`rows` and the corner's root, stacked, are an orthogonal transform of [J r]."""
 
-    def __init__(self, structure: Structure, rows: Floats, corner: Border, tolerance: float = 1e-11) -> None:
+    def __init__(
+        self, structure: Structure, rows: Floats, corner: Border, tolerance: float = ROOT_RANK_TOLERANCE
+    ) -> None:
         super().__init__(structure, rows, corner, tolerance)
         self.gradient = self._transposed(rows[:, -1], corner.gradient, rows[:, :-1])
         self.norms = np.sqrt(self._transposed(np.ones_like(rows[:, -1]), corner.norms**2, rows[:, :-1] ** 2))
 
     def _transposed(self, image: Floats, corner: Floats, columns: Floats) -> Floats:
-        products, width = np.einsum("rcb,rb->cb", columns, image), self.structure.width
+        width = self.structure.width
+        products = np.einsum("rcb,rb->cb", columns, image)
         return np.asarray(self.structure.join(corner + products[width:].sum(axis=1), products[:width]))
 
-    def _image(self, vector: Floats) -> Any:
-        structure, width = self.structure, self.structure.width
+    def _image(self, vector: Floats) -> Floats:
+        structure = self.structure
+        width = structure.width
         own = np.einsum("rcb,cb->rb", self._rows[:, :width], structure.interior(vector))
-        return own + np.einsum("rsb,s->rb", self._rows[:, width:-1], vector[: structure.border])
+        return np.asarray(own + np.einsum("rsb,s->rb", self._rows[:, width:-1], vector[: structure.border]))
 
     def times(self, vector: Floats) -> Floats:
         corner = self._corner.times(vector[: self.structure.border])
@@ -177,9 +203,12 @@ class ArrowRoot(ArrowSystem):
     def square(self, vector: Floats) -> float:
         return float((self._image(vector) ** 2).sum()) + self._corner.square(vector[: self.structure.border])
 
-    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> tuple[Floats, Floats, Flags, float]:
+    def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> Elimination:
+        """Householder's method, with the damping as further rows; again, as long as it finds dependent columns."""
         width = self.structure.width
-        places, dropped, smallest = np.arange(width), np.zeros_like(held), 1.0
+        places = np.arange(width)
+        dropped = np.zeros_like(held)
+        smallest = 1.0
         while True:
             inactive = held | dropped
             rows = np.concatenate([np.zeros_like(self._rows), self._rows])
@@ -187,7 +216,8 @@ class ArrowRoot(ArrowSystem):
             rows[places, places] = np.where(inactive, 1, damping)
             triangularise(rows, width)
             relative = np.where(inactive, 1, abs(rows[places, places]) / norms)
-            smallest, is_small = min(smallest, float(relative.min())), relative <= self._tolerance
+            smallest = min(smallest, float(relative.min()))
+            is_small = relative <= self._tolerance
             if not is_small.any():
-                return rows[:width], rows[width:, width:], dropped, smallest
+                return Elimination(rows[:width], rows[width:, width:], dropped, smallest)
             dropped |= is_small & (is_small.cumsum(axis=0) == 1)  # the pivots after a block's first small one are noise

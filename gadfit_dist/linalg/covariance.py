@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..arrays import Floats, Indices
 from .structure import Structure
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -47,18 +50,21 @@ class Covariance:
         loading[outer, columns[outer]] = 1
         loading[inner] = -self.coupling[position[inner], :, block[inner]]
         matrix: Floats = loading @ self.border @ loading.T
+        # Pairs of columns in one block also share that block's own inverse.
         a, b = (inner[index] for index in np.nonzero(block[inner, None] == block[inner]))
         matrix[a, b] += self.own[position[a], position[b], block[a]]
         return matrix
 
-    def of_rows(self, rows: Any) -> Floats:
+    def of_rows(self, rows: csr_array) -> Floats:
         """The variance of each linear combination in a sparse matrix. A row may touch one block only."""
-        structure, entries = self.structure, rows.tocoo()
+        structure = self.structure
+        entries = rows.tocoo()
         position, block = (array[entries.col] for array in structure.positions)
         outer = rows.tocsc()[:, : structure.border].toarray()
         variance = np.zeros(rows.shape[0])
         if structure.width:
-            inner, block_of = (np.zeros((rows.shape[0], structure.width)), np.zeros(rows.shape[0], dtype=np.int64))
+            inner = np.zeros((rows.shape[0], structure.width))
+            block_of = np.zeros(rows.shape[0], dtype=np.int64)
             is_inner = block >= 0
             np.add.at(inner, (entries.row[is_inner], position[is_inner]), entries.data[is_inner])
             block_of[entries.row[is_inner]] = block[is_inner]

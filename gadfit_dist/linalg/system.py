@@ -10,6 +10,7 @@ from ..arrays import Flags, Floats
 from .covariance import Covariance
 
 GRAM_RANK_TOLERANCE = 3e-7  # J^T J has squared everything, so a pivot below the root of its rounding is noise
+ROOT_RANK_TOLERANCE = 1e-11  # the rounding of a long column, with a margin for the derivatives' own
 POOR_PIVOT = 1e-4  # J^T J has then lost half of its digits
 CLEAR_PIVOT = 1e-3  # above this the rank is not in doubt, even if the columns came in an unlucky order
 

@@ -14,6 +14,7 @@ from .report import counted, listing
 from .summary import Summary
 
 _SIGNIFICANT = 5  # standard deviations, by which a statistic must be off before it is remarked on
+_MOST_NAMED = 20  # datasets that a user is asked to look at
 _NOTICEABLE = 1.1  # a reduced chi2 below this would change the errors by under 5%
 
 
@@ -69,12 +70,24 @@ def _warning_on_missing_sigma(problem: Problem) -> str | None:
     return None
 
 
+def _datasets_concerned(result: Summary, problem: Problem) -> str:
+    """A sentence that names the datasets with undetermined values of their own, if only some have any."""
+    is_concerned = np.zeros(len(result.datasets), dtype=bool)
+    for name, slots in problem.layout.slots.items():
+        if slots.is_local:
+            is_concerned |= np.isinf(result.stderr[name]).reshape(len(is_concerned), -1).any(axis=1)
+    if is_concerned.all() or not is_concerned.any():
+        return ""
+    labels = [result.datasets[number].label(number) for number in np.flatnonzero(is_concerned).tolist()]
+    return f" Look at {listing(labels, _MOST_NAMED)}."
+
+
 def add_remarks(result: Summary, problem: Problem, sums: Sums, was_scaling_chosen: bool) -> None:
     """`was_scaling_chosen` says that the user gave `absolute_sigma`."""
     if result.undetermined and result.converged:
         result.warnings.append(
             f"The data does not determine {listing(result.undetermined)}: other values fit as well. Fix or remove "
-            "some of them, or add a prior."
+            f"some of them, or add a prior.{_datasets_concerned(result, problem)}"
         )
     if sums.slope_shortfall.any():
         rough = _labels(result, np.flatnonzero(sums.slope_shortfall).tolist())

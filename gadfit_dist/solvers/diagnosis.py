@@ -187,11 +187,13 @@ class Diagnosis:
         if not excused.any():
             return False
         lower = self._lower_on_the_way_back(excused & faded)
-        if lower is None:
-            state = self._state
-            state.lost = excused if state.lost is None else state.lost | excused
-            state.set_aside = excused if state.set_aside is None else state.set_aside | excused
-        self._here.restart(lower or self._model.point)
+        if lower is not None:
+            self._here.jump_to(lower)
+            return True
+        state = self._state
+        state.lost = excused if state.lost is None else state.lost | excused
+        state.set_aside = excused if state.set_aside is None else state.set_aside | excused
+        self._here.restart(self._model.point)
         return True
 
     def _among_sound_blocks(self, suspects: Flags) -> Flags:

@@ -62,19 +62,24 @@ class Settings:
             if name in _CHOICES:
                 require_choice(name, value, _CHOICES[name])
             elif name != "scale_floor" and value is not None:
-                least = 1 if name.startswith("factor") else 0
-                is_open = least or name in ("initial_damping", "acceleration_limit")
-                kind = Integral if name.startswith("max") else Real
-                if not (isinstance(value, kind) and least <= float(value) < math.inf) or (is_open and value == least):
-                    what = "a whole number" if kind is Integral else "a number"
-                    raise InputError(
-                        f"{name} must be {what} {'above' if is_open else 'of at least'} {least}, not {value!r}."
-                    )
+                _check_number(name, value)
         settings = cls(**{name: value for name, value in options.items() if value is not None})
         if settings.damping != "trust_region" and settings.method not in ("lm", "geodesic"):
             raise InputError(f"method={settings.method!r} works with a radius, so its damping must be 'trust_region'.")
         return settings
 
 
+def _check_number(name: str, value: object) -> None:
+    kind, noun = (Integral, "a whole number") if name in _COUNTS else (Real, "a number")
+    number = float(value) if isinstance(value, Real) and isinstance(value, kind) else math.nan
+    if name in _MUST_EXCEED:
+        if not _MUST_EXCEED[name] < number < math.inf:
+            raise InputError(f"{name} must be {noun} above {_MUST_EXCEED[name]}, not {value!r}.")
+    elif not 0 <= number < math.inf:
+        raise InputError(f"{name} must be {noun} of at least 0, not {value!r}.")
+
+
+_COUNTS = ("max_iter", "max_increases")
+_MUST_EXCEED = {"factor_up": 1, "factor_down": 1, "initial_damping": 0, "acceleration_limit": 0}
 _NAMES = [field.name for field in fields(Settings)]
 _CHOICES = {"method": METHODS, "linear_solver": LINEAR_SOLVERS, "damping": DAMPINGS, "scaling": SCALINGS}

@@ -13,6 +13,19 @@ from ..linalg.matrix_free import conjugate_gradients, reach
 from ..linalg.system import Factor
 from .local_model import LocalModel
 
+_RADIUS_SLACK = 0.1  # a step within this part of the radius will do; as in MINPACK
+_MOST_FACTORISATIONS = 30  # in the search for the damping, which takes two or three unless rounding interferes
+_USABLE_PIVOT = 1e-6  # the undamped factor then gives a slope from which Newton's method can start
+_LEAP_DOWN = 1e-3  # of the upper bound on the damping, where nothing better is known
+_FAR_AWAY = 1e150  # a length beyond any radius, whose square does not overflow
+_LEAST_NEWTON_SHARE = 0.2  # of the Gauss-Newton step that the double dogleg heads for; Dennis and Mei's value
+_PARALLEL = 1e-10  # the sine below which two directions span no plane
+_TINY_DAMPING = 1e-300  # in place of zero, so that a direction without curvature is not divided by it
+_PLANE_ITERATIONS = 50  # of Newton's method in two dimensions, which costs nothing
+_PLANE_SLACK = 1e-6  # of the radius
+_CG_TOLERANCE = 1e-9  # of the gradient: enough for the step to count as Gauss and Newton's
+_INSIDE = 0.99  # of the squared radius: conjugate gradients that end below it were not stopped by it
+
 
 class Step(NamedTuple):
     velocity: Floats
@@ -32,22 +45,28 @@ def damped_to_radius(model: LocalModel, radius: float, guess: float) -> Step:
 
     1 / length is nearly linear in the damping, so Newton's method on it needs few factorisations (More, 1978).
     """
-    if model.length(model.newton.step) <= 1.1 * radius:
+    if model.length(model.newton.step) <= (1 + _RADIUS_SLACK) * radius:
         return damped(model, 0.0)
     steepest = model.gradient / model.scale
-    low, high = 0.0, math.sqrt(steepest.dot(steepest)) / radius
-    damping = guess if 0 < guess < high else 0.0 if model.newton.smallest_pivot > 1e-6 else 1e-3 * high
-    for _ in range(30):
+    low = 0.0
+    high = math.sqrt(steepest.dot(steepest)) / radius
+    damping = guess
+    if not 0 < guess < high:
+        damping = 0.0 if model.newton.smallest_pivot > _USABLE_PIVOT else _LEAP_DOWN * high
+    for _ in range(_MOST_FACTORISATIONS):
         step = damped(model, damping)
         length = model.length(step.velocity)
-        if abs(length - radius) <= 0.1 * radius or step.factor is None or not length:
+        if abs(length - radius) <= _RADIUS_SLACK * radius or step.factor is None or not length:
             break
-        low, high = (damping, high) if not length <= radius else (low, damping)
+        if length <= radius:
+            high = damping
+        else:
+            low = damping
         pulled = model.scale * (model.scale * step.velocity / length)
         slope = float(pulled.dot(step.factor.solve(pulled)))
         damping += (length / radius - 1) / slope if slope > 0 else math.inf
         if not low < damping < high:
-            damping = max(1e-3 * high, math.sqrt(low) * math.sqrt(high))
+            damping = max(_LEAP_DOWN * high, math.sqrt(low) * math.sqrt(high))
     return step
 
 
@@ -56,7 +75,7 @@ def _cauchy_point(model: LocalModel) -> Floats:
     direction = -model.gradient / model.scale / model.scale
     direction /= model.length(direction)
     curvature = model.system.square(direction)
-    return direction * (-float(model.gradient @ direction) / curvature if curvature > 0 else 1e150)
+    return direction * (-float(model.gradient @ direction) / curvature if curvature > 0 else _FAR_AWAY)
 
 
 def _dogleg(model: LocalModel, radius: float, is_double: bool) -> Step:
@@ -70,7 +89,10 @@ def _dogleg(model: LocalModel, radius: float, is_double: bool) -> Step:
     cauchy = _cauchy_point(model)
     if (near := model.length(cauchy)) >= radius:
         return Step(cauchy * (radius / near))
-    fraction = 0.2 + 0.8 * min(1.0, -float(model.gradient @ cauchy) / model.gain) if is_double else 1.0
+    fraction = 1.0
+    if is_double:
+        cauchy_share = min(1.0, -float(model.gradient @ cauchy) / model.gain)
+        fraction = _LEAST_NEWTON_SHARE + (1 - _LEAST_NEWTON_SHARE) * cauchy_share
     if fraction * length <= radius:
         return Step(newton * (radius / length))
     leg = fraction * newton - cauchy
@@ -84,34 +106,36 @@ def _subspace(model: LocalModel, radius: float) -> Step:
     if model.length(newton) <= radius:
         return Step(newton, is_full=True)
     plane, triangle = np.linalg.qr(np.array([model.gradient / model.scale, model.scale * newton]).T)
-    if len(triangle) < 2 or not abs(triangle[1, 1]) > 1e-10 * abs(triangle[0, 1]):
-        return _dogleg(model, radius, False)
-    basis = plane.T / model.scale * (1 if model.held is None else ~model.held)
+    if len(triangle) < 2 or not abs(triangle[1, 1]) > _PARALLEL * abs(triangle[0, 1]):
+        return _dogleg(model, radius, is_double=False)
+    basis = plane.T / model.scale * model.free
     curvatures, axes = np.linalg.eigh([basis @ model.system.times(vector) for vector in basis])
-    slopes, curvatures = axes.T @ (basis @ model.gradient), np.maximum(curvatures, 0)
-    damping = max(float(np.max(abs(slopes) / radius - curvatures)), 1e-300)  # still too little, so Newton converges
-    for _ in range(50):
+    curvatures = np.maximum(curvatures, 0)
+    slopes = axes.T @ (basis @ model.gradient)
+    # This damping is still too little, so Newton's method converges from it.
+    damping = max(float(np.max(abs(slopes) / radius - curvatures)), _TINY_DAMPING)
+    for _ in range(_PLANE_ITERATIONS):
         step = -slopes / (curvatures + damping)
         length = math.hypot(*step)
-        if length <= (1 + 1e-6) * radius:
+        if length <= (1 + _PLANE_SLACK) * radius:
             break
         damping += (length / radius - 1) / float(np.sum((step / length) ** 2 / (curvatures + damping)))
     return Step(axes @ step @ basis)
 
 
 def _steihaug_toint(model: LocalModel, radius: float) -> Step:
-    inverse = 1 / model.scale if model.held is None else ~model.held / model.scale
+    inverse = model.free / model.scale
     scaled = conjugate_gradients(
-        lambda v: model.system.times(v * inverse) * inverse, -model.gradient * inverse, 1e-9, radius
+        lambda v: model.system.times(v * inverse) * inverse, -model.gradient * inverse, _CG_TOLERANCE, radius
     )
-    return Step(scaled * inverse, is_full=bool(scaled @ scaled < 0.99 * radius**2))
+    return Step(scaled * inverse, is_full=bool(scaled @ scaled < _INSIDE * radius**2))
 
 
 WITHIN_RADIUS: dict[str, Callable[[LocalModel, float, float], Step]] = {
     "lm": damped_to_radius,
     "geodesic": damped_to_radius,
-    "dogleg": lambda model, radius, _: _dogleg(model, radius, False),
-    "double_dogleg": lambda model, radius, _: _dogleg(model, radius, True),
+    "dogleg": lambda model, radius, _: _dogleg(model, radius, is_double=False),
+    "double_dogleg": lambda model, radius, _: _dogleg(model, radius, is_double=True),
     "subspace": lambda model, radius, _: _subspace(model, radius),
     "cg": lambda model, radius, _: _steihaug_toint(model, radius),
 }

@@ -179,11 +179,12 @@ class TrustRegion:
 
     def _diagnose(self, examine: Callable[[Diagnosis], Finding]) -> None:
         """Give the verdict, unless there is a way on from here."""
-        if self._escape():
+        may_go_on = self.state.escapes < _MOST_ESCAPES
+        if may_go_on and self._escape():
             return
         diagnosis = Diagnosis(self._here)
         finding = examine(diagnosis)
-        if self.state.escapes < _MOST_ESCAPES and diagnosis.resolve(finding):
+        if may_go_on and diagnosis.resolve(finding):
             self.state.escapes += 1
             return
         if finding.verdict.status != "stalled":
@@ -198,14 +199,14 @@ class TrustRegion:
             self.verdict = finding.verdict
 
     def _escape(self) -> bool:
-        if self.state.escapes >= _MOST_ESCAPES or self.model.held is None:
+        if self.model.held is None:
             return False
         point = leave_saddle(self._here) or leave_bound(self._here)
         if point is None:
             return False
-        self.state.escapes += 1
-        self.state.separated_at = min(self.state.separated_at, self.state.iteration - 1)
-        self._here.restart(point)
+        if not self._is_out_of_iterations():
+            self.state.escapes += 1
+            self._here.jump_to(point)
         return True
 
     def _sharpen_early(self) -> None:

@@ -43,7 +43,7 @@ def datasets_named(result):
 )
 def test_flat_curves_among_peaks(seed, sigma, changes, options):
     data, start = peaks(seed, sigma)
-    with pytest.warns(gd.FitWarning, match="does not determine"):
+    with pytest.warns(gd.FitWarning, match="does not determine.*Look at dataset 'well 0', .* 'well 5'\\."):
         result = gd.fit(peak, data, start | changes, **options)
     good = gd.fit(peak, data[BAD:], start, loss=options.get("loss", "linear"))
     assert result.converged and result.iterations < 60
