@@ -10,7 +10,8 @@ from ..ad.evaluate import DOUBLES, Values, extend
 from ..ad.graph import Node, is_member, placeholder, postorder
 from ..ad.numbers import numbers_of
 from ..duals.dual import Function, Value
-from ..errors import InputError, IntegrationError
+from ..equations.ode_solver import take_failure
+from ..errors import InputError, IntegrationError, OdeError
 from ..integrals.evaluation import SKETCH
 from ..integrals.integral import DOMAINS
 from ..integrals.plain_calls import is_sketching
@@ -87,7 +88,10 @@ def interpret(function: Function, args: Sequence[Value]) -> Value:
 def evaluate_followed(nodes: Value, scope: Following) -> Value:
     outputs: list[Node] = list(nodes.flat)
     missed = [shortfall(node) for node in outputs]
+    take_failure()
     extend(scope.values, [*outputs, *missed], scope.numbers)
+    if failure := take_failure():
+        raise OdeError(failure)
 
     def values_of(row: list[Node]) -> Value:
         return np.array([np.asarray(scope.values[node])[()] for node in row]).reshape(nodes.shape)

@@ -51,6 +51,7 @@ _SIGNATURES: dict[str, tuple[type | None, ...]] = {
     "CVodeSVtolerances": (c_int, _POINTER, c_double, _POINTER),
     "CVodeSetLinearSolver": (c_int, _POINTER, _POINTER, _POINTER),
     "CVodeSetJacFn": (c_int, _POINTER, _POINTER),
+    "CVodeSetJacEvalFrequency": (c_int, _POINTER, c_int64),
     "CVodeSetUserData": (c_int, _POINTER, _POINTER),
     "CVodeSetMaxHnilWarns": (c_int, _POINTER, c_int),
     "CVodeSetInitStep": (c_int, _POINTER, c_double),
@@ -137,6 +138,9 @@ class Cvode:
         _check(sundials.CVodeSetUserData(self.memory, callbacks.data))
         _check(sundials.CVodeSetLinearSolver(self.memory, solver, matrix))
         _check(sundials.CVodeSetJacFn(self.memory, callbacks.jacobian))
+        # A new Jacobian with each new matrix. One that is left over from a singular start, and far too large, could
+        # make every correction tiny, and so every step seem exact.
+        _check(sundials.CVodeSetJacEvalFrequency(self.memory, 1))
         _check(sundials.CVodeSetMaxHnilWarns(self.memory, -1))  # these warnings go to the standard output
         _check(sundials.CVodeSetMaxErrTestFails(self.memory, _MOST_REJECTIONS))
         if callbacks.root:

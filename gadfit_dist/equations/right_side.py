@@ -100,7 +100,9 @@ class RightSide:
 
         self._callback = _PythonMap(rates)
         self.rates = Map((), ())
+        self.rates.size = count
         self.rates.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        self.rates.call = MapCall(self.rates.address)
         self.band = Band(count, upper=count - 1, lower=count - 1)
         self.entries = np.empty(0, dtype=np.int64)
 

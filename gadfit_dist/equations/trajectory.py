@@ -233,8 +233,16 @@ class Trajectory:
         if stop <= position + nudge(abs(position)):  # there is no room for a step
             frame.flag = cvode.STOP_REACHED
             return
-        first_step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
-        self._integrator.restart(time, direction * stop, direction * first_step, self._conditions.max_step)
+        self._integrator.restart(time, direction * stop, direction * self._first_step(time), self._conditions.max_step)
+
+    def _first_step(self, time: float) -> float:
+        step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
+        rates = self._evaluate(self.right_side.rates, time, self._state, self._modes).tolist()
+        # CVODE takes back a rejected step by subtracting it. After one that was huge, nothing of the state is left.
+        for rate, state, atol in zip(rates, self._state.tolist(), self._conditions.tolerances, strict=True):
+            if (room := abs(state) + atol / self.right_side.options.rtol) < step * abs(rate) < math.inf:
+                step = room / abs(rate)
+        return max(step, 2 * EPSILON * abs(time), sys.float_info.min)
 
     def _has_crossed_unforeseen_time(self) -> bool:
         """Whether the last step ran into a switch of time alone. If that marks a pulse, it may have missed half."""

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special
 
 import gadfit_dist as gd
+from gadfit_dist.engines.audit import unaudited
 from gadfit_dist.equations import ode_solver as odes
 from tests.support import assert_same_bits
 
@@ -105,7 +106,8 @@ def test_robertson_as_a_global_fit(client, monkeypatch):
     start = {"k1": 0.06, "k2": 2e7, "k3": 2e4, "first": gd.Local([1, 0.5, 1.5], fixed=[True, True, False])}
     solves, solve = [], odes.solve
     monkeypatch.setattr(odes, "solve", lambda *args: solves.append(args[0].state_count) or solve(*args))
-    result = gd.fit(robertson, data, start)
+    with unaudited():  # the audit's solves are no part of a pass
+        result = gd.fit(robertson, data, start)
     assert (result.converged, result.engine) == (True, "compiled")
     for name, truth in zip(("k1", "k2", "k3"), rates, strict=True):
         assert abs(result.values[name] - truth) < 3 * result.stderr[name] < 0.03 * truth

@@ -12,6 +12,7 @@ from gadfit_dist.ad.evaluate import evaluate
 from gadfit_dist.ad.graph import ONE, placeholder
 from gadfit_dist.ad.modes import reverse
 from gadfit_dist.ad.serial import from_json
+from gadfit_dist.engines.audit import unaudited
 from gadfit_dist.equations import ode_solver, trajectory
 
 
@@ -136,6 +137,15 @@ def test_an_impulse_that_throws_a_switch():
     assert_allclose([last(1.0), gd.grad(last)(1.0)], [2, -1], rtol=1e-8)
 
 
+def test_a_rate_that_is_singular_at_the_start():
+    assert gd.odeint(lambda t, y: -0.6 * t**-0.4 * y, [1.0], 2.0) == pytest.approx(np.exp(-(2**0.6)), rel=1e-6)
+
+
+def test_a_derivative_that_cannot_be_solved_for_is_an_error():
+    with pytest.raises(gd.OdeError, match="stopped at t"):
+        gd.grad(lambda k: gd.odeint(lambda t, y: k * y * y, [1.0], 2.0)[0])(1.0)
+
+
 def test_a_tank_runs_dry():
     y = gd.odeint(lambda t, y: [np.where(y[0] > 0, -np.sqrt(y[0]), 0)], [1.0], [1, 3])[0]
     assert_allclose(y, [0.25, 0], atol=1e-8)
@@ -173,7 +183,8 @@ def test_the_observables_of_one_system_share_a_solve(monkeypatch):
     models = [lambda t, scale, k1, k2: scale * system(t, k1, k2)[0], lambda t, k2, k1: system(t, k1, k2)[1]]
     sizes, begin = [], trajectory.Trajectory.begin
     monkeypatch.setattr(trajectory.Trajectory, "begin", lambda *args: sizes.append(len(args[1].first)) or begin(*args))
-    result = gd.fit(models, data, {"k1": 1.51, "k2": 0.77, "scale": 4}, threads=1)
+    with unaudited():  # the audit's solves are no part of a pass
+        result = gd.fit(models, data, {"k1": 1.51, "k2": 0.77, "scale": 4}, threads=1)
     assert_allclose([result.values[name] for name in ("k1", "k2", "scale")], [2, 1, 5], rtol=1e-6)
     assert 0 < sum(size > 2 for size in sizes) <= result.evaluations["passes"]
 
