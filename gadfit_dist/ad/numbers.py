@@ -105,6 +105,8 @@ class Intervals(Numbers):
             "hypot": lambda a, b: iv.sqrt(a**2 + b**2),
             "logaddexp": lambda a, b: iv.log(iv.exp(a) + iv.exp(b)),
             "lt": lambda a, b: self._truth(a.b < b.a, a.a >= b.b),
+            "seam": lambda a, b: self._truth(a.b < b.a, a.a >= b.b),
+            "copysign": lambda a, b: abs(a) * (1 - 2 * self._truth(b.b < 0, b.a > 0)),
             "le": lambda a, b: self._truth(a.b <= b.a, a.a > b.b),
             "eq": self._equal,
             "ne": lambda a, b: 1 - self._equal(a, b),

@@ -13,9 +13,9 @@ from ..ad.graph import postorder
 from ..arrays import Floats
 from ..equations.staged import is_compilable
 from ..errors import EngineWarning, warn
-from ..tracing.branches import Scope, Untraceable
+from ..tracing.branches import Scope, Untraceable, size_limit
 from ..tracing.rebinding import FOR_TRACERS
-from ..tracing.recording import trace
+from ..tracing.recording import trace_vector
 from ..tracing.tracer import Tracer
 from .accuracy import Traits, traits_of
 from .audit import Linearisation, Mismatch, Subject, find_mismatch
@@ -27,7 +27,6 @@ from .plain import TRACING_ERRORS, placeholders, trace_over_arrays
 from .vectors import Differenced, Interpreted, Map, OfVector, VectorFunction
 
 _SHORTEST_BATCH = 32  # shorter arrays are cheap as constants
-_MOST_UNROLLED = 20_000  # values that get a node each
 _LARGEST_AUDITED_JACOBIAN = 10**6  # entries; a larger one is audited through its product with one vector
 _LINE = 1e-2  # the length of that vector, as a fraction of each parameter
 
@@ -90,7 +89,8 @@ class VectorCandidates(Candidates[VectorFunction]):
             return np.size(array) >= _SHORTEST_BATCH and np.shape(array) != self.x.shape
 
         scope = Scope()
-        result, scope = trace_over_arrays(call, is_per_point) if over_arrays else (trace(call, scope), scope)
+        scope.most_nodes = size_limit(self.x.size)
+        result, scope = trace_over_arrays(call, is_per_point) if over_arrays else (trace_vector(call, scope), scope)
         outputs = list(result.grid().flat)
         present = set(postorder(outputs))
         arrays = {node: np.array(array, dtype=np.float64) for node, array in scope.arrays().items() if node in present}
@@ -104,13 +104,11 @@ class VectorCandidates(Candidates[VectorFunction]):
         return choice
 
     def compiled(self) -> Choice[VectorFunction]:
-        can_unroll = self._start_value.size <= _MOST_UNROLLED
+        self.call_plainly()  # a function that is simply wrong raises its own error here
         try:
             return self._traced(over_arrays=True)
         except TRACING_ERRORS:
-            if not can_unroll:
-                raise
-        return self._traced(over_arrays=False)
+            return self._traced(over_arrays=False)
 
     def interpreted(self) -> Choice[VectorFunction]:
         engine = Interpreted(self.function, self.lower, self.upper, FOR_DUALS.rebind(self.function))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,9 @@ Result = TypeVar("Result")
 
 _MOST_PATHS = 256  # each is a run of the function, and all of them are computed at every point
 _DEEPEST_PATH = 48  # more conditions than this on one path are nearly always a `while` that never ends on tracers
+_QUICKLY_COMPILED = 12_000  # operations; with their derivatives these take about two seconds
+_FEW_POINTS = 20_000  # beyond this, interpreting a fit takes as long as compiling it
+_NODES_PER_PARAMETER = 30  # enough for a peak or a basis function
 _LIBRARIES = ("gadfit_dist.tracing", "gadfit_dist.calculus", "numpy", "scipy")
 
 
@@ -76,6 +80,11 @@ def couples_points(what: str) -> NoReturn:
     refuse(f"{what} couples the points of a dataset", POINT_BY_POINT)
 
 
+def size_limit(parameters: int, points: int = 0) -> float:
+    """The most operations that are worth compiling. The interpreted engine's time grows with both arguments."""
+    return _QUICKLY_COMPILED * max(1, points / _FEW_POINTS) + _NODES_PER_PARAMETER * parameters
+
+
 @dataclass(frozen=True)
 class Points:
     """What a fit tells its trace of the datasets. With it, `len(x)`, `x.max()` and loops over x can be traced."""
@@ -97,6 +106,7 @@ class Scope:
         self.forced: Sequence[bool] = ()
         self.points = points
         self.rolls = True  # whether long axes become loops
+        self.most_nodes = math.inf if points is None else size_limit(0)  # a larger graph is refused
         self.traces_constants = False  # see NeedsTracedConstants
         # Where set, plain arrays are inputs that hold one value per point, not arrays of constants.
         self.array_inputs: dict[int, tuple[Node, ArrayLike]] | None = None

@@ -114,6 +114,18 @@ _OF_INTEGERS: dict[np.ufunc, Callable[..., Node]] = {
 }
 
 
+# With a float among their operands, these give a float.
+COMMONEST: dict[np.ufunc, Callable[..., Node]] = {
+    np.add: add,
+    np.subtract: subtract,
+    np.multiply: Node.__mul__,
+    np.divide: Node.__truediv__,
+    np.power: Node.__pow__,
+    np.negative: Node.__neg__,
+    np.exp: op.exp,
+}
+
+
 def _without_minus_zero(rule: Callable[..., Node]) -> Callable[..., Node]:
     return lambda *nodes: plus_zero(rule(*nodes))
 

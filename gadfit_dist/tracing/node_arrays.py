@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,13 +19,12 @@ from numpy.typing import NDArray
 from ..ad.graph import ZERO, Node, constant, postorder, substitute, variable
 from ..sums import constant_arrays
 from ..sums.totals import FREE_LEVEL
-from .branches import NeedsUnrolling, Untraceable, outermost_scope, refuse
+from .branches import NeedsUnrolling, outermost_scope, refuse
 
 Cells = NDArray[Any]  # of nodes
 Plain = NDArray[Any]  # of numbers
 
 LONGEST_UNROLLED = 12  # a shorter axis would leave most lanes of a loop's vectors empty
-MOST_NODES = 12_000  # a model of this many operations, with its derivatives, takes about two seconds to compile
 # Of a table: its derivative is carried to every point, and with it all that it was computed from.
 COST_OF_COMPUTED_ENTRY = 30
 _MOST_REWRITTEN = 50_000  # slices of slices, as in time stepping, make the expression of an element grow without end
@@ -122,20 +121,15 @@ def rolls() -> bool:
 
 
 def count_nodes(count: int) -> None:
-    """Stop a fit's trace early if it is bound to be too large."""
-    scope = outermost_scope()
-    if scope is not None and scope.points is not None:
+    """Stop a trace early if it is bound to be too large."""
+    if scope := outermost_scope():
         scope.nodes_made += count
-        if scope.nodes_made > 2 * MOST_NODES:  # many of them are equal, or never used
-            error = too_large()
-            refuse(error.reason, error.remedy)
+        if scope.nodes_made > 2 * scope.most_nodes:  # many of them are equal, or never used
+            refuse_as_too_large()
 
 
-def too_large() -> Untraceable:
-    return Untraceable(
-        f"it unrolls to more than {MOST_NODES:,} operations, which would take long to compile",
-        "write its loops as sums over arrays",
-    )
+def refuse_as_too_large() -> NoReturn:
+    refuse("it unrolls to so many operations that it would take long to compile", "write its loops as sums over arrays")
 
 
 def reindexed(nodes: Sequence[Node], indices: Mapping[Node, Node]) -> list[Node]:

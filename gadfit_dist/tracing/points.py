@@ -149,6 +149,12 @@ def _without_loops(nodes: tuple[Node, ...]) -> list[Node]:
     return first
 
 
+def has_assumptions(has_points: bool, scope: Scope) -> bool:
+    """Whether `finished` has anything to do."""
+    may_hide_points = scope.points is not None and not has_points
+    return may_hide_points or scope.has_looped or scope.has_array_per_point or scope.if_points_remain is not None
+
+
 def finished(nodes: Sequence[Node], has_points: bool, scope: Scope) -> list[Node]:
     """A model's result, once all that the trace has assumed about the points is confirmed."""
     if has_points and scope.if_points_remain:

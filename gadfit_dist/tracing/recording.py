@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .. import constructs  # noqa: F401  (they enter their rules in the tables)
 from ..ad.evaluate import DOUBLES, Numbers, Values, extend
-from ..ad.graph import NAN, Node, postorder
+from ..ad.graph import NAN, Node, placeholder, postorder
 from ..errors import ModelError
 from . import (  # noqa: F401  (likewise)
     array_functions,
@@ -31,8 +33,8 @@ from .branches import (
     refuse,
 )
 from .broadcasting import as_points, has_value_per_point
-from .node_arrays import COST_OF_COMPUTED_ENTRY, MOST_NODES, too_large
-from .tracer import Tracer, as_tracer, choose, turns_as_points
+from .node_arrays import COST_OF_COMPUTED_ENTRY, index_of, refuse_as_too_large, reindexed
+from .tracer import Tracer, as_tracer, choose, real_nodes, turns_as_points
 
 
 def is_tracing() -> bool:
@@ -57,7 +59,8 @@ def _with_points(result: Tracer, scope: Scope) -> Tracer:
     return result
 
 
-def _cost_to_compile(nodes: Sequence[Node]) -> int:
+@functools.lru_cache(maxsize=64)
+def _cost_to_compile(nodes: tuple[Node, ...]) -> int:
     """In operations."""
     operations = [node for node in postorder(nodes) if node.args]
     entries = {entry for node in operations if node.op == "lookup" for entry in node.args[1:] if entry.args}
@@ -71,13 +74,12 @@ def _trace_whole(function: Callable[[], object], scope: Scope) -> Tracer:
         if scope.may_be_real:  # then a complaint about a complex result may be unfounded
             raise refusal("np.emath gives real or complex values, as they happen to be", "take .real") from None
         raise
-    if scope.points is None and scope.if_points_remain is None:
-        return result
-    with scope.entered():
-        has_points = result.axis is not None
-        result = result.map_parts(lambda part: part.with_flat(points.finished(part.flat(), has_points, scope)))
-    if scope.points and _cost_to_compile(result.array.flat()) > MOST_NODES:
-        raise too_large()
+    has_points = result.axis is not None
+    if points.has_assumptions(has_points, scope):
+        with scope.entered():
+            result = result.map_parts(lambda part: part.with_flat(points.finished(part.flat(), has_points, scope)))
+    if scope.most_nodes < math.inf and _cost_to_compile(tuple(result.array.flat())) > scope.most_nodes:
+        refuse_as_too_large()
     return result
 
 
@@ -103,6 +105,18 @@ def trace(function: Callable[[], object], scope: Scope | None = None) -> Tracer:
     if is_tracing():
         return explore(lambda: as_tracer(function()).copy(), _merge, Tracer(NAN), scope)
     return _with_retries(lambda: _trace_whole(function, scope), scope)
+
+
+def trace_vector(function: Callable[[], object], scope: Scope) -> Tracer:
+    """The same, but a result that is one long axis stays one node. Its index becomes an input, of `scope.arrays()`."""
+    result = trace(function, scope)
+    with scope.entered():
+        if result.ndim == 1 and result.array.lengths:
+            index, positions = placeholder("index"), np.arange(len(result), dtype=np.float64)
+            scope.array_inputs = {id(positions): (index, positions)}
+            (node,) = reindexed(real_nodes(result).flat(), {index_of(-1): index})
+            return Tracer(node, -1)
+        return Tracer(result.grid(), result.axis)  # within the scope, so that unrolling counts against its limit
 
 
 def trace_body(function: Callable[[Sequence[Node]], object], count: int) -> tuple[list[Node], Tracer]:

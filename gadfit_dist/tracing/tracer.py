@@ -347,9 +347,30 @@ def choose(condition: object, chosen: object, otherwise: object) -> Tracer:
     )
 
 
+def _on_single_floats(ufunc: np.ufunc, values: Sequence[object]) -> Tracer | None:
+    """A short cut for the bulk of every trace: floats that are numbers, or values per point."""
+    nodes = []
+    axis = None
+    for value in values:
+        if type(value) is Tracer and value.dtype is FLOAT:
+            array = value.parts[0]
+            node = array.single
+            if node is None or array.selection:
+                return None
+            axis = axis or array.axis
+        elif type(value) is float or type(value) is int:
+            node = constant(value)
+        else:
+            return None
+        nodes.append(node)
+    return Tracer(dtypes.COMMONEST[ufunc](*nodes), axis)
+
+
 def call_ufunc(ufunc: np.ufunc, *values: object) -> Tracer:
     if ufunc in FUNCTION_RULES:
         return cast(Tracer, FUNCTION_RULES[ufunc](*values))
+    if ufunc in dtypes.COMMONEST and (result := _on_single_floats(ufunc, values)) is not None:
+        return result
     operands = [as_tracer(value) for value in values]
     given = tuple([operand.dtype for operand in operands])
     dtype = dtypes.of_result(ufunc, given)
