@@ -30,6 +30,7 @@ ROUNDING_FLOOR = 50  # no tolerance is tighter than this many epsilons of the in
 FIXED_OPERANDS = 4  # the bounds and the tolerances
 VALUE, DERIVATIVES = 0, 1  # what a shortfall is of
 
+_WIDEST_UNIT = 1e100  # a unit further from 1 could make an integrand overflow
 _DEEPEST_FACTOR = 6  # how far into a product constant factors are looked for
 
 
@@ -106,8 +107,12 @@ def integrands_of(domain: Node, members: Sequence[Node]) -> tuple[list[Node], in
     return list({**controlled, **tallied}), len(controlled)
 
 
-def _on_same_panels(domain: Node, integrand: Node) -> Node:
-    """Constant factors are taken out, so that they are applied once and equal integrands are found equal."""
+def _on_same_panels(domain: Node, integrand: Node, source: Node) -> Node:
+    """The integral of a derivative with respect to `source`.
+
+    It is integrated per relative change of the source. That has the units of the value, so the driver can tell a
+    derivative that is only the value's rounding. Other constant factors are taken out, to be applied once.
+    """
     (variable,), (driving,) = bound_variables(domain), bodies(domain)
 
     def factorise(node: Node, depth: int) -> tuple[Node, Node]:
@@ -124,7 +129,11 @@ def _on_same_panels(domain: Node, integrand: Node) -> Node:
         return op.mulz(factor, other_factor), op.mulz(rest, other_rest)
 
     factor, rest = factorise(integrand, 0)
-    return op.mulz(factor, make("integral", (domain, rest)))
+    if rest is driving or rest is ONE:
+        return op.mulz(factor, make("integral", (domain, rest)))
+    size = op.absolute(op.mulz(source, factor))
+    unit = steering(where(op.logical_and(op.seam(1 / _WIDEST_UNIT, size), op.seam(size, _WIDEST_UNIT)), size, 1))
+    return op.mulz(factor, make("integral", (domain, op.mulz(unit, rest))) / unit)
 
 
 def _integral_partials(node: Node, active: Container[Node]) -> list[Partial]:
@@ -134,7 +143,7 @@ def _integral_partials(node: Node, active: Container[Node]) -> list[Partial]:
     captured = captures([integrand], [interval.variable])
     sources = [source for source in captured if source in active]
     slopes = reverse({integrand: ONE}, sources, set(captured))
-    partials = [(source, _on_same_panels(domain, slope)) for source, slope in zip(sources, slopes, strict=True)]
+    partials = [(source, _on_same_panels(domain, slope, source)) for source, slope in zip(sources, slopes, strict=True)]
     for bound, direction in ((interval.lower, -1), (interval.upper, 1)):
         if bound in active:
             is_finite = op.seam(op.absolute(bound), math.inf)

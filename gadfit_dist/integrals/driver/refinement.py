@@ -26,6 +26,7 @@ _FAR_FROM_TOLERANCE = 1e5  # one halving gains about this much, so a panel furth
 _SCALE_SEARCHES = 5  # rounds by ratio, after an even search has found only zeros; they span 1e36
 _RETRIES = 2
 _NOISY = 0.01  # of its size: the error of a derivative that has not begun to converge
+_SLOPE_ROUNDING = 1e-12  # of the value's size: a noisy derivative below this is zero
 _PANELS_FOR_NOISE = 12  # further ones, in which it must begin to; with 61 points they resolve 100 periods
 _TINY = 1e-300
 
@@ -88,8 +89,9 @@ class _Refinement:
         with f.when(drives):
             work.block[VALUE_SIZE] = size
         tolerance = self._tolerance(drives, value, size)
-        work.inverse_tolerances[integrand] = 1 / tolerance.max(_TINY)
-        is_unmet = error > tolerance
+        is_rounding = ~drives & (error > _NOISY * size) & (size < _SLOPE_ROUNDING * work.block[VALUE_SIZE])
+        is_unmet = (error > tolerance) & ~is_rounding
+        work.inverse_tolerances[integrand] = is_rounding.select(0.0, 1 / tolerance.max(_TINY))
         # A node may have hit a removable singularity (sin t / t); the pieces' nodes lie elsewhere.
         is_retried = ~error.is_finite() & (self._retries.get() < _RETRIES)
         self._retries.add(is_retried.to_integer())
