@@ -18,6 +18,7 @@ from ..ad.modes import reverse
 from ..ad.scopes import split_scope
 from ..ad.zeros import value_at, varies
 from .integral import DOMAINS, Interval, with_tolerances
+from .smooth import rule_for
 
 _SHARE = 0.03  # of the outer tolerance. The outer rule takes the inner errors for roughness, and S is only a guess
 _PILOT_RTOL, _PILOT_PANELS = 0.1, 30
@@ -25,6 +26,18 @@ _OFF_CENTRE = 0.1  # of the weight's width: at its very centre, a symmetric I ma
 _NO_ACCURACY = 1e300
 _WEIGHTLESS = 1e-12  # of the mean weight
 _DEEPEST_FACTOR = 6  # how far into a product the inner integrand's own weight is looked for
+
+
+def _lower_rule(domain: Node) -> int | None:
+    """At a fit's tolerances, most first panels are more exact than they need be. Nesting squares that waste."""
+    interval = Interval.of(domain)
+    if interval.settings.rule != rule_for(interval):  # the user's choice
+        return None
+    is_outer = not _is_cheap(interval.integrand, interval.variable)
+    is_piece = bool(interval.atol.free)  # of a march, which gives each its share of the tolerance
+    if interval.settings.rule == 61:
+        return 31 if is_outer or is_piece else None
+    return 15 if (is_outer or domain.free) and not (is_piece or interval.settings.is_opaque) else None
 
 
 def loosened(outputs: Sequence[Node], least_rtol: Callable[[Node], Node]) -> list[Node]:
@@ -35,7 +48,7 @@ def loosened(outputs: Sequence[Node], least_rtol: Callable[[Node], Node]) -> lis
         if node.op not in DOMAINS:
             return node
         interval = Interval.of(node)
-        return with_tolerances(node, op.maximum(interval.rtol, least_rtol(node)), interval.atol)
+        return with_tolerances(node, op.maximum(interval.rtol, least_rtol(node)), interval.atol, _lower_rule(node))
 
     return rewrite(outputs, rule)
 

@@ -15,7 +15,7 @@ _MANY_POINTS = 4
 _NARROW = 1e-5  # of its place: the rounding of t would be more than 1e-11 of such a feature's width
 
 
-def _rule_for(interval: Interval) -> int:
+def rule_for(interval: Interval) -> int:
     """Oscillations need the fewest nodes from the highest order, and short stretches from the lowest."""
     if len(interval.points) > _MANY_POINTS:
         return 15
@@ -61,6 +61,6 @@ def _centred_on_narrowest(interval: Interval) -> Interval:
 
 def smooth_integral(interval: Interval) -> Node:
     """The interval comes with its points and features."""
-    settings = interval.settings._replace(rule=interval.settings.rule or _rule_for(interval))
+    settings = interval.settings._replace(rule=interval.settings.rule or rule_for(interval))
     interval = _centred_on_narrowest(interval._replace(settings=settings))
     return interval._replace(integrand=without_overflow(interval.integrand, interval.variable)).integral()
