@@ -13,14 +13,29 @@ from ..execution.connect import connect
 from ..execution.launch import is_launched
 from ..fitting.fitter import fit
 from ..fitting.progress import FitState
+from ..io.fit_file import Keys
 from ..io.fit_setup import set_up
+from ..problem.dataset import SIGMA_RULES
 from .flags import fit_settings
 from .output import announce, folder_for
+
+_TOLD_ELSEWHERE = ("files", "x", "y", "imag", "sigma", "model")
 
 
 def _show_progress(state: FitState) -> None:
     line = f"iteration {state.iteration}  chi2 {state.chi2:.10g}  {state.seconds:.1f} s"
     print(f"\r{line}\033[K" if sys.stderr.isatty() else line + "\n", end="", file=sys.stderr, flush=True)
+
+
+def _data_options(entries: list[Keys]) -> dict[str, str]:
+    """How the data was read and cut. Its files and columns are with the datasets."""
+    options: dict[str, str] = {}
+    for number, entry in enumerate(entries):
+        prefix = f"data[{number}]." if len(entries) > 1 else ""
+        options |= {prefix + key: repr(value) for key, value in entry.items() if key not in _TOLD_ELSEWHERE}
+        if isinstance(entry.get("sigma"), float) or entry.get("sigma") in tuple(SIGMA_RULES):
+            options[f"{prefix}sigma"] = repr(entry["sigma"])
+    return options
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -51,6 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
             callback=None if arguments.quiet or is_launched() else _show_progress,
             **options,
         )
+    result.recipe.options |= _data_options(settings["data"])
     try:
         return announce(result, arguments.json)
     finally:

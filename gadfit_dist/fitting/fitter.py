@@ -24,6 +24,7 @@ from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters
 from ..problem.losses import ROBUST
 from ..results.build import build_result
+from ..results.recipe import PendingRecipe
 from ..results.report import resource_lines
 from ..results.result import FitResult
 from ..solvers.settings import Settings
@@ -102,6 +103,7 @@ class Fitter:
         self._result: FitResult | None = None
         choices, settings, placement = _sort_options(options)
         self._choices = choices
+        self._given_options = options
         with bars_shown(choices.progress):
             self._set_up(model, data, params, settings, placement)
 
@@ -223,6 +225,8 @@ class Fitter:
                 if not self._stages.is_finished:
                     self._stages.stop("its result was asked for")
                 self._result = self._audited_result()
+            models = [group.call.function for group in self._problem.groups]
+            self._result._recipe = PendingRecipe(models, self._given_options)
             self._result.timings.update(self._session.timings(self._seconds(), self._setup_seconds))
             self._conclude(self._result)
         return self._result

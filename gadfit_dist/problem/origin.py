@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import InputError
 
 ROW_NUMBER = "row number"
 _MOST_NAMES = 4
@@ -22,6 +25,14 @@ class Origin:
     sigma: str = ""  # empty unless it is a column
     sigma_x: str = ""
     constants: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any], variables: int) -> Origin:
+        texts = {name: str(text) for name, text in saved.items() if name not in ("x", "constants")}
+        if len(saved["x"]) != variables:
+            raise InputError(f"A dataset has {variables} variable(s), but names for {len(saved['x'])}.")
+        constants = {str(name): float(value) for name, value in saved["constants"].items()}
+        return cls(x=tuple(map(str, saved["x"])), constants=constants, **texts)
 
     def describe_columns(self, y: str | None = None) -> str:
         roles = {"x": ", ".join(self.x), "y": y or self.y, "imag": self.imag, "sigma": self.sigma}

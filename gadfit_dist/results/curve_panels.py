@@ -71,10 +71,11 @@ class Drawn(NamedTuple):
 
 
 def at_start(result: Summary, number: int, x: Floats) -> Curve:
-    """A dataset's model with the start values."""
+    """A dataset's model with the start values. A parameter that was given none keeps its fitted value."""
     values = result._curves.values.copy()
-    values[: len(result._layout.start)] = result._layout.start
-    model = model_values(chunks_at(result._curves.problem, number, x), values)
+    given = np.flatnonzero(~result._layout.lacks_start)
+    values[given] = result._layout.start[given]
+    model = model_values(chunks_at(result._curves.checked_problem(number), number, x), values)
     return model.view(np.complex128) if result.datasets[number].is_complex else model
 
 

@@ -9,6 +9,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from . import diagnostic_plots, plots
+from .description import description
 from .figures import chi2_per_point, worst_first
 from .report import parameter_rows, statistics
 from .summary import Summary
@@ -41,7 +42,18 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return f"<table>\n{head}{body}</table>\n"
 
 
+def _what_was_fitted(result: Summary, most: int) -> str:
+    items = "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>\n" for name, text in description(result, most))
+    sources = dict.fromkeys(model.source for model in result.recipe.models if model.source)
+    return f"<dl>\n{items}</dl>\n" + "".join(f"<pre>{escape(source)}</pre>\n" for source in sources)
+
+
 def fragment(result: Summary) -> str:
+    fitted = _what_was_fitted(result, _MOST_LISTED_IN_NOTEBOOK)
+    return f"{_outcome(result)}<details><summary>What was fitted</summary>\n{fitted}</details>\n"
+
+
+def _outcome(result: Summary) -> str:
     verdict = ("good", result.message) if result.converged else ("bad", f"NOT CONVERGED. {result.message}")
     remarks = [
         verdict,
@@ -90,7 +102,8 @@ def page(result: Summary, logx: bool | None, logy: bool) -> str:
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n',
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n',
             f"<title>Fit report</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>Fit report</h1>\n",
-            fragment(result),
+            _outcome(result),
+            f"<h2>What was fitted</h2>\n{_what_was_fitted(result, _MOST_LISTED)}",
             _image("Data, fit and residuals", plots.fit_figure(result, None, logx, logy)),
             _datasets(result),
             _image("Local and array parameters", diagnostic_plots.series_figure(result)),

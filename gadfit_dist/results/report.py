@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..problem.losses import ROBUST
+from .description import description
 from .summary import Summary
 from .tables import Entry, entries, is_local
 
@@ -123,7 +124,8 @@ def printable(text: str) -> str:
 
 def text_report(result: Summary) -> str:
     lines = [result.message if result.converged else f"NOT CONVERGED. {result.message}", ""]
-    lines += [f"  {name:<10}{text}" for name, text in statistics(result)]
+    lines += [f"  {name:<10}{text}" for name, text in description(result, _MOST_LISTED)]
+    lines += ["", *(f"  {name:<10}{text}" for name, text in statistics(result))]
     rows = [("parameter", "value", "std. error", ""), *parameter_rows(result)]
     label, value, error = (max(len(row[column]) for row in rows) for column in range(3))
     lines += ["", *(f"  {a:<{label}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in rows)]

@@ -169,10 +169,14 @@ class FitResult(Summary):
         self,
         path: FilePath | None = None,
         datasets: Sequence[int | str] | None = None,
-        logx: bool = False,
+        logx: bool | None = None,
         logy: bool = False,
+        *,
+        start: bool | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
     ) -> Figure:
-        """A Matplotlib figure of data, fit, band and residuals.
+        """A Matplotlib figure of data, fit, band and residuals; or maps of them, where the data spans a plane.
 
         Parameters
         ----------
@@ -181,14 +185,18 @@ class FitResult(Summary):
         datasets : sequence, optional
             Which to show, by position or name. By default all; of many, those that fit worst.
         logx, logy : bool
-            For logarithmic axes.
+            For logarithmic axes. By default x is one if its values spread evenly over decades.
+        start : bool, optional
+            Also draw the model at the start values. By default, only if the fit has not converged.
+        xlabel, ylabel : str, optional
+            For x and for the measured values, in place of the names of the file's columns.
 
         Examples
         --------
         >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {"a": 1})
         >>> figure = result.plot("fit.png")  # doctest: +SKIP
         """
-        figure: Figure = plots.fit_figure(self, datasets, logx, logy, managed=path is None)
+        figure = plots.fit_figure(self, datasets, logx, logy, path is None, start, xlabel, ylabel)
         if path is not None:
             figure.savefig(path, dpi=130)
         return figure
@@ -197,7 +205,7 @@ class FitResult(Summary):
         """A pandas table with a row for each value: name, dataset, index, value, stderr, state."""
         return tables.parameter_frame(self)
 
-    def to_html(self, logx: bool = False, logy: bool = False) -> str:
+    def to_html(self, logx: bool | None = None, logy: bool = False) -> str:
         """A self-contained page that reports the fit.
 
         Parameters

@@ -27,14 +27,16 @@ from ..passes.problem import Problem, Term
 from ..problem.dataset import Dataset, RuleColumn
 from ..problem.layout import Layout
 from ..problem.model import Signature
+from ..problem.origin import Origin
 from ..problem.parameters import Local, Param
-from ..problem.sources import AbsentColumn, NpyColumn, ParquetColumn, Source
+from ..problem.sources import AbsentColumn, HdfColumn, NpyColumn, ParquetColumn, RowNumbers, Source
 from ..problem.values import all_values
 from ..solvers.standard_errors import Errors
 from ..solvers.state import Iteration
 from ..tracing.tracer import Tracer, as_tracer
 from .consistency import check_saved
 from .curves import Curves
+from .recipe import Recipe
 from .summary import Summary
 from .uncertainty import TradeOff, Uncertainty, find_trade_off, local_errors
 
@@ -43,7 +45,7 @@ VERSION = 2
 _PLAIN_FIELDS = """chi2 cost dof points status message iterations evaluations engine method linear_solver loss
     loss_scale absolute_sigma chi2_per_dataset undetermined at_bounds omitted peak_memory warnings notes
     timings""".split()  # noqa: SIM905
-_FILE_COLUMNS: dict[str, Any] = {"npy": NpyColumn, "parquet": ParquetColumn}
+_FILE_COLUMNS: dict[str, Any] = {"npy": NpyColumn, "parquet": ParquetColumn, "hdf5": HdfColumn, "rows": RowNumbers}
 
 
 class TapeModel:
@@ -108,6 +110,7 @@ def _pack_datasets(datasets: Any) -> dict[str, Any]:
             "x": [pack(row) for row in d.x] if isinstance(d.x, list) else pack(d.x),
             "y": pack(d.y),
             "sigma": pack(d.sigma),
+            "origin": d.origin and vars(d.origin),
         }
         for d in datasets
     ]
@@ -124,7 +127,13 @@ def _unpack_datasets(saved: dict[str, Any]) -> list[Dataset]:
         words = saved["numbers"][column["start"] :][: int(np.prod(column["shape"])) << column["complex"]]
         return (words.view(np.complex128) if column["complex"] else words).reshape(column["shape"])
 
-    return [Dataset(unpack(d["x"]), unpack(d["y"]), unpack(d["sigma"]), d["name"]) for d in saved["entries"]]
+    datasets = []
+    for entry in saved["entries"]:
+        dataset = Dataset(unpack(entry["x"]), unpack(entry["y"]), unpack(entry["sigma"]), entry["name"])
+        if entry.get("origin"):  # version 1 has none
+            dataset.origin = Origin.from_saved(entry["origin"], len(dataset.x_rows))
+        datasets.append(dataset)
+    return datasets
 
 
 def _pack_parameter(result: Summary, name: str) -> dict[str, Any]:
@@ -147,6 +156,7 @@ def _pack_parameter(result: Summary, name: str) -> dict[str, Any]:
         "kind": kind,
         "groups": slots.group_of,
         "prior": prior,
+        "lacks_start": bool(layout.lacks_start[slots.span].any()),
         **{key: slots.pick(v) for key, v in vectors.items()},
     }
 
@@ -158,6 +168,13 @@ def _spec(entry: dict[str, Any], value: str) -> Param | Local:
         if entry["kind"] == "shared"
         else Local(entry[value], groups=entry["groups"].tolist(), **common)
     )
+
+
+def _layout_at_start(declared: list[dict[str, Any]], dataset_names: list[str | None]) -> Layout:
+    layout = Layout({entry["name"]: _spec(entry, "start") for entry in declared}, dataset_names)
+    for entry in declared:
+        layout.lacks_start[layout.slots[entry["name"]].span] = entry.get("lacks_start", False)
+    return layout
 
 
 def _pack_model(term: Term) -> dict[str, Any]:
@@ -184,6 +201,7 @@ def save(result: Summary, path: FilePath) -> None:
         "models": curves.saved_models or [_pack_model(term) for term in curves.problem.data_terms],
         "fitted": curves.stored if is_lazy else curves.all_fitted(),
         "scale": result._scale,
+        "recipe": vars(result.recipe),
         "uncertainty": {
             "slots": uncertainty.slots,
             "covariance": covariance,
@@ -263,7 +281,8 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
         "starts": [tuple(outcome) for outcome in saved["starts"]],
         "workers": {name: WorkerLoad(**load) for name, load in saved["workers"].items()},
         "datasets": datasets,
-        "_layout": Layout({entry["name"]: _spec(entry, "start") for entry in declared}, names),
+        "_layout": _layout_at_start(declared, names),
+        "_recipe": Recipe.from_saved(saved["recipe"]) if "recipe" in saved else Recipe(),
         "_uncertainty": Uncertainty(
             errors["slots"],
             covariance,

@@ -22,6 +22,7 @@ from ..solvers.state import Iteration
 from . import likelihood
 from .curves import Curves
 from .levels import ONE_SIGMA, quantile
+from .recipe import PendingRecipe, Recipe
 from .scatter import Curve, as_real, each_part
 from .uncertainty import Uncertainty
 
@@ -72,6 +73,14 @@ class Summary:
     _curves: Curves
     _scale: Floats
     _derived_locals: list[str]
+    _recipe: Recipe | PendingRecipe = field(default_factory=Recipe)
+
+    @property
+    def recipe(self) -> Recipe:
+        """What was fitted: the `models`' names and sources, the `options` that were given, and `versions`."""
+        if isinstance(self._recipe, PendingRecipe):
+            self._recipe = self._recipe.written()
+        return self._recipe
 
     @property
     def converged(self) -> bool:

@@ -33,7 +33,7 @@ def plateau(names: str) -> Verdict:
     return Verdict(
         "plateau",
         f"The fit is on a plateau: here the model does not respond to {names}. "
-        "Start where the model overlaps the data; plotting it at the start values helps.",
+        "Start where the model overlaps the data; after gd.fit, result.plot(start=True) shows where it lay.",
     )
 
 

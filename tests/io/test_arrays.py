@@ -124,3 +124,5 @@ def test_hdf5_is_fitted_lazily_and_the_result_finds_it_again(nexus, tmp_path):
     data = gd.read(nexus, table="scan1/data", sigma="errors", lazy=True)
     result = gd.fit(lambda t, a: a * np.exp(-t), data, {"a": 1})
     assert data.is_lazy and result.values["a"] == pytest.approx(2)
+    result.save(tmp_path / "result.npz")
+    assert_is_curve(gd.load(tmp_path / "result.npz").datasets[0])
