@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import or_
 
 from ..ad.graph import Node, outer_operands, postorder
 
@@ -30,8 +32,14 @@ def _children(node: Node) -> list[Node]:
     return [*linear, *others]
 
 
-def linear_inputs(output: Node, inputs: Sequence[Node], preferred: Sequence[Node] = ()) -> list[Node]:
-    """Of two inputs that multiply each other only one can count: one that is preferred, else the outer one.
+def _union(sets: Iterable[int]) -> int:
+    return reduce(or_, sets, 0)
+
+
+def linear_inputs(output: Node, inputs: Sequence[Node], preferred: Sequence[Node] = ()) -> dict[Node, bool]:
+    """Those, and for each whether it is an amplitude: one that multiplies something that holds another input.
+
+    Of two inputs that multiply each other only one can count: one that is preferred, else the outer one.
 
     So of scale * (1 + contrast * f), it is the scale. Sets of inputs are the bits of an integer here.
     """
@@ -41,26 +49,24 @@ def linear_inputs(output: Node, inputs: Sequence[Node], preferred: Sequence[Node
     products = []
     for node in nodes:
         linear, others = _arguments(node)
-        for other in others:
-            nonlinear |= holds[other]
-        bits = holds.get(node, 0)
-        for argument in (*linear, *others):
-            bits |= holds[argument]
-        holds[node] = bits
-        if node.op in _PRODUCTS and all(holds[factor] for factor in linear):
-            products.append([holds[factor] for factor in linear])
+        nonlinear |= _union(holds[other] for other in others)
+        holds[node] = holds.get(node, 0) | _union(holds[argument] for argument in (*linear, *others))
+        factors = (linear[:1], linear[1:]) if node.op in _PRODUCTS else (linear, others)
+        left, right = (_union(holds[part] for part in factor) for factor in factors)
+        if left and right:
+            products.append((left, right))
 
     depth = {output: 0}  # the most sums between a node and the output
     for node in reversed(nodes):
         for child in _children(node):
             depth[child] = max(depth.get(child, 0), depth[node] + (node.op in _SUMS))
 
-    chosen = []
+    chosen = {}
     for node in sorted(inputs, key=lambda node: (node not in preferred, depth.get(node, 0))):
         rivals = 0
         for left, right in products:
             rivals |= (right if holds[node] & left else 0) | (left if holds[node] & right else 0)
         if not holds[node] & (nonlinear | rivals):
-            chosen.append(node)
+            chosen[node] = bool(rivals)
             nonlinear |= rivals
     return chosen

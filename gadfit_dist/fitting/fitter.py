@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import fields
 from functools import partial
 from itertools import islice
@@ -32,6 +33,7 @@ from ..solvers.state import State
 from .checkpoint import Checkpoint
 from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
 from .progress import FitBar, FitState, Log
+from .side_by_side import SideBySide
 from .staged_solver import Plan, StagedSolver
 from .stages import Progress
 
@@ -185,8 +187,11 @@ class Fitter:
 
     def step(self) -> FitState | None:
         """Take one iteration. None once the fit has ended."""
+        return self._step(begins_starts=True)
+
+    def _step(self, begins_starts: bool) -> FitState | None:
         with bars_shown(self._choices.progress):
-            if not self._stages.iterate():
+            if not self._stages.iterate(begins_starts):
                 return None
         now = self._stages.solver.state
         if self._checkpoint:
@@ -204,6 +209,27 @@ class Fitter:
 
     def __iter__(self) -> Iterator[FitState]:
         return iter(self.step, None)
+
+    def _run_to_the_end(self) -> None:
+        """Further starts run side by side where that pays, unless someone follows their iterations."""
+        if len(self._plan.starts) > 2 and self._choices.callback is None and not self._log.is_on:
+            side_by_side = SideBySide(self._session, self._plan, self._choices)
+            if side_by_side.is_worthwhile():
+                while self._step(begins_starts=False):
+                    pass
+                self._run_waiting_starts(side_by_side)
+        for _ in self:
+            pass
+
+    def _run_waiting_starts(self, side_by_side: SideBySide) -> None:
+        stages = self._stages
+        ends = side_by_side.run(stages.waiting_starts, stages.progress.threshold)
+        with closing(ends), bars_shown(self._choices.progress):
+            for finished in ends:
+                stages.progress.consider(finished)
+                if self._checkpoint:
+                    self._checkpoint.save(stages.progress, stages.solver.state)
+                self._bar.start_ended(len(stages.progress.outcomes))
 
     def _audited_result(self) -> FitResult:
         while True:
@@ -285,6 +311,5 @@ def fit(model: Models, data: Data, params: Parameters, **options: Unpack[FitOpti
     (4.0, array([10., 30.]))
     """
     with Fitter(model, data, params, **options) as fitter:
-        for _ in fitter:
-            pass
+        fitter._run_to_the_end()
         return fitter.result()

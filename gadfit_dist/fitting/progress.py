@@ -126,5 +126,9 @@ class FitBar:
         self._ended = ended_starts
         self._bar.update(count, f"chi2 {state.record.chi2:.8g}")
 
+    def start_ended(self, ended_starts: int) -> None:
+        self._bar.update(ended_starts - self._ended)
+        self._ended = ended_starts
+
     def close(self) -> None:
         self._bar.close()

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Floats
 from ..errors import InputError, ModelError
 from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
@@ -17,7 +17,7 @@ from ..passes.problem import Problem
 from ..passes.session import Session
 from ..problem.losses import ROBUST
 from ..solvers.bounds import Box
-from ..solvers.projection import LinearParameters
+from ..solvers.projection import Linear, LinearParameters
 from ..solvers.settings import Settings
 from ..solvers.state import State, Verdict
 from ..solvers.trust_region import TrustRegion
@@ -52,7 +52,7 @@ class Plan:
             self.linear.find()  # which refuses those that are not linear
 
     @cached_property
-    def _linear_columns(self) -> Flags:
+    def _linear_columns(self) -> Linear:
         return linear_columns(self._problem)
 
     @property

@@ -14,6 +14,7 @@ from ..engines.compiled import CompiledEngine
 from ..engines.linearity import linear_inputs
 from ..errors import InputError, ModelError
 from ..problem.model import Signature
+from ..solvers.projection import Linear
 from .pointwise import chunks_at, model_values
 from .problem import Problem, Term
 
@@ -24,21 +25,28 @@ _LAZY_SAMPLE = 1000  # rows
 _LARGEST_PROBED_ARRAY = 12  # elements that are probed one by one; a longer array is linear as a whole or not at all
 
 
-def linear_columns(problem: Problem) -> Flags:
+def linear_columns(problem: Problem) -> Linear:
     """The free values in which all models are linear at once. Any other that has no start is an error."""
     layout = problem.layout
     is_linear = np.ones(len(problem.start), dtype=bool)
+    is_amplitude = np.zeros(len(problem.start), dtype=bool)
     for term in problem.data_terms:
-        own = term.own_uniforms
-        is_free = np.concatenate([layout.is_free[own].any(axis=0), layout.is_free[term.common_uniforms]])
+        is_free = np.concatenate([layout.is_free[term.own_uniforms].any(axis=0), layout.is_free[term.common_uniforms]])
         lacks_start = layout.lacks_start[term.uniform_places(0)] & is_free
-        flags = _from_graph(term, is_free, lacks_start)
-        if flags is None or (lacks_start & ~flags).any():
-            flags = _from_probes(problem, term, is_free, lacks_start)
-        is_linear[own[:, ~flags[: own.shape[1]]]] = False
-        is_linear[term.common_uniforms[~flags[own.shape[1] :]]] = False
+        found = _from_graph(term, is_free, lacks_start)
+        if found is None or (lacks_start & ~found.columns).any():
+            probed = _from_probes(problem, term, is_free, lacks_start)
+            found = Linear(probed, amplitudes=probed)
+        is_linear[_places(term, ~found.columns)] = False
+        is_amplitude[_places(term, found.amplitudes)] = True
     _require_starts(problem, is_linear[: len(layout.start)])
-    return is_linear[problem.free_slots]
+    return Linear(is_linear[problem.free_slots], (is_linear & is_amplitude)[problem.free_slots])
+
+
+def _places(term: Term, uniforms: Flags) -> Indices:
+    """Of these uniforms among the values, for all of the term's datasets."""
+    own = term.own_uniforms
+    return np.append(own[:, uniforms[: own.shape[1]]], term.common_uniforms[uniforms[own.shape[1] :]])
 
 
 def _require_starts(problem: Problem, is_linear: Flags) -> None:
@@ -53,7 +61,7 @@ def _require_starts(problem: Problem, is_linear: Flags) -> None:
         )
 
 
-def _from_graph(term: Term, is_free: Flags, lacks_start: Flags) -> Flags | None:
+def _from_graph(term: Term, is_free: Flags, lacks_start: Flags) -> Linear | None:
     engine = term.choice.engine
     if not isinstance(engine, CompiledEngine):
         return None
@@ -61,12 +69,15 @@ def _from_graph(term: Term, is_free: Flags, lacks_start: Flags) -> Flags | None:
 
 
 @lru_cache(maxsize=256)
-def _read_tape(tape: Tape, signature: Signature, is_free: Sequence[bool], is_preferred: Sequence[bool]) -> Flags:
+def _read_tape(tape: Tape, signature: Signature, is_free: Sequence[bool], is_preferred: Sequence[bool]) -> Linear:
     _, uniforms = input_nodes(signature)
     free = [node for node, flag in zip(uniforms, is_free, strict=True) if flag]
     preferred = [node for node, flag in zip(uniforms, is_preferred, strict=True) if flag]
-    linear = set(linear_inputs(tape.outputs[0], free, preferred))
-    return np.array([node in linear for node in uniforms], dtype=bool)
+    linear = linear_inputs(tape.outputs[0], free, preferred)
+    return Linear(
+        columns=np.array([node in linear for node in uniforms], dtype=bool),
+        amplitudes=np.array([linear.get(node, False) for node in uniforms], dtype=bool),
+    )
 
 
 def _candidates(term: Term, is_free: Flags, lacks_start: Flags) -> list[Indices]:

@@ -23,7 +23,7 @@ from .objective import Point
 
 _TOO_SMALL = 10  # amplitudes that are this much too small make the steps of the other parameters as much too long
 _TOO_LARGE = 300  # times the data; plain steps cope with less, since they then move the amplitudes first
-_SUSPICIOUS = 3  # times a parameter's value: a first step this long is worth a look at the linear solution
+_SUSPICIOUS = 6  # times a parameter's value: a first step this long is worth a look at the linear solution
 _BENIGN = 3  # a solve that changes the other parameters' effects by less than this factor has forgotten nothing
 _CANCELLING = 10  # times the residuals and the data: parts of a model that are larger mostly cancel each other
 _WORTH_A_PASS = 1e-3  # of the cost
@@ -33,8 +33,13 @@ _FREE_TO_CROSS = 1e-2  # of its start: a parameter that has come this near to ze
 _PATIENCE = 20  # plain iterations; fits that need more are in a curved valley
 
 
+class Linear(NamedTuple):
+    columns: Flags
+    amplitudes: Flags  # those that scale the effect of another parameter. A bad start for an offset does no harm
+
+
 class LinearParameters(NamedTuple):
-    find: Callable[[], Flags]  # called only if they are needed, since it may have to probe the model
+    find: Callable[[], Linear]  # called only if they are needed, since it may have to probe the model
     lack_starts: bool = False
 
 
@@ -43,12 +48,12 @@ def improve_start(here: Iterate, parameters: LinearParameters) -> bool:
     start = here.model.point
     is_too_large = start.cost > _TOO_LARGE**2 * start.signal
     must_solve = parameters.lack_starts or is_too_large
-    if not must_solve and not (is_suspicious := _is_suspicious(here)).any():
-        return False
-    linear = _free_linear(here, parameters)
-    if not (linear.any() if must_solve else (linear & is_suspicious).any()):
-        return False
+    if not must_solve:
+        is_suspicious = _is_suspicious(here)
+        if not (is_suspicious.any() and (is_suspicious & parameters.find().amplitudes).any()):
+            return False
 
+    linear = _free_linear(here, parameters)
     solved = solve_linear(here, start, linear, _WORTH_A_PASS)
     if solved is start:
         return False
@@ -75,7 +80,7 @@ def _is_suspicious(here: Iterate) -> Flags:
 
 
 def _free_linear(here: Iterate, parameters: LinearParameters) -> Flags:
-    return np.asarray(parameters.find() & (here.box.lower < here.box.upper))
+    return np.asarray(parameters.find().columns & (here.box.lower < here.box.upper))
 
 
 def _growths(here: Iterate, solved: Point, linear: Flags) -> Floats:

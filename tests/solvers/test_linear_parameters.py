@@ -45,7 +45,7 @@ def test_which_parameters_are_linear(case, derivatives):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gd.EngineWarning)
         problem = Problem(model, gd.Dataset(X, X), {"a": 0.7, "b": 1.3, "c": 2.1}, derivatives=derivatives)
-    found = "".join(np.array(list("abc"))[linear_columns(problem)])
+    found = "".join(np.array(list("abc"))[linear_columns(problem).columns])
     if case == "branches" and derivatives == "central":
         found = found.replace("c", "")  # a probe need not cross a point
     assert found == wanted
@@ -60,7 +60,8 @@ def test_linear_in_every_model_through_derived_parameters_and_by_element():
         [gd.Dataset(X, X)] * 2,
         {"p": [1, 2], "height": 3, "area": gd.Derived("2.5 * height"), "shift": 0.1},
     )
-    assert linear_columns(problem).tolist() == [True, False, True, False]
+    assert linear_columns(problem).columns.tolist() == [True, False, True, False]
+    assert linear_columns(problem).amplitudes.tolist() == [True, False, False, False]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -160,6 +161,7 @@ def test_of_two_factors_one_needs_a_start():
         gd.fit(model, data, {"scale": gd.Param(), "contrast": gd.Param()})
 
 
+@pytest.mark.slow
 def test_on_dask_from_a_checkpoint_and_saved(client, tmp_path):
     data, _ = decays(4)
     whole = gd.fit(decay, data, NO_STARTS)
