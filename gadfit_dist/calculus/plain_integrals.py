@@ -20,7 +20,7 @@ from ..integrals.integral import Quadrature, quadrature_of, stated_interval
 from ..integrals.numpy_driver import Estimate
 from ..integrals.numpy_panels import Range
 from ..integrals.oscillation import WINDOW_DEPTH
-from ..integrals.plain_calls import current_way
+from ..integrals.plain_calls import Way, current_way
 from ..integrals.shortfall import shortfall
 from ..tracing.branches import Scope
 from ..tracing.recording import trace_body
@@ -31,6 +31,7 @@ from .plain import TRACING_ERRORS, accept, trace_over_arrays
 _PROBES = 8  # positions at which a single integral's compiled integrand is compared with the function
 _GOLDEN = 0.3819660112501051  # fractions in such steps never repeat, and are never simple
 _AGREEMENT = 1e-6
+_MOST_PANELS_IN_HASTE = 16
 _MOST_PANELS_OF_A_CHECK = 300  # a check that needs more says that it cannot tell
 
 
@@ -152,10 +153,16 @@ def _plain_range(stated: Statement) -> Range:
 
 
 def _call_directly(stated: Statement, span: Range, numbers: Numbers) -> Estimate:
+    way = current_way()
+
+    def integrands(t: Floats) -> Floats:
+        way.budget.spend(t.size)
+        return np.asarray(call(t)[None])
+
     with np.errstate(all="ignore"):
         inside = np.broadcast_arrays(_positions(stated, _GOLDEN), *span.points)[0]
         call, shape = call_on_nodes(stated.f, inside[()])
-        return integrate_in(numbers, lambda t: call(t)[None], shape, span, stated.settings._replace(is_opaque=1))
+        return integrate_in(numbers, integrands, shape, span, stated.settings._replace(is_opaque=int(not way.is_hasty)))
 
 
 def _faded_directly(stated: Statement, span: Range, periods: float) -> Estimate:
@@ -188,6 +195,8 @@ def _directly(stated: Statement, span: Range, numbers: Numbers = DOUBLES) -> Any
         near, estimate = (_faded_directly(stated, span, periods) for periods in (2, 50))
         values, gap = estimate.values[0], abs(estimate.values[0] - near.values[0])
         missed = estimate.shortfalls[0] + np.where(gap > near.tolerance + estimate.tolerance, gap, 0)
+    if current_way().is_hasty:
+        return values[()]
     if numbers is not SKETCH and not np.isfinite(values).all():
         raise _not_finite(values, estimate.bad_nodes)
     return accept(values, missed)
@@ -207,15 +216,16 @@ def _not_finite(values: Floats, bad_nodes: Any) -> IntegrationError:
     )
 
 
-def _as_a_check(stated: Statement, least_rtol: float, reads_graph: bool) -> Any:
+def _as_a_check(stated: Statement, way: Way) -> Any:
     settings = stated.settings
+    most_panels = _MOST_PANELS_IN_HASTE if way.is_hasty else _MOST_PANELS_OF_A_CHECK
     stated = stated._replace(
         settings=settings._replace(
-            rtol=max(settings.rtol, least_rtol), max_panels=min(settings.max_panels, _MOST_PANELS_OF_A_CHECK)
+            rtol=max(settings.rtol, way.least_rtol), max_panels=min(settings.max_panels, most_panels)
         )
     )
     span: Range | None = _plain_range(stated)
-    if reads_graph and (found := _trace(stated)):
+    if way.reads_graph and (found := _trace(stated)):
         span = _range_from_graph(stated, *found)
     if span is None:
         raise IntegrationError("The integrand has places with no closed form, which the NumPy quadrature may miss.")
@@ -227,7 +237,7 @@ def of_numbers(stated: Statement) -> Any:
     if way.is_sketched:
         return _directly(stated, _plain_range(stated), SKETCH)
     if way.uses_numpy:
-        return _as_a_check(stated, way.least_rtol, way.reads_graph)
+        return _as_a_check(stated, way)
     found = _trace(stated)
     if found is None:
         return _directly(stated, _plain_range(stated))

@@ -2,10 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
+
+from ..errors import IntegrationError
+
+
+class Budget:
+    """The values of integrands that may still be computed."""
+
+    def __init__(self, nodes: float) -> None:
+        self._left = nodes
+
+    def spend(self, nodes: int) -> None:
+        self._left -= nodes
+        if self._left < 0:
+            raise IntegrationError("The NumPy quadrature needs more nodes than this check may spend.")
 
 
 class Way(NamedTuple):
@@ -13,6 +28,8 @@ class Way(NamedTuple):
     uses_numpy: bool = False
     least_rtol: float = 0.0
     reads_graph: bool = False
+    is_hasty: bool = False
+    budget: Budget = Budget(math.inf)
 
 
 class _State(threading.local):
@@ -37,13 +54,15 @@ def sketching() -> AbstractContextManager[None]:
     return _computed(Way(is_sketched=True))
 
 
-def numpy_quadrature(rtol: float = 0.0, reads_graph: bool = False) -> AbstractContextManager[None]:
+def numpy_quadrature(rtol: float = 0.0, reads_graph: bool = False, is_hasty: bool = False, most_nodes: float = math.inf) -> AbstractContextManager[None]:
     """Within this, the integrand itself is called on arrays of nodes. No kernel takes part, so it can check them.
 
     No integral is held to less than `rtol`. With `reads_graph`, the integrand is also traced, only to learn where to
-    cut its range; if its graph does not tell that in closed form, `IntegrationError` is raised.
+    cut its range; if its graph does not tell that in closed form, `IntegrationError` is raised. So it is when all
+    integrals together take more than `most_nodes`. A hasty one takes few panels, searches for nothing and returns
+    whatever it has: that is evidence only if it agrees with the value that is checked.
     """
-    return _computed(Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph))
+    return _computed(Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph, is_hasty=is_hasty, budget=Budget(most_nodes)))
 
 
 def current_way() -> Way:

@@ -30,6 +30,7 @@ from .problem import Problem, Term
 # Costs are in the engines' guessed seconds, which are counts of operations and not measurements.
 _SHARE = 0.05  # of the fit, for the audit
 _PASSES = 6  # that a quick fit takes
+_GAIN_OF_TABLES = 20
 _LEAST_BUDGET = 1e-4
 _NUMPY_SLOWDOWN = 10  # of two plain calls and the comparison against one pass, for each point
 _QUADRATURE_SLOWDOWN = 300  # the same with integrals
@@ -38,15 +39,24 @@ _QUADRATURE_COST = 1e-2  # the same with integrals
 _USUAL_DATASETS = 3  # the worst-fitting, the first and the last
 _MOST_DATASETS = 8
 _FEWEST_POINTS = (8, 4, 1)  # of a dataset: with no integral, with one level of them, with more
-# The NumPy quadrature, as its rtol and whether it reads the graph: each is tried only if the one before disagrees.
+# Each NumPy quadrature is tried only if the one before disagrees or fails.
 # An error estimate is so cautious that the first is usually good to eight digits.
-_QUADRATURES = ((1e-3, False), (1e-8, False), (1e-8, True))
+_QUADRATURES = (
+    partial(numpy_quadrature, rtol=1e-3, is_hasty=True, most_nodes=3e6),
+    partial(numpy_quadrature, rtol=1e-6, most_nodes=3e6),
+    partial(numpy_quadrature, rtol=1e-8, reads_graph=True, most_nodes=1e7),
+)
 _QUADRATURE_ACCURACY = 1e-8
 _MOST_POINTS = 4096
 _MOST_SINGLE_CALLS = 16  # of a function that takes one point at a time
-_LONG_FIT = 1.0  # a fit that is guessed to cost this much is audited at its start as well
+_LONG_FIT = 10.0  # a fit that is guessed to cost this much is audited at its start as well
 _NO_THRESHOLD = 1e100  # of a robust loss, which then leaves all residuals as they are
 _SEED = 0
+
+
+def _program_of(problem: Problem, term: Term) -> Program | None:
+    """None for a derived parameter, which is in no pass."""
+    return next((chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine), None)
 
 
 class _TakesOnePoint(Exception):
@@ -80,12 +90,11 @@ class _Sample(Subject):
         if nesting:
             self.traits = self.traits._replace(accuracy=max(self.traits.accuracy, _QUADRATURE_ACCURACY))
         # A function may hide its integrals from the engine that is audited; those keep their own tolerance.
-        self._quadratures = list(_QUADRATURES) if nesting else [(0.0, False)]
+        self._quadratures = list(_QUADRATURES) if nesting else [partial(numpy_quadrature)]
         self._model = term.model
         self._x = x
         self.inputs = [np.concatenate(row) for row in zip(*x, strict=True)]
-        programs = (chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine)
-        self._program = next(programs, None)
+        self._program = _program_of(problem, term)
 
     def _nudged(self, rows: list[Floats], nudge: float) -> list[Floats]:
         """By a fraction of x, or of its range if it is far from zero."""
@@ -96,7 +105,7 @@ class _Sample(Subject):
         parts = []
         for rows, uniforms in zip(self._x, parameters, strict=True):
             call = call_on_array if self._takes_arrays else call_plain
-            with numpy_quadrature(*self._quadratures[0]):
+            with self._quadratures[0]():
                 part = call(self._model, self._nudged(rows, nudge) if nudge else rows, uniforms)
             if part is None:
                 raise _TakesOnePoint
@@ -151,7 +160,9 @@ class _Sample(Subject):
 
 def _fit_cost(problem: Problem, term: Term) -> float:
     share_of_points = problem.points * len(term.numbers) / len(problem.datasets)
-    return _PASSES * share_of_points * term.choice.engine.seconds_per_point
+    cost = _PASSES * share_of_points * term.choice.engine.seconds_per_point
+    program = _program_of(problem, term)
+    return cost / _GAIN_OF_TABLES if program and any(program.tables) else cost
 
 
 def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
