@@ -13,6 +13,8 @@ from ..ad.evaluate import DOUBLES, Numbers, evaluate
 from ..ad.graph import Node, placeholder, postorder
 from ..ad.zeros import value_at
 from ..arrays import Floats
+from ..engines.numeric import call_on_nodes, run_compiled
+from ..engines.plain import TRACING_ERRORS, accept, trace_over_arrays
 from ..errors import EngineWarning, IntegrationError, warn
 from ..integrals import planning
 from ..integrals.evaluation import SKETCH, integrate_in
@@ -25,8 +27,6 @@ from ..integrals.shortfall import shortfall
 from ..tracing.branches import Scope
 from ..tracing.recording import trace_body
 from ..tracing.tracer import Tracer, as_tracer, elementwise
-from .numeric import call_on_nodes, run_compiled
-from .plain import TRACING_ERRORS, accept, trace_over_arrays
 
 _PROBES = 8  # positions at which a single integral's compiled integrand is compared with the function
 _GOLDEN = 0.3819660112501051  # fractions in such steps never repeat, and are never simple

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,12 +20,14 @@ from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Kernel, Segments, kernel_for
 from ..kernels.machine import current_target
-from ..problem.losses import LOSSES
 from ..tracing.tracer import Tracer, as_tracer
 from .accuracy import accuracy_of
 from .base import Engine, Rows, input_nodes
 from .economy import Economy, KernelWithEconomy, Savings
 from .model import Signature
+
+# From the model's value, y, sigma and a threshold: the residual, the factor of the slopes, and some sums.
+Loss = Callable[[Tracer, Tracer, Tracer, Tracer], tuple[object, object, Sequence[object]]]
 
 _LARGEST_DENSE_ARRAY = 40  # free entries of a table; a point that reads a longer one gets a sparse row
 _SECONDS_PER_NODE = 3e-10
@@ -154,11 +156,11 @@ class CompiledEngine(Engine):
         kernel = self._kernel("curvature", segments.own.shape[1])
         return np.asarray(kernel.evaluate(both, np.concatenate([values, direction]), cancel)[0])
 
-    def _fused_graph(self, loss: str, has_sigma_row: bool) -> tuple[Sequence[Node], ...]:
+    def _fused_graph(self, loss: Loss, has_zero_weights: bool, has_sigma_row: bool) -> tuple[Sequence[Node], ...]:
         y, sigma, threshold, unused = (placeholder(name) for name in ("y", "sigma", "threshold", "unused"))
-        weighed = LOSSES[loss](*(Tracer(node, -1) for node in (self._value, y, sigma, threshold)))
-        residual, scale, *sums = (as_tracer(part).nodes for part in (weighed.residual, weighed.scale, *weighed.sums))
-        product = mulz if loss == "poisson" else Node.__mul__  # where no counts are expected, the row is zero
+        *row, terms = loss(*(Tracer(node, -1) for node in (self._value, y, sigma, threshold)))
+        residual, scale, *sums = (as_tracer(part).nodes for part in (*row, *terms))
+        product = mulz if has_zero_weights else Node.__mul__  # such a row is zero, whatever its slopes are
         missed = self._shortfalls if self.reports_shortfalls else [ZERO, ZERO]
         outputs = [
             *(ZERO if slope is ZERO else product(scale, slope) for slope in self._slopes),
@@ -170,12 +172,12 @@ class CompiledEngine(Engine):
             return [unused, *self._uniforms, threshold], [*self._x, y, sigma], outputs
         return [sigma, *self._uniforms, threshold], [*self._x, y], outputs
 
-    def fused(self, loss: str, has_sigma_row: bool) -> Staged | KernelWithEconomy:
+    def fused(self, loss: Loss, has_zero_weights: bool, has_sigma_row: bool) -> Staged | KernelWithEconomy:
         """Model, derivatives and loss in one kernel, whose outputs fold to the normal equations.
 
         The uniforms are sigma, the model's, and the loss's threshold. The inputs are x, y and perhaps sigma.
         """
-        return self._kernel("fused", loss, has_sigma_row)
+        return self._kernel("fused", loss, has_zero_weights, has_sigma_row)
 
 
 @lru_cache(maxsize=256)

@@ -12,14 +12,24 @@ import numpy as np
 from ..ad.graph import postorder
 from ..arrays import Floats
 from ..equations.staged import is_compilable
-from ..errors import EngineWarning, warn
+from ..errors import EngineWarning, ModelError, warn
 from ..tracing.branches import Scope, Untraceable, size_limit
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import trace_vector
 from ..tracing.tracer import Tracer
 from .accuracy import Traits, traits_of
 from .audit import Linearisation, Mismatch, Subject, find_mismatch
-from .choice import COMPILED, DIFFERENCED, INTERPRETED, Candidates, Choice, Rejection, as_cause, choose_engine
+from .choice import (
+    COMPILED,
+    DIFFERENCED,
+    INTERPRETED,
+    Candidates,
+    Choice,
+    Rejection,
+    as_cause,
+    choose_engine,
+    failed_stand_ins,
+)
 from .compiled_vectors import Compiled
 from .equivalents import FOR_DUALS
 from .forward import opaque_call_from, traits_from
@@ -169,7 +179,13 @@ def solve_audited(
     choice = first = choose_engine(candidates, derivatives)
     if choice.setback:
         warn(f"The function {choice.setback}", EngineWarning)
-    outcome = solve(choice.engine)
+    try:
+        outcome = solve(choice.engine)
+    except ModelError as error:
+        if (rejection := failed_stand_ins(choice, error)) is None:
+            raise
+        choice = choose_engine(candidates, derivatives, rejection)
+        outcome = solve(choice.engine)
     while rejection := candidates.audit(choice, outcome.x, is_scalar):
         choice = choose_engine(candidates, derivatives, rejection)
         outcome = solve(choice.engine)

@@ -54,7 +54,9 @@ def sketching() -> AbstractContextManager[None]:
     return _computed(Way(is_sketched=True))
 
 
-def numpy_quadrature(rtol: float = 0.0, reads_graph: bool = False, is_hasty: bool = False, most_nodes: float = math.inf) -> AbstractContextManager[None]:
+def numpy_quadrature(
+    rtol: float = 0.0, reads_graph: bool = False, is_hasty: bool = False, most_nodes: float = math.inf
+) -> AbstractContextManager[None]:
     """Within this, the integrand itself is called on arrays of nodes. No kernel takes part, so it can check them.
 
     No integral is held to less than `rtol`. With `reads_graph`, the integrand is also traced, only to learn where to
@@ -62,7 +64,9 @@ def numpy_quadrature(rtol: float = 0.0, reads_graph: bool = False, is_hasty: boo
     integrals together take more than `most_nodes`. A hasty one takes few panels, searches for nothing and returns
     whatever it has: that is evidence only if it agrees with the value that is checked.
     """
-    return _computed(Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph, is_hasty=is_hasty, budget=Budget(most_nodes)))
+    return _computed(
+        Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph, is_hasty=is_hasty, budget=Budget(most_nodes))
+    )
 
 
 def current_way() -> Way:

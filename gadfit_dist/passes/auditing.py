@@ -15,11 +15,11 @@ import numpy as np
 from ..arrays import Floats
 from ..engines.audit import Linearisation, Subject, find_mismatch
 from ..engines.base import SegmentFailure
-from ..engines.choice import FailedAudit, Rejection, choose_engine, failed_stand_ins
+from ..engines.choice import Rejection, failed_stand_ins
 from ..engines.compiled import CompiledEngine
 from ..engines.finite_difference import call_on_array, call_plain, means_undefined
-from ..engines.for_models import ModelCandidates, spread_points
-from ..errors import EngineWarning, ModelError, warn
+from ..engines.for_models import spread_points
+from ..errors import ModelError
 from ..integrals.plain_calls import numpy_quadrature
 from ..kernels.kernel import NEVER, Segments
 from ..problem.dataset import Dataset
@@ -133,7 +133,7 @@ class _Sample(Subject):
         engine = program.engine
         if engine.savings.are_possible:  # then the fit's kernel is one that takes its tolerance as it runs
             engine = engine.with_economy(engine.savings.direct(self.traits.accuracy, program.tables))
-        kernel = engine.fused(program.loss, program.has_sigma_row)
+        kernel = program.fused(engine)
         outputs = kernel.evaluate(Segments(inputs, self.offsets, self._own, self._term.common), values)
         count = len(program.engine.active)
         slopes, residual = outputs[:count], outputs[count]
@@ -217,7 +217,7 @@ def _sample_x(problem: Problem, term: Term, rows: list[int], points: int) -> lis
     datasets = [problem.datasets[number] for number in term.numbers[rows].tolist()]
     lazy = [dataset for dataset in datasets if dataset.is_lazy]
     counts = [points if term.choice.engine.splits_datasets else len(dataset) for dataset in lazy]
-    fetched = iter(problem._fetch(partial(_read_lazily, lazy, counts)) if lazy else ())
+    fetched = iter(problem.fetch(partial(_read_lazily, lazy, counts)) if lazy else ())
     return [next(fetched) if d.is_lazy else _thinned(term, d.as_real().x_rows, points) for d in datasets]
 
 
@@ -258,18 +258,8 @@ def _audit_derived(problem: Problem, name: str, values: Floats) -> Rejection | N
     return _verdict(sample, term, [f"(the element of the derived parameter {name!r})"] * len(rows))
 
 
-def _replace_engine(problem: Problem, term: Term, example: Dataset, rejection: Rejection) -> None:
-    x = problem._fetch(partial(example.sample_x, 2**17)) if example.is_lazy else example.as_real().x_rows
-    arguments = term.model, term.choice.engine.active, term.own_uniforms.shape[1], False, None, lambda: x
-    candidates = ModelCandidates(*arguments, term.uniform_places(0), problem.start, problem.lower, problem.upper)
-    term.choice = choose_engine(candidates, "exact", rejection)
-
-
 def warn_of_replaced_engines(problem: Problem) -> None:
-    for term in [*problem.terms, *(derived.term for derived in problem.derived_terms.values())]:
-        if isinstance(term.choice.cause, FailedAudit):
-            warn(f"The model {term.choice.setback}", EngineWarning)
-            return
+    problem.warn_of_slow_engines()
 
 
 def is_long_fit(problem: Problem) -> bool:
@@ -284,15 +274,13 @@ def replace_faulty_engines(
     `misfit` is the chi2 of each dataset, where that is known. `error` is what a pass has raised at these values.
     """
     has_replaced = False
-    for term in problem.data_terms:
+    for number, term in enumerate(problem.data_terms):
         rejection = failed_stand_ins(term.choice, error) if error else None
         if term.choice.needs_audit and (rejection := rejection or _audit_data(problem, term, values, misfit)):
-            _replace_engine(problem, term, problem.datasets[term.numbers[0]], rejection)
-            for cached in ("chunks", "assembler"):
-                vars(problem).pop(cached, None)
+            problem.replace_engine(number, rejection)
             has_replaced = True
     for name, (term, _, _) in problem.derived_terms.items():
         if term.choice.needs_audit and (rejection := _audit_derived(problem, name, values)):
-            _replace_engine(problem, term, Dataset([0], [0]), rejection)
+            problem.replace_derived_engine(name, rejection)
             has_replaced = True
     return has_replaced

@@ -18,6 +18,7 @@ from ..engines.compiled import CompiledEngine
 from ..engines.economy import NO_TABLES, Economy, KernelWithEconomy, Tables
 from ..equations.staged import Staged
 from ..kernels.kernel import Cancel, Segments
+from ..problem.losses import LOSSES
 from .answers import Answer, Part
 from .chunk_data import Columns, Piece, read_pieces
 from .chunk_data import check_counts as check_counts
@@ -45,6 +46,10 @@ class Program:
     def with_economy(self, economy: Economy) -> Program:
         assert isinstance(self.engine, CompiledEngine)
         return replace(self, engine=self.engine.with_economy(economy))
+
+    def fused(self, engine: CompiledEngine) -> Staged | KernelWithEconomy:
+        """The kernel of the model and this loss together, from the program's engine or a thriftier twin of it."""
+        return engine.fused(LOSSES[self.loss], self.loss == "poisson", self.has_sigma_row)
 
     @cached_property
     def own_active(self) -> list[int]:
@@ -172,7 +177,7 @@ class Chunk:
         program = self.program
         if not isinstance(program.engine, CompiledEngine) or program.is_correlated:
             return None
-        return program.engine.fused(program.loss, program.has_sigma_row)
+        return program.fused(program.engine)
 
     def _with_economy(self, economy: Economy) -> Chunk:
         """A twin for one pass. It shares the segments, which keep their sorted points from pass to pass."""

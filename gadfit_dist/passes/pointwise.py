@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices, sum_by_index
-from ..calculus.plain import ADVICE
+from ..engines.plain import ADVICE
 from ..errors import IntegrationError
 from ..execution.threads import ThreadExecutor
 from ..kernels.kernel import Cancel

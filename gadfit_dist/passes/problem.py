@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..engines.base import Engine
+from ..engines.choice import DERIVATIVES, ENGINES, Choice, FailedAudit, Rejection, choose_engine
 from ..engines.compiled import CompiledEngine
-from ..engines.selection import Choice, Setting, choose_engine
+from ..engines.for_models import ModelCandidates
+from ..engines.model import Call
 from ..errors import EngineWarning, InputError, ModelError, require_choice, warn
 from ..problem.dataset import Dataset
-from ..problem.dataset_table import examples_of, real_datasets, subset_of
+from ..problem.dataset_table import examples_of, real_datasets, real_points_of, subset_of
 from ..problem.inputs import Data, Models, Parameters
-from ..problem.model import Call
 from ..problem.priors import element_of, redrawn
 from ..problem.statement import Binding, Statement
 from ..problem.values import all_values
@@ -26,10 +28,10 @@ from .chunk import Chunk, Program
 from .chunking import make_chunks
 from .dearness import dearness
 
-ENGINES = ("compiled", "interpreted", "finite-difference")  # the fastest first
 Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may be read
 
-_LAZY_SAMPLE = 16  # rows of a lazy dataset that are fetched, to try the engine on
+_LAZY_SAMPLE = 16  # rows of a lazy dataset that are fetched, to count the work of a point
+_LAZY_TRIAL = 2**17  # the same, to try a model that does not compile
 _SETBACKS_SHOWN = 3
 _ELEMENTS = Dataset([0], [0])  # the kind of data of a prior or a derived parameter: x is an element's index
 
@@ -38,7 +40,7 @@ _ELEMENTS = Dataset([0], [0])  # the kind of data of a prior or a derived parame
 class Term(Binding):
     """One model and the datasets that it describes; or one prior, as a model of the parameter itself."""
 
-    choice: Choice
+    choice: Choice[Engine]
     prior_data: list[Dataset] = field(default_factory=list)
     dearness: float = 1.0  # the counted work of a point over the engine's guess
 
@@ -82,16 +84,17 @@ class Problem(Statement):
         allow_sparse: bool = True,
         fetch: Fetch = lambda read: read(),
     ) -> None:
-        require_choice("derivatives", derivatives, ("exact", "central", "forward"))
+        require_choice("derivatives", derivatives, DERIVATIVES)
         super().__init__(model, data, params, loss, nan_policy, dense)
         self._derivatives = derivatives
         self._allow_sparse = allow_sparse
-        self._fetch = fetch
+        self.fetch = fetch
+        self._has_warned = False
         self.terms = [self._data_term(call, numbers) for call, numbers in self.groups]
         self.terms += [self._prior_term(name) for name in self.priors]
         self.derived_terms = {name: self._derived_term(name) for name in self.derived}
         self.check_data()
-        self._warn_of_slow_engines()
+        self.warn_of_slow_engines()
 
     def _data_term(self, call: Call, numbers: Indices) -> Term:
         first = self.datasets[numbers[0]]
@@ -104,11 +107,11 @@ class Problem(Statement):
                 error.add_note(f"Raised by the model for {first.label(numbers[0])}, at the start values.")
             raise
 
-    def _sample_of(self, dataset: Dataset) -> list[Floats] | None:
+    def _sample_of(self, dataset: Dataset, most_lazy_rows: int = _LAZY_SAMPLE) -> list[Floats] | None:
         """Rows of x: all if they are in memory. None if they are lazy and gone, as a saved result's may be."""
         if not dataset.is_lazy:
             return dataset.as_real().x_rows
-        sample: list[Floats] | None = self._fetch(partial(dataset.sample_x, _LAZY_SAMPLE))
+        sample: list[Floats] | None = self.fetch(partial(dataset.sample_x, most_lazy_rows))
         return sample
 
     def _dearness(self, term: Term) -> float:
@@ -134,28 +137,53 @@ class Problem(Statement):
         numbers = np.arange(len(self.datasets) if is_local else 1)
         return DerivedTerm(self._element_term(name, numbers), shape, is_local)
 
-    def _with_engine(self, binding: Binding, example: Dataset, derivatives: str) -> Term:
-        def rows() -> list[Floats]:
-            return self._sample_of(example) or [np.ones(2)] * binding.model.signature.rows
+    def _with_engine(
+        self, binding: Binding, example: Dataset, derivatives: str, rejection: Rejection | None = None
+    ) -> Term:
+        def read_x() -> list[Floats]:
+            return self._sample_of(example, _LAZY_TRIAL) or [np.ones(2)] * binding.model.signature.rows
 
         is_free = self.layout.is_free
         is_own_free = is_free[binding.own_uniforms].any(axis=0)
         free = np.flatnonzero(np.concatenate([is_own_free, is_free[binding.common_uniforms]]))
-        setting = Setting(
+        candidates = ModelCandidates(
             model=binding.model,
             free=tuple(free.tolist()),
             own=binding.own_uniforms.shape[1],
             allow_sparse=self._allow_sparse and not example.is_correlated,
-            x=rows,
-            uniforms=self.start[binding.uniform_places(0)],
+            common_length=None if example is _ELEMENTS else self._common_length(binding),
+            read_x=read_x,
+            places=binding.uniform_places(0),
+            start=self.start,
             lower=self.lower,
             upper=self.upper,
         )
-        return Term(binding.model, binding.numbers, binding.own, binding.common, choose_engine(setting, derivatives))
+        choice = choose_engine(candidates, derivatives, rejection)
+        return Term(binding.model, binding.numbers, binding.own, binding.common, choice)
 
-    def _warn_of_slow_engines(self) -> None:
-        setbacks = list(dict.fromkeys(term.choice.setback for term in self.terms if term.choice.setback))
-        if setbacks:
+    def _common_length(self, binding: Binding) -> int | None:
+        lengths = real_points_of(subset_of(self.datasets, binding.numbers))
+        return int(lengths[0]) // binding.model.signature.repeats if (lengths == lengths[0]).all() else None
+
+    def replace_engine(self, number: int, rejection: Rejection) -> None:
+        """Give a term of the data the next engine after one that has failed its audit."""
+        term = self.terms[number]
+        self.terms[number] = self._with_engine(term, self.datasets[term.numbers[0]], self._derivatives, rejection)
+        for name in ("chunks", "assembler"):
+            vars(self).pop(name, None)
+
+    def replace_derived_engine(self, name: str, rejection: Rejection) -> None:
+        derived = self.derived_terms[name]
+        self.derived_terms[name] = derived._replace(term=self._with_engine(derived.term, _ELEMENTS, "exact", rejection))
+
+    def warn_of_slow_engines(self) -> None:
+        """Once for a fit: when it is set up, or else at its end, if an audit has changed an engine."""
+        choices = [term.choice for term in self.terms]
+        audited = (derived.term.choice for derived in self.derived_terms.values())
+        choices += [choice for choice in audited if isinstance(choice.cause, FailedAudit)]
+        setbacks = list(dict.fromkeys(choice.setback for choice in choices if choice.setback))
+        if setbacks and not self._has_warned:
+            self._has_warned = True
             warn("\n".join(f"The model {setback}" for setback in setbacks[:_SETBACKS_SHOWN]), EngineWarning)
 
     @property
@@ -208,7 +236,7 @@ class Problem(Statement):
 
     def __getstate__(self) -> dict[str, object]:
         """A copy cuts its own chunks, and has no client to fetch through."""
-        return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "_fetch")}
+        return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "fetch")}
 
     def with_datasets(self, datasets: Sequence[Dataset | None]) -> Problem:
         """The same problem for other data of the same kind. A dataset that is None takes no part."""

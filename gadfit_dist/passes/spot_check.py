@@ -57,7 +57,7 @@ def _output(program: Program, segments: Segments, values: Floats, cancel: Cancel
     assert isinstance(engine, CompiledEngine)
     if not _is_fused(program):
         return engine.rows(segments, values, cancel).value
-    outputs = engine.fused(program.loss, program.has_sigma_row).evaluate(segments, values, cancel)
+    outputs = program.fused(engine).evaluate(segments, values, cancel)
     return np.asarray(outputs[len(engine.active)])
 
 

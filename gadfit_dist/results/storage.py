@@ -16,6 +16,7 @@ from ..ad.tape import Tape
 from ..archive import FilePath, read_archive, write_archive
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
+from ..engines.model import Signature
 from ..engines.numeric import run_compiled
 from ..errors import InputError
 from ..execution.protocol import WorkerLoad
@@ -26,7 +27,6 @@ from ..linalg.structure import Structure
 from ..passes.problem import Problem, Term
 from ..problem.dataset import Dataset, RuleColumn
 from ..problem.layout import Layout
-from ..problem.model import Signature
 from ..problem.origin import Origin
 from ..problem.parameters import Local, Param
 from ..problem.sources import AbsentColumn, HdfColumn, NpyColumn, ParquetColumn, RowNumbers, Source
