@@ -48,7 +48,7 @@ def _bracketed(f: Function, slope: Function, lower: Number, upper: Number) -> Nu
         bracket = _Bracket(*state)
         return bracket.last_step > 2 * EPSILON * abs(bracket.x)
 
-    def narrowed(state: tuple[Number, ...]) -> _Bracket:
+    def narrowed(state: Number) -> _Bracket:
         x, negative, positive, last_step = state
         value = f(x)
         is_below: Number = value < 0

@@ -156,10 +156,10 @@ class Cvode:
         """With the absolute ones as `atol` holds them now."""
         _check(self._sundials.CVodeSVtolerances(self.memory, rtol, self._tolerances))
 
-    def restart(self, time: float, stop: float, first_step: float, longest: float) -> None:
-        """Go on from the present state as from an initial value, and take no step beyond `stop`."""
+    def restart(self, stop: float, first_step: float, longest: float) -> None:
+        """Go on from the present state as from an initial value at time 0, and take no step beyond `stop`."""
         sundials = self._sundials
-        _check(sundials.CVodeReInit(self.memory, time, self.state_vector))
+        _check(sundials.CVodeReInit(self.memory, 0.0, self.state_vector))
         _check(sundials.CVodeSetInitStep(self.memory, first_step))
         _check(sundials.CVodeSetMaxStep(self.memory, longest))
         _check(sundials.CVodeSetStopTime(self.memory, stop))

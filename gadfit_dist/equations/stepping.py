@@ -15,8 +15,9 @@ from ..kernels.ir import DOUBLE, FLAG, INTEGER, POINTER, STATUS, Function, Modul
 from ..kernels.machine import Routine, Target, compiled_once
 from .cvode import ONE_STEP, ROOT_FOUND, STEP_TAKEN
 
-# A step's record: where it ends, the work done up to there, its order, and the states' derivatives up to that order.
-END, WORK, ORDER, DERIVATIVES = range(4)
+# A step's record: where it ends, and how far that was rounded up; the work done up to there; its order; and the
+# states' derivatives up to that order.
+END, ROUNDING, WORK, ORDER, DERIVATIVES = range(5)
 
 _RETRY_WITH_SHORTER_STEP = 1  # what a callback tells CVODE
 
@@ -43,7 +44,8 @@ _COUNTS = (
 )
 _NUMBERS = (
     "direction",  # 1 or -1. Ends and positions are times multiplied by it, so that they always ascend
-    "time",
+    # CVODE's clock runs from the last restart, so that its steps are not rounded like a large time.
+    *("origin", "elapsed"),
     *("work", "work_at_last_found", "max_steps"),
 )
 _ELEMENTS = dict.fromkeys(_ADDRESSES, POINTER) | dict.fromkeys(_COUNTS, INTEGER) | dict.fromkeys(_NUMBERS, DOUBLE)
@@ -82,8 +84,8 @@ class _Writer:
     def modes(self) -> Value:
         return self["inputs"] + 1 + self["state_count"]
 
-    def set_inputs(self, time: Value, states: Value) -> None:
-        self["inputs"][0] = time
+    def set_inputs(self, elapsed: Value, states: Value) -> None:
+        self["inputs"][0] = self["origin"] + elapsed
         self.copy(self.call("get_data", POINTER, states), self["inputs"] + 1, self["state_count"])
 
     def run(self, name: str, outputs: Value) -> None:
@@ -98,10 +100,10 @@ class _Writer:
 
 def _rates_callback() -> Function:
     f = Module().function(DOUBLE, POINTER, POINTER, POINTER)
-    time, states, rate_vector, frame = f.parameters
+    elapsed, states, rate_vector, frame = f.parameters
     status, solve = f.returns_status(), _Writer(f, frame)
     rates = solve.call("get_data", POINTER, rate_vector)
-    solve.set_inputs(time, states)
+    solve.set_inputs(elapsed, states)
     solve.run("rates", rates)
     solve["is_not_finite"] = 0
     f.return_if(solve.all_finite(rates))
@@ -120,10 +122,10 @@ def _rates_callback() -> Function:
 
 def _jacobian_callback() -> Function:
     f = Module().function(DOUBLE, POINTER, POINTER, POINTER, POINTER, POINTER, POINTER, POINTER)
-    time, states, _, matrix, frame, *_ = f.parameters
+    elapsed, states, _, matrix, frame, *_ = f.parameters
     f.returns_status()
     solve = _Writer(f, frame)
-    solve.set_inputs(time, states)
+    solve.set_inputs(elapsed, states)
     solve.run("slopes", solve["outputs"])
     data = solve.call("get_matrix_data", POINTER, matrix)
     with f.range(0, solve["entry_count"]) as i:
@@ -137,10 +139,10 @@ def _jacobian_callback() -> Function:
 def _root_callback() -> Function:
     """1 while every switch equals its mode, and else -1. CVODE finds where that changes by bisection."""
     f = Module().function(DOUBLE, POINTER, POINTER, POINTER)
-    time, states, result, frame = f.parameters
+    elapsed, states, result, frame = f.parameters
     f.returns_status()
     solve = _Writer(f, frame)
-    solve.set_inputs(time, states)
+    solve.set_inputs(elapsed, states)
     solve.run("switches", solve["outputs"])
     result[0] = 1.0
     with f.range(0, solve["mode_count"]) as i:
@@ -153,10 +155,10 @@ def _root_callback() -> Function:
 
 def _take_step(solve: _Writer, leave_if: Callable[[Value], None]) -> None:
     f, integrator, spare = solve.f, solve["integrator"], solve["spare_vector"]
-    solve.call("set_shortest_step", STATUS, integrator, EPSILON * abs(solve["time"]))
+    solve.call("set_shortest_step", STATUS, integrator, EPSILON * abs(solve["elapsed"]))
     # Taking one step, CVODE reads only the direction from this. So its steps do not depend on the request.
-    ahead = solve["time"] + solve["direction"] * (abs(solve["time"]) + 1)
-    arguments = integrator, ahead, solve["state_vector"], solve.address_of("time"), f.constant(ONE_STEP, STATUS)
+    ahead = solve["elapsed"] + solve["direction"] * (abs(solve["elapsed"]) + 1)
+    arguments = integrator, ahead, solve["state_vector"], solve.address_of("elapsed"), f.constant(ONE_STEP, STATUS)
     solve["flag"] = solve.call("take_step", STATUS, *arguments).cast("sext", INTEGER)
     leave_if(solve["flag"] < 0)
     solve["free_steps"] = solve["free_steps"] - 1
@@ -165,12 +167,14 @@ def _take_step(solve: _Writer, leave_if: Callable[[Value], None]) -> None:
     solve.call("get_order", STATUS, integrator, order_slot)
     order = order_slot.load(element=STATUS).cast("sext", INTEGER)
     record = solve["records"] + solve["record_count"] * solve["record_length"]
-    record[END] = solve["direction"] * solve["time"]
+    time = solve["origin"] + solve["elapsed"]
+    record[END] = solve["direction"] * time
+    record[ROUNDING] = (time - solve["origin"]) - solve["elapsed"]
     record[WORK] = solve["work"]
     record[ORDER] = order.to_double()
     with f.range(0, order + 1) as k:
         f.call(solve["set_data"], record + DERIVATIVES + k * solve["state_count"], spare)
-        solve.call("get_derivative", STATUS, integrator, solve["time"], k.cast("trunc", STATUS), spare)
+        solve.call("get_derivative", STATUS, integrator, solve["elapsed"], k.cast("trunc", STATUS), spare)
     solve["record_count"] = solve["record_count"] + 1
     leave_if(solve["flag"].equals(ROOT_FOUND))  # before the step is read, since it may be taken back
 
@@ -179,7 +183,7 @@ def _interpolate(solve: _Writer, record: Value, position: Value, states: Value) 
     """Taylor's polynomial about the end of the step."""
     f, count = solve.f, solve["state_count"]
     order = record[ORDER].to_integer()
-    offset = solve["direction"] * (position - record[END])
+    offset = solve["direction"] * (position - record[END]) + record[ROUNDING]
     solve.copy(record + DERIVATIVES + order * count, states, count)
     with f.range(0, order) as done:
         k = order - done

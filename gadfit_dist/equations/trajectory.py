@@ -20,7 +20,7 @@ from ..kernels.kernel import NEVER, Cancel
 from ..kernels.machine import current_target
 from . import cvode
 from .right_side import Map, RightSide
-from .stepping import DERIVATIVES, END, ORDER, WORK, Frame, stepping_routines
+from .stepping import DERIVATIVES, END, ORDER, ROUNDING, WORK, Frame, stepping_routines
 
 Number = TypeVar("Number", float, Node)
 Numbers = tuple[float, ...]
@@ -157,6 +157,10 @@ class Trajectory:
         frame.state_vector = self._integrator.state_vector
         frame.spare_vector = self._integrator.spare_vector
 
+    @property
+    def _time(self) -> float:
+        return float(self._frame.origin + self._frame.elapsed)
+
     # Events.
 
     def _evaluate(self, function: Map, time: float, state: Floats, modes: Floats) -> Floats:
@@ -226,14 +230,16 @@ class Trajectory:
         self._is_repeating = found_place < math.inf
         self._restarted_at = position
         frame = self._frame
-        frame.time = time
+        frame.origin = time
+        frame.elapsed = 0
         frame.flag = cvode.STEP_TAKEN
         stop = min(self._next_place, sys.float_info.max / 4)
         stop -= nudge(abs(stop))
         if stop <= position + nudge(abs(position)):  # there is no room for a step
             frame.flag = cvode.STOP_REACHED
             return
-        self._integrator.restart(time, direction * stop, direction * self._first_step(time), self._conditions.max_step)
+        first_step = direction * self._first_step(time)
+        self._integrator.restart(direction * (stop - position), first_step, self._conditions.max_step)
 
     def _first_step(self, time: float) -> float:
         step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
@@ -242,12 +248,12 @@ class Trajectory:
         for rate, state, atol in zip(rates, self._state.tolist(), self._conditions.tolerances, strict=True):
             if (room := abs(state) + atol / self.right_side.options.rtol) < step * abs(rate) < math.inf:
                 step = room / abs(rate)
-        return max(step, 2 * EPSILON * abs(time), sys.float_info.min)
+        return max(step, sys.float_info.min)
 
     def _has_crossed_unforeseen_time(self) -> bool:
         """Whether the last step ran into a switch of time alone. If that marks a pulse, it may have missed half."""
         modes = self._modes.copy()
-        switches = self._evaluate(self.right_side.switches, self._frame.time, self._state, modes)
+        switches = self._evaluate(self.right_side.switches, self._time, self._state, modes)
         return not self._is_repeating and bool((_differ(switches, modes) & self.right_side.is_timed).any())
 
     def _repeat_last_step(self, stop: float) -> None:
@@ -264,7 +270,7 @@ class Trajectory:
             self._instant_events = 0
             self._pass(self._next_place)
             return
-        position = self._direction * frame.time
+        position = self._direction * self._time
         if self._has_crossed_unforeseen_time():
             self._repeat_last_step(stop=position)
             return
@@ -272,12 +278,12 @@ class Trajectory:
         self._instant_events = self._instant_events + 1 if is_instant else 0
         if self._instant_events > _ENDLESS_EVENTS:
             self._failure = Failure(
-                frame.time,
+                self._time,
                 "a switch that depends on the state flips back and forth without end, since the rates on both of its "
                 "sides lead to it. Smooth that switch, for example with np.tanh",
             )
             return
-        self._switch(frame.time)
+        self._switch(self._time)
         self._restart(position)
 
     def _is_at_unseen_jump(self, position: float, leap: float) -> bool:
@@ -291,15 +297,15 @@ class Trajectory:
 
     def _handle_failure(self) -> None:
         frame = self._frame
-        position = self._direction * frame.time
+        position = self._direction * self._time
         leap = _LEAP_IN_ROUNDINGS * EPSILON * abs(position)
         if frame.is_not_finite:
-            self._failure = Failure(frame.time, "the rates are not finite there")
+            self._failure = Failure(self._time, "the rates are not finite there")
         elif self._is_at_unseen_jump(position, leap):  # as in a right-hand side that cannot be traced
             frame.work += 1
             self._pass(min(position + leap, self._next_place))
         else:
-            self._failure = Failure(frame.time, cvode.describe_failure(frame.flag), may_be_tolerance=True)
+            self._failure = Failure(self._time, cvode.describe_failure(frame.flag), may_be_tolerance=True)
 
     # Steps.
 
@@ -307,6 +313,7 @@ class Trajectory:
         """A record in which the state stays as it is."""
         record = self.records[self._frame.record_count]
         record[END] = end
+        record[ROUNDING] = 0
         record[WORK] = self._frame.work
         record[ORDER] = 0
         record[DERIVATIVES : DERIVATIVES + len(self._state)] = self._state
@@ -350,8 +357,10 @@ class Trajectory:
             if frame.found_count == frame.position_count:
                 break
             if frame.is_over_budget:
-                time = self._direction * self.records[frame.cursor, END]
-                return Failure(time, f"it took more than max_steps = {frame.max_steps:.0f} steps")
+                before, end = self.records[frame.cursor - 1 : frame.cursor + 1, END].tolist()
+                is_creeping = end - before < _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(end)
+                reason = f"it took more than max_steps = {frame.max_steps:.0f} steps"
+                return Failure(self._direction * end, reason, may_be_tolerance=is_creeping)
             if self._failure:
                 return self._failure
             self._make_room()

@@ -18,9 +18,10 @@ from ..ad.library_calls import LibraryCall
 from ..ad.special_functions import COMPLEX_CALLS, REAL_CALLS
 from .branches import refuse
 from .complex_functions import parts
+from .dispatch import COMPLEX_RULES, FUNCTION_RULES
 from .rebinding import FOR_TRACERS
 from .stand_ins import Function, Value, as_array, is_traced, plain_if_known, stands_in_for
-from .tracer import COMPLEX_RULES, FUNCTION_RULES, Tracer, as_tracer, complex_from, elementwise, is_complex
+from .tracer import Tracer, as_tracer, complex_from, elementwise, is_complex
 
 _HIGHEST_RECURRED_DEGREE = 200
 _HIGHEST_ELEMENTARY_ORDER = 3  # of spherical_jn; the recurrence upwards loses digits quickly

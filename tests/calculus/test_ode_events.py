@@ -166,6 +166,16 @@ def test_the_default_tolerance_follows_each_state(unit):
     assert_allclose(y[1:] / unit, [1 - np.exp(-s), (1 - np.exp(-s)) ** 2 / 2], rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1, 1e20])
+def test_a_ramp_from_rest(unit):
+    y = gd.odeint(lambda t, y: [unit * np.maximum(t - 12, 0), y[0]], [0, 0], 15.0)
+    assert_allclose(y / unit, [4.5, 4.5], rtol=1e-6)
+
+
+def test_a_start_far_from_zero_loses_no_digits():
+    assert gd.odeint(lambda t, y: -y, [1.0], 9e9 + 2, 9e9) == pytest.approx(np.exp(-2), rel=1e-5)
+
+
 def test_a_state_that_is_only_rounding_error():
     y = gd.odeint(lambda t, y: [-y[0], (y[0] + 0.1) * 3 - 3 * y[0] - 0.1 * 3], [1.0, 0.0], 2.0)
     assert_allclose(y, [np.exp(-2), 0], atol=1e-7)

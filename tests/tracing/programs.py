@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+from scipy import special
 
 X = np.array([-2.0, -0.75, 0.0, 0.5, 1.0, 1.75, 3.0])  # few bits each, so that ties and zeros are exact
 PARAMETERS = {"a": np.float64(1.5), "b": np.float64(-0.5), "g": np.float64(0.0)}
@@ -63,6 +64,16 @@ COMPLEX = """
 {u} + 0j ; {u} - 1j * g ; {u} * 1j ; {u} + 1j * {v} ; {z} * {z} ; {z} * {u} ; {z} + {u} ; {u} - {z} ; {z} / 2 ; {z} / -4
 -{z} ; {z}.conj() ; {z} ** 2 ; {z} ** 3 ; 1 - {z} ** 2 ; {u}.astype(complex) ; np.where({m}, {z}, {u}) ; {z} == {z}
 """
+SPECIAL = """
+special.jv(2, {u}) ; special.jv(a, abs({u})) ; special.yv(1, 1 + abs({u})) ; special.ive({n}, 1 + abs({u}))
+special.kv(b, {z} + 9) ; special.i1e({u} * 1.0) ; special.spherical_jn(2, {u} * 1.0) ; special.spherical_in(5, {u} / 9)
+special.exp1({z} + 9) ; special.expi(-1 - abs({u})) ; special.expn(2, abs({u}) * 1.0) ; special.sici({u} * 1.0)[0]
+special.gammainc(a, abs({u})) ; special.gammaincc(1 + abs({u}), a) ; special.beta(a, 1 + abs({u})) ; special.erf({z})
+special.betainc(a, 2, 1 / (2 + abs({u}))) ; special.ellipk(-1.0 * abs({u})) ; special.ellipe(b - abs({u}))
+special.lambertw({u} + 9) ; special.hyp1f1(a, 2, -1.0 * abs({u})) ; special.hyp2f1(a, 1, 3, b - abs({u}))
+special.airy({u} * 1.0)[1] ; special.ndtr({u} * 1.0) ; special.log_ndtr({u} * 1.0) ; special.erfinv(1 / (2 + abs({u})))
+special.xlogy({u}, 1.0 + abs({v})) ; special.logsumexp({u} * 1.0, axis=0) ; special.eval_legendre(3, {u} * 1.0)
+"""
 # These round, so nothing else is computed from them: a rounding error could land on the other side of a cut.
 LAST = """
 np.sqrt({z}) ; np.log({z}) ; np.angle({z}) ; {z} ** 0.5 ; {z} ** 0.3 ; {z} ** a ; np.arcsin({z}) ; np.arccos({z})
@@ -80,6 +91,7 @@ KINDS = {
     "views": (VIEWS, WRITES, WRITES, ARITHMETIC),
     "sums": (REDUCTIONS, REDUCTIONS, VIEWS, ARITHMETIC, WRITES),
     "complex": (COMPLEX, COMPLEX, COMPLEX, VIEWS, REDUCTIONS, WRITES),
+    "special": (SPECIAL, SPECIAL, VIEWS),
 }
 START = ["v0 = x * 1.0", "v1 = a * x", "v2 = x > b", "v3 = x - 1j * g", "v4 = np.stack([x, x * b])", "v5 = b * long"]
 
@@ -97,7 +109,7 @@ def _code_of(lines):
 
 def function_of(lines):
     """`f(x, a, b, g)` runs the lines, and returns its variables by name."""
-    namespace = {"np": np, **{name: array.copy() for name, array in CONSTANTS.items()}}
+    namespace = {"np": np, "special": special, **{name: array.copy() for name, array in CONSTANTS.items()}}
     exec(_code_of(tuple(lines)), namespace)
     return namespace["f"]
 
