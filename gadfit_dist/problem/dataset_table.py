@@ -9,6 +9,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import overload
 
 import numpy as np
@@ -75,6 +76,25 @@ class DatasetTable(Sequence[Dataset]):
 
     def as_real(self) -> DatasetTable:
         return replace(self, whole=self.whole.as_real(), starts=2 * self.starts) if self.whole.is_complex else self
+
+
+class DatasetList(list[Dataset]):
+    """A fit's own list of datasets, which does not change. So it answers each question about all of them once."""
+
+    @cached_property
+    def examples(self) -> Sequence[Dataset]:
+        if any(map(operator.attrgetter("origin"), self)):  # each origin is a case of its own
+            return list(self)
+        traits = [(dataset.kind, dataset.is_lazy, type(dataset.sigma)) for dataset in self]
+        if traits.count(traits[0]) == len(traits):
+            return self[:1]
+        return [self[traits.index(trait)] for trait in dict.fromkeys(traits)]
+
+    @cached_property
+    def real_points(self) -> Indices:
+        if any(dataset.is_complex for dataset in self.examples):
+            return np.array([dataset.real_points for dataset in self], dtype=np.int64)
+        return np.array([len(dataset.y) for dataset in self], dtype=np.int64)
 
 
 def _spread(values: Floats, shape: tuple[int, ...], what: str, allowed: str) -> Floats:
@@ -173,7 +193,9 @@ def datasets(
 
 def examples_of(data: Sequence[Dataset]) -> Sequence[Dataset]:
     """Enough of them to tell whether any or all are lazy, complex or correlated, or have a sigma or an origin."""
-    return [data[0]] if isinstance(data, DatasetTable) else data
+    if isinstance(data, DatasetTable):
+        return [data[0]]
+    return data.examples if isinstance(data, DatasetList) else data
 
 
 def pieces_of(data: Sequence[Dataset]) -> Sequence[Dataset]:
@@ -189,6 +211,8 @@ def real_points_of(data: Sequence[Dataset]) -> Indices:
     """Of each. A complex point counts as two."""
     if isinstance(data, DatasetTable):
         return np.diff(data.starts) * (2 if data.whole.is_complex else 1)
+    if isinstance(data, DatasetList):
+        return data.real_points
     return np.array([dataset.real_points for dataset in data], dtype=np.int64)
 
 

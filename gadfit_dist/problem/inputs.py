@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Flags, Floats
 from ..errors import InputError, require_choice
 from .dataset import Dataset, check_finite
-from .dataset_table import DatasetTable
+from .dataset_table import DatasetList, DatasetTable
 from .parameters import Derived, Local, Param
 
 ModelFunction = Callable[..., Any]
@@ -80,7 +80,7 @@ def finite_datasets(datasets: Sequence[Dataset], nan_policy: str) -> tuple[Seque
         rows = _finite_rows(dataset, index, nan_policy)
         finite[index] = dataset.select(rows)
         omitted += int(np.count_nonzero(~rows))
-    return finite, omitted
+    return DatasetList(finite), omitted
 
 
 def check_counts(y: Floats, label: str, first_row: int = 0) -> None:

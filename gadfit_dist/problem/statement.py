@@ -11,7 +11,7 @@ from ..arrays import Floats, Indices
 from ..errors import InputError, require_choice
 from .constants import constant_parameters
 from .dataset import Dataset
-from .dataset_table import DatasetTable, names_of, pieces_of
+from .dataset_table import DatasetTable, names_of, real_points_of
 from .formula import Formula
 from .groups import group_datasets, used_values
 from .inputs import Data, Models, Parameters, as_datasets, as_declarations, check_counts, finite_datasets
@@ -82,7 +82,7 @@ class Statement:
         self.arrange(dense)
 
         self.priors = {name: prior_datasets(self.layout, name) for name in self.layout.with_priors}
-        self.points = sum([piece.real_points for piece in pieces_of(self.datasets)])
+        self.points = int(real_points_of(self.datasets).sum())
         self.prior_points = sum(len(prior) for priors, _ in self.priors.values() for prior in priors)
 
     def _derived_call(self, name: str, spec: Derived) -> Call:
