@@ -52,6 +52,8 @@ def of_result(ufunc: np.ufunc, dtypes: tuple[DType, ...]) -> DType:
     """What NumPy gives."""
     result = _resolved(ufunc, dtypes)
     if result is None:
+        if ufunc is np.bitwise_xor:
+            refuse("^ is applied to floats", "write a power as **")
         if ufunc in _BITWISE and COMPLEX not in dtypes:  # the state of a loop is a float, even if it holds a truth
             return BOOL
         if ufunc in (np.subtract, np.negative, np.positive):  # Python's own truth values allow these

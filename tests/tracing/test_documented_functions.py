@@ -9,6 +9,7 @@ from scipy import special
 from gadfit_dist.ad.operations import BY_UFUNC
 from gadfit_dist.ad.special_functions import KNOWN_SLOPES
 from gadfit_dist.tracing import composites, recording, special_equivalents  # noqa: F401
+from gadfit_dist.tracing.dispatch import FUNCTION_RULES
 from gadfit_dist.tracing.distributions import FAMILIES
 from gadfit_dist.tracing.rebinding import FOR_TRACERS
 from tests.support import ROOT
@@ -42,3 +43,11 @@ def test_the_list_in_the_manual():
     rows = dict(re.findall(r"^\| `([\w.]+)` \| (.*) \|$", (ROOT / "docs" / "models.md").read_text(), re.MULTILINE))
     for module, names in tables().items():
         assert set(rows[module].split(", ")) == names, f"The row of {module} must read: {', '.join(sorted(names))}"
+
+
+def test_the_list_of_array_functions():
+    text = (ROOT / "docs" / "models.md").read_text()
+    for kind, module in (("arrays", np), ("`np.linalg`", np.linalg)):
+        ruled = [function.__name__ for function in FUNCTION_RULES if vars(module).get(function.__name__) is function]
+        row = f"| {kind} | {', '.join(sorted(ruled))} |"
+        assert row in text, f"The row must read: {row}"
