@@ -62,5 +62,5 @@ if __name__ == "__main__":
     print(result)
     plot = Path(sys.argv[1] if len(sys.argv) > 1 else "latex_spheres.png")
     plot.parent.mkdir(parents=True, exist_ok=True)
-    result.plot(plot, logx=True, logy=True)
+    result.plot(plot, logx=True, logy=True, xlabel="q (1/Å)", ylabel="I (1/cm)")
     print(f"\nThe plot is in {plot}")

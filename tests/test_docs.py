@@ -34,11 +34,26 @@ def test_a_pages_examples(page, tmp_path):
         assert done.returncode == 0, (command, done.stderr)
 
 
+# What each example's simulated data was made with.
+TRUTHS = {
+    "cylinders": {"radius": 20, "spread": 0.12, "length": 300},
+    "excitons": {"tau": 5, "quench": 2, "saturation": 4, "width": 0.2},
+    "lifetimes": {"tau[0]": 0.6, "tau[1]": 3.2, "shift[0]": 0.01},
+    "pharmacokinetics": {"absorption": 1.1, "vmax": 35, "km": 4},
+    "time_resolved_spectra": {"tau[0]": 1.8, "tau[1]": 14, "center": 0.3},
+}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example(example, tmp_path):
     done = python(example, tmp_path / "plot.png", cwd=tmp_path)
     assert done.returncode == 0 and "Converged" in done.stdout, done.stderr
     assert (tmp_path / "plot.png").stat().st_size > 10_000
+    assert "Warning" not in done.stderr and f"examples/{example.name}" in (ROOT / "docs" / "gallery.md").read_text()
+    for name, truth in TRUTHS.get(example.stem, {}).items():
+        value, error = re.search(rf"^  {re.escape(name)} +(\S+) +(\S+)", done.stdout, re.MULTILINE).groups()
+        assert abs(float(value) - truth) < 3 * float(error), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

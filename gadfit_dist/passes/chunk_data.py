@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset, check_finite, check_positive
+from ..problem.inputs import check_counts
 from ..problem.sources import Source
 
 
@@ -54,12 +55,6 @@ def columns_of(datasets: Sequence[Dataset], has_sigma_row: bool) -> Columns:
     y = _joined([dataset.y for dataset in datasets])
     sigma = _joined([_sigma_of_each_point(dataset) for dataset in datasets]) if has_sigma_row else None
     return Columns(list(np.atleast_2d(x)), y, sigma)
-
-
-def check_counts(y: Floats, label: str, first_row: int = 0) -> None:
-    if np.iscomplexobj(y) or (y < 0).any():
-        row = int(np.argmax(y.real < 0))
-        raise InputError(f"loss='poisson' needs counts, but in {label} y is {y[row]:g} in row {first_row + row}.")
 
 
 def _read_column(column: Source | Floats, piece: Piece, label: str) -> Floats:

@@ -22,7 +22,6 @@ from ..problem.dataset_table import examples_of, real_datasets, real_points_of, 
 from ..problem.inputs import Data, Models, Parameters
 from ..problem.priors import element_of, redrawn
 from ..problem.statement import Binding, Statement
-from ..problem.values import all_values
 from .assembly import Assembler
 from .chunk import Chunk, Program
 from .chunking import make_chunks
@@ -69,8 +68,6 @@ class DerivedTerm(NamedTuple):
 
 class Problem(Statement):
     """`terms` are those of the data, then those of the priors."""
-
-    all_values = staticmethod(all_values)
 
     def __init__(
         self,
