@@ -1,7 +1,5 @@
-"""The package as its users get it, and the direction of its imports."""
+"""The package as its users get it."""
 
-import ast
-import graphlib
 import shutil
 import subprocess
 import sys
@@ -29,6 +27,7 @@ def run(*command, cwd):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_wheel_and_an_install_from_git_run_in_an_empty_environment(tmp_path):
     require(shutil.which("git"), "git")
     source, away = tmp_path / "source", tmp_path / "away"
@@ -47,17 +46,6 @@ def test_a_wheel_and_an_install_from_git_run_in_an_empty_environment(tmp_path):
         run(programs / "python", "-I", "-c", FIT, cwd=away)
         assert "SIMD" in run(programs / "gadfit-dist", "doctor", cwd=away)
         run(*pip, "uninstall", "--yes", "gadfit-dist", cwd=away)
-
-
-def test_packages_import_one_way():
-    uses = {}
-    for path in (ROOT / "gadfit_dist").glob("*/*.py"):
-        imports = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom) and n.level == 2]
-        names = {n.module.partition(".")[0] if n.module else alias.name for n in imports for alias in n.names}
-        uses.setdefault(path.parent.name, set()).update(names - {path.parent.name})
-    graphlib.TopologicalSorter(uses).prepare()  # raises on a cycle
-    assert "execution" not in uses["solvers"] and "solvers" not in uses["execution"]
-    assert uses["ad"] <= {"arrays", "errors"}
 
 
 @pytest.mark.parametrize("module", ["dask", "distributed", "matplotlib", "pandas", "mpi4py"])

@@ -136,11 +136,11 @@ def _range_from_graph(stated: Statement, traced: Traced, scope: Scope) -> Range 
     if not all(isinstance(node, Node) for node in (body, lower, upper)):
         return None
     reading = planning.read(stated_interval(body, traced.variable, lower, upper, stated.settings))
-    if reading.breaks.searched or reading.features.hidden:
+    if reading.breaks.searched or reading.breaks.combs or reading.features.hidden:
         return None
     inputs = {node: np.asarray(array, dtype=float) for node, array in scope.arrays().items()}
     points = evaluate([*reading.breaks.places, *reading.points], inputs)
-    features = [evaluate(feature, inputs) for feature in reading.features.placed]
+    features = [evaluate(feature, inputs) for feature in (*reading.features.placed, *reading.shared)]
     plain = _plain_range(stated)
     return plain._replace(points=[*plain.points, *points], features=[(place, width) for place, width in features])
 

@@ -25,7 +25,6 @@ _TRIGONOMETRIC = frozenset({"sin", "cos"})
 _BESSEL = frozenset({"j0", "j1", "y0", "y1"})
 _HIGHEST_DEGREE = 6
 _MOST_PRODUCTS = 64
-_NEVER = 1e300  # the centre of a window that fades nothing
 _SMOOTH = 40.0  # a feature of more radians than this is an amplitude like any other
 _FAR, _FARTHER = 1e6, 1e12  # in windows: where the amplitude is tried, to see that it dies
 
@@ -237,10 +236,8 @@ def faded(whole: Interval, places: Sequence[Node], features: Sequence[Feature], 
     dies_out = op.logical_or(op.equal(farther, 0), op.seam(farther, 0.5 * far))
     is_faded = op.logical_and(dies_out, op.seam(width, math.inf))  # if not, it is left to converge or to fail as it is
     end = steering(direction * where(is_faded, centre + half_length * width, math.inf))
-    centre = steering(where(is_faded, centre, _NEVER))
-    width = steering(where(is_faded, width, 1))
-
-    depth = (direction * variable - centre) / width
+    steepness = steering(where(is_faded, direction / width, 0))
+    depth = steepness * variable - steering(where(is_faded, centre / width, 2 * half_length))
     blended = op.mulz(0.5 * op.erfc(depth), integrand) + op.mulz(0.5 * op.erfc(-depth), spectrum.mean)
     if spectrum.mean is not ZERO:
         end = whole.upper

@@ -19,6 +19,7 @@ from ..ad.graph import variable as bound_variable
 from ..ad.zeros import is_signed_zero, value_at
 from ..equations.root import root
 from .anchoring import anchored, is_zero_at, vanishes_by_form
+from .combs import Comb
 from .integral import Interval
 from .march import march_total
 from .smooth import smooth_integral
@@ -28,7 +29,7 @@ _SAME_PLACE = 16 * sys.float_info.epsilon  # two formulas for one place agree to
 _SHARE = 1 / 16  # of the whole integral's tolerance, which any one piece may use up
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _QUIET_TURNS = 16  # after so many negligible ones, the rest of an infinite range is taken in one piece
-_START, _END, _FIRST_PLACE = 0, 1, 2  # the kinds of place; the closed forms follow, then the searched gaps
+_START, _END, _IN_COMB, _FIRST_PLACE = 0, 1, 2, 3  # the kinds of place; closed forms follow, then searched gaps
 _VARIABLES_PER_INTEGRAL = 100
 
 
@@ -38,6 +39,7 @@ class Breaks(NamedTuple):
     places: Sequence[Node]  # in closed form
     searched: Sequence[Node]  # gaps whose zeros have none
     vanishing: Sequence[Node]  # what must be exact near its zeros; empty if nothing is singular
+    combs: Sequence[Comb]  # too many features for one piece to be cut at them all
 
 
 class _Place(NamedTuple):
@@ -80,11 +82,12 @@ class _March:
         self._search_variables = spare[len(_State._fields) :]
         self._direction = steering(op.sign(whole.upper - whole.lower))
 
+    def _is_beyond(self, first: Node, place: Node) -> Node:
+        return op.seam(_SAME_PLACE * op.absolute(place), self._direction * (place - first))
+
     def _is_between(self, first: Node, place: Node, last: Node) -> Node:
         margin = _SAME_PLACE * op.absolute(place)
-        return _both(
-            op.seam(margin, self._direction * (place - first)), op.seam(margin, self._direction * (last - place))
-        )
+        return _both(self._is_beyond(first, place), op.seam(margin, self._direction * (last - place)))
 
     def _is_still_searching(self) -> Node:
         """An oscillating gap has no last zero on an infinite range, so the search ends where the integrand does."""
@@ -101,6 +104,9 @@ class _March:
         best = _Place(constant(_END), self._whole.upper)
         for kind, place in enumerate(self._breaks.places, start=_FIRST_PLACE):
             best = _choose(self._is_between(here, place, best.position), _Place(constant(kind), place), best)
+        for comb in self._breaks.combs:
+            place = comb.next_place(here, self._direction, lambda place: self._is_beyond(here, place))
+            best = _choose(self._is_between(here, place, best.position), _Place(constant(_IN_COMB), place), best)
         for kind, gap in enumerate(self._breaks.searched, start=_FIRST_PLACE + len(self._breaks.places)):
             limit = where(self._is_still_searching(), best.position, here)
             zero = next_zero(gap, self._whole.variable, here, limit, self._search_variables)
@@ -111,14 +117,16 @@ class _March:
         """Its position, as a node whose derivative is how that place moves with the parameters."""
         whole = self._whole
         searched = [root(gap, whole.variable, place.position) for gap in self._breaks.searched]
-        position = whole.lower
-        for kind, candidate in enumerate([whole.upper, *self._breaks.places, *searched], start=_END):
+        position = where(op.equal(place.kind, _END), whole.upper, whole.lower)
+        if self._breaks.combs:  # nothing jumps there, so the cut need not move
+            position = where(op.equal(place.kind, _IN_COMB), place.position, position)
+        for kind, candidate in enumerate([*self._breaks.places, *searched], start=_FIRST_PLACE):
             position = where(op.equal(place.kind, kind), candidate, position)
         return position
 
     def _is_origin(self, here: _Place) -> Node:
         whole, is_origin = self._whole, ZERO
-        for kind, place in enumerate([whole.lower, whole.upper, *self._breaks.places], start=_START):
+        for kind, place in [(_START, whole.lower), (_END, whole.upper), *enumerate(self._breaks.places, _FIRST_PLACE)]:
             if is_signed_zero(place):
                 is_kind = op.equal(here.kind, kind)
                 is_origin = is_kind if is_origin is ZERO else op.logical_or(is_origin, is_kind)
@@ -161,6 +169,7 @@ class _March:
         found = smooth_features([whole.integrand], variable, ends)
         features = [*found.placed, *whole.features]
         features += [Feature(end, value_at(hidden.width, variable, end)) for hidden in found.hidden for end in ends]
+        features += [Feature(end, comb.least_width()) for comb in self._breaks.combs for end in ends]
         integrand = anchored(whole.integrand, variable, anchor, self._vanishing(here, length), self._is_origin(here))
         piece = whole._replace(
             integrand=value_at(integrand, variable, unit * variable),

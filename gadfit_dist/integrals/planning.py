@@ -23,6 +23,7 @@ from ..ad.graph import ZERO, Node, is_member
 from ..ad.scopes import captures
 from ..ad.zeros import as_quadratic, places_where, value_at
 from .anchoring import has_singular_operation, singular_factors, vanishes_by_form
+from .combs import combs_of
 from .cuts import FIRST_RUNG
 from .integral import Interval, Quadrature, is_infinite, stated_interval
 from .kronrod import CLOSED_RULE
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
 
     breaks: Breaks
     features: Features
+    shared: list[Feature]  # by the terms of a long sum
     points: list[Node]  # mild kinks, at which it is enough to cut
     needs_pieces: bool
     has_unplaced_switch: bool
@@ -59,6 +61,9 @@ def read(whole: Interval) -> Reading:
     features = smooth_features([integrand], variable, (whole.lower, whole.upper))
     points = knots([integrand], variable)
     factors = singular_factors(integrand, variable)
+    combs = combs_of(whole)
+    shared = [Feature(comb.place, comb.least_width()) for comb in combs if not comb.is_spread]
+    combs = [comb for comb in combs if comb.is_spread]
 
     gaps: dict[Node, list[Node] | None] = {}
     for switch in switches([integrand], variable):
@@ -78,8 +83,9 @@ def read(whole: Interval) -> Reading:
         for bound in (whole.lower, whole.upper)
         if bound is not ZERO and factor is not variable
     )
-    needs_pieces = bool(places or searched or has_singular_end)
-    return Reading(Breaks(places, searched, vanishing), features, points, needs_pieces, len(searched) < len(unplaced))
+    needs_pieces = bool(places or searched or combs or has_singular_end)
+    breaks = Breaks(places, searched, vanishing, combs)
+    return Reading(breaks, features, shared, points, needs_pieces, len(searched) < len(unplaced))
 
 
 def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
@@ -89,7 +95,9 @@ def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
     whole = whole._replace(settings=whole.settings._replace(is_opaque=1))
     if is_infinite(whole.lower) or is_infinite(whole.upper):  # what the graph hides is often at a scale of 1
         finite = next((bound for bound in (whole.lower, whole.upper) if not is_infinite(bound)), ZERO)
-        whole = whole._replace(features=[Feature(finite, op.maximum(op.absolute(finite), 1) / FIRST_RUNG)])
+        whole = whole._replace(
+            features=[*whole.features, Feature(finite, op.maximum(op.absolute(finite), 1) / FIRST_RUNG)]
+        )
     if reading.has_unplaced_switch:
         rtol, atol = whole.settings.rtol / _JUMP_SAFETY, whole.settings.atol / _JUMP_SAFETY
         settings = whole.settings._replace(rule=CLOSED_RULE, rtol=rtol, atol=atol)
@@ -98,7 +106,7 @@ def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
 
 
 def _as_read(whole: Interval, reading: Reading) -> Node:
-    whole = _with_settings_for(whole, reading)
+    whole = _with_settings_for(whole._replace(features=[*whole.features, *reading.shared]), reading)
     if reading.needs_pieces:
         return integral_in_pieces(whole, reading.breaks)
     return smooth_integral(whole._replace(features=[*reading.features.placed, *whole.features]))
@@ -108,7 +116,9 @@ def _faded_if_wavy(whole: Interval, reading: Reading, is_weighted: bool) -> Inte
     is_all_placed = not (reading.breaks.searched or reading.features.hidden) and reading.is_complete
     if not (is_all_placed or is_weighted):
         return None
-    return faded(whole, [*reading.breaks.places, *reading.points], reading.features.placed, is_weighted)
+    return faded(
+        whole, [*reading.breaks.places, *reading.points], [*reading.features.placed, *reading.shared], is_weighted
+    )
 
 
 def _planned(whole: Interval, is_weighted: bool) -> Node:

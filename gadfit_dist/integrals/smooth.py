@@ -23,20 +23,35 @@ def rule_for(interval: Interval) -> int:
     return 61 if any(node.op in _OSCILLATING for node in nodes) else 31
 
 
+def _origin_for(interval: Interval) -> Node:
+    """The place of the narrowest feature, if measuring from there leaves none as badly resolved as that was; else 0."""
+    low, high = op.minimum(interval.lower, interval.upper), op.maximum(interval.lower, interval.upper)
+
+    def counts(place: Node, width: Node) -> Node:
+        is_near = op.logical_and(op.seam(low - FIRST_RUNG * width, place), op.seam(place, high + FIRST_RUNG * width))
+        return op.logical_and(is_near, op.seam(0, width))
+
+    origin, narrowest = ZERO, constant(_NARROW)
+    for place, width in interval.features:
+        if place is not ZERO:
+            ratio = width / op.absolute(place)
+            is_narrower = op.logical_and(counts(place, width), op.seam(ratio, narrowest))
+            origin, narrowest = where(is_narrower, place, origin), where(is_narrower, ratio, narrowest)
+    if origin is ZERO or len(interval.features) == 1:
+        return origin
+    is_worse = ZERO
+    for place, width in interval.features:
+        is_lost = op.seam(width, narrowest * op.absolute(place - origin))
+        is_worse = op.logical_or(is_worse, op.logical_and(counts(place, width), is_lost))
+    return where(is_worse, 0, origin)
+
+
 def _centred_on_narrowest(interval: Interval) -> Interval:
     """Measure the variable from a feature that is so narrow, for its place, that doubles would not resolve it."""
     variable = interval.variable
-    features = [feature for feature in interval.features if feature.place is not ZERO]
-    if not features:
+    origin = steering(_origin_for(interval))
+    if origin is ZERO:
         return interval
-    low, high = op.minimum(interval.lower, interval.upper), op.maximum(interval.lower, interval.upper)
-    origin, narrowest = ZERO, constant(_NARROW)
-    for place, width in features:
-        ratio = width / op.absolute(place)
-        is_near = op.logical_and(op.seam(low - FIRST_RUNG * width, place), op.seam(place, high + FIRST_RUNG * width))
-        is_narrower = op.logical_and(is_near, op.logical_and(op.seam(0, ratio), op.seam(ratio, narrowest)))
-        origin, narrowest = where(is_narrower, place, origin), where(is_narrower, ratio, narrowest)
-    origin = steering(origin)
 
     def build(node: Node, args: tuple[Node, ...]) -> Node:
         line = as_quadratic(node, variable) if node.op in ("add", "sub") else None

@@ -222,14 +222,15 @@ class FitObjective(Objective):
         if fault.what == "loss":
             why = "Poisson counts need a positive model" if self.problem.loss == "poisson" else "Its square overflows"
             return ModelError(f"The model is {fault.value:.6g} in {place}. {why}: try other start values, or bounds.")
-        if self.problem.engine == "finite-difference":
-            try:
-                self._let_model_raise(fault, values)
-            except (IntegrationError, OdeError) as error:
-                return type(error)(
-                    f"In {dataset.label(fault.dataset)}: {error} Its x are "
-                    f"{np.array2string(np.squeeze(fault.x if dataset.is_lazy else dataset.x_rows), threshold=8)}."
-                )
+        try:  # the function itself knows more, such as the node at which an integrand is not finite
+            self._let_model_raise(fault, values)
+        except (IntegrationError, OdeError) as error:
+            if self.problem.term_of(fault.dataset)[0].choice.engine.splits_datasets:
+                return type(error)(f"In {place}: {error}")
+            return type(error)(
+                f"In {dataset.label(fault.dataset)}: {error} Its x are "
+                f"{np.array2string(np.squeeze(fault.x if dataset.is_lazy else dataset.x_rows), threshold=8)}."
+            )
         return ModelError(
             f"The model is not finite ({fault.value}) in {place}. Try other start values, or bounds that keep it "
             "defined."

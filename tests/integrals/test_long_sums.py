@@ -1,0 +1,51 @@
+"""Integrands that sum hundreds of terms, each with a feature of its own."""
+
+import numpy as np
+import pytest
+from numpy import exp, inf, pi, sqrt
+from scipy import integrate, special
+
+import gadfit_dist as gd
+
+PLACES = np.linspace(1, 99, 200)
+WIDTHS = np.geomspace(1e-5, 1, 200)
+RATES = np.geomspace(1e-8, 1e8, 200)
+
+
+def bells(t, widths, shift=0):
+    return np.sum(exp(-(((t - PLACES - shift) / widths) ** 2)) / widths / sqrt(pi))
+
+
+@pytest.mark.parametrize(
+    ("f", "lower", "upper"),
+    [
+        (lambda t: bells(t, 1e-3), 0, 100),
+        (lambda t: -bells(t, 1e-3), 100, 0),
+        (lambda t: bells(t, WIDTHS), -inf, inf),
+        (lambda t: np.sum(WIDTHS / pi / ((t - PLACES) ** 2 + WIDTHS**2)), -inf, inf),
+        (lambda t: np.sum(exp(-abs(t - PLACES) / WIDTHS) / WIDTHS / 2), -inf, inf),
+        (lambda t: np.sum(RATES * exp(-RATES * t)), 0, inf),
+    ],
+)
+def test_each_term_has_an_area_of_one(f, lower, upper):
+    assert gd.integrate(f, lower, upper) == pytest.approx(200, rel=1e-10)
+
+
+def test_lines_inside_an_exponential():
+    absorbed = gd.integrate(lambda t: -np.expm1(-1e-3 * sqrt(pi) * bells(t, 1e-3)), 0, 100)
+    by_one_line = 1e-3 * integrate.quad(lambda u: -np.expm1(-exp(-u * u)), -9, 9, epsrel=1e-13)[0]
+    assert absorbed == pytest.approx(200 * by_one_line, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_a_fit_moves_the_lines():
+    width = 2e-3
+    x = PLACES[2:12:2] + width * np.linspace(-1, 1, 5)
+    y = np.sum(1 + special.erf((x[:, None] - PLACES - width / 5) / width), axis=1) / 2
+    result = gd.fit(
+        lambda x, shift, w: gd.integrate(lambda t: bells(t, w, shift), 0, x),
+        gd.Dataset(x, y, 0.01),
+        {"shift": width / 10, "w": 0.8 * width},
+    )
+    assert result.converged and result.engine == "compiled"
+    assert [result.values["shift"], result.values["w"]] == pytest.approx([width / 5, width], rel=1e-6)
