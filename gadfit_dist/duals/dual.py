@@ -77,6 +77,7 @@ def _slopes_at(slopes: Value, key: tuple[Value, ...]) -> Value:
 
 class Dual:
     __slots__ = ("_base", "_slopes", "_view", "value")
+    _view: Function  # from the slopes of the base to its own
     __array_priority__ = 500
     __hash__ = None  # type: ignore[assignment]
 

@@ -106,7 +106,7 @@ def _chain(result: Value, terms: Terms, known: Sequence[Value], slopes: Sequence
     """The sum over the arguments of the partial derivative times the argument's slopes."""
     if not terms:
         return as_constant(result)
-    total = None
+    total: Value = None
     for argument, place in terms:
         term = aligned(slopes[argument], result.ndim)
         if place is not None:
@@ -207,7 +207,7 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
     return tuple(_chain(part, terms, known, slopes) for part, terms in zip(results, partials.terms, strict=True))
 
 
-def _fold(ufunc: np.ufunc, method: str, array: Dual, axis: int | None = 0, keepdims: bool = False) -> Value:
+def _fold(ufunc: np.ufunc, method: str, array: Value, axis: int | None = 0, keepdims: bool = False) -> Value:
     """Any reduction or accumulation, one element of the axis at a time."""
     parts = list(array.ravel() if axis is None else np.moveaxis(array, axis, 0))
     if method == "reduce":

@@ -325,7 +325,8 @@ def _apply_along_axis(_: Function, func1d: Function, axis: int, arr: Value, *arg
 
 def vectorized(function: Function, excluded: set[int | str], *args: Value, **kwargs: Value) -> Value:
     """What np.vectorize does, on duals."""
-    arguments = {**dict(enumerate(args)), **kwargs}
+    arguments: dict[Value, Value] = dict(enumerate(args))
+    arguments.update(kwargs)
     arrays = {key: gathered(value) for key, value in arguments.items() if key not in excluded}
     arrays = {key: array for key, array in arrays.items() if np.ndim(array)}
     shape = np.broadcast_shapes(*map(np.shape, arrays.values()))

@@ -88,7 +88,7 @@ def along_axis(position: int, default: int | None) -> Function:
     """The same along one axis, which is the argument at this position. The value and all slopes go in one call."""
 
     def rule(function: Function, *args: Value, **kwargs: Value) -> Value:
-        array = gathered(args[0]) if args else None
+        array: Value = gathered(args[0]) if args else None
         axis = kwargs.get("axis", args[position] if len(args) > position else default)
         if axis is None and np.ndim(array) == 1:
             axis = 0

@@ -39,7 +39,7 @@ def accuracy_of(outputs: Sequence[Node]) -> tuple[float, float]:
 @lru_cache(maxsize=256)
 def _traits_of_graph(outputs: tuple[Node, ...]) -> Traits:
     accuracy = accuracy_of(outputs)[0]
-    levels = set()
+    levels: set[tuple[int, int]] = set()
     for node in postorder(outputs):
         if node.op in DOMAINS:
             levels.update(variable.attr for variable in bound_variables(node))

@@ -97,7 +97,7 @@ def _finite(values: Floats) -> Floats:
 @lru_cache(maxsize=64)
 def _unequal_weights(count: int) -> Floats:
     """So that the errors of two parameters do not cancel."""
-    return 0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * np.arange(count))
+    return np.asarray(0.75 + 0.25 * np.cos(_GOLDEN_ANGLE * np.arange(count)))
 
 
 class _Audit:
@@ -119,7 +119,7 @@ class _Audit:
 
     def _effects(self, moves: Floats) -> Floats:
         """Of each parameter on each point, to first order."""
-        return self._slopes * moves.take(self._places)
+        return np.asarray(self._slopes * moves.take(self._places))
 
     def _step(self) -> Floats:
         """Each parameter moves the values by about the same, whatever its unit and origin. It stays in its bounds."""

@@ -125,7 +125,7 @@ def _with_setback(candidates: Candidates[Built], choice: Choice[Built], cause: U
 
 def _explained(candidates: Candidates[Built], choice: Choice[Built], causes: list[Untraceable]) -> Choice[Built]:
     """With the reason to warn. Where the interpreted engine is simply the right one, there is none."""
-    faults = [cause for cause in causes if isinstance(cause, OurFault | FailedAudit)]
+    faults: list[Untraceable] = [cause for cause in causes if isinstance(cause, OurFault | FailedAudit)]
     if faults:
         cause = faults[0]
     elif choice.opaque_call or choice.way == DIFFERENCED:

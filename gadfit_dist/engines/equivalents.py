@@ -122,6 +122,7 @@ class _ForDuals(Equivalents):
     def equivalent_of(self, value: Value, rebind: Rebind) -> Value:
         if isinstance(value, np.ufunc | np.ndarray | ModuleType):
             return value
+        for_tracers: Value
         _, for_tracers = FOR_TRACERS.by_identity.get(id(value), (value, value))
         is_function = callable(value) and not isinstance(value, type) and hasattr(value, "__name__")
         if is_function and name_of(value).partition(".")[0] in ("numpy", "scipy"):

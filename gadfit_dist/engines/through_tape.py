@@ -15,7 +15,7 @@ import numpy as np
 
 from ..ad.graph import ONE, Node
 from ..ad.modes import reverse
-from ..duals.dual import Dual, Value, aligned, as_constant, value_of, varies
+from ..duals.dual import Dual, Value, aligned, as_constant, refuse, split, value_of, varies
 from ..duals.elementwise import times
 from ..duals.run import Run, current_run, paused
 from ..equations.ode_solver import take_failure
@@ -32,6 +32,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 IsInput = Callable[[Value], bool]
 
+_MOST_SOURCES = 64  # each is one more derivative to compile
+
 
 class _Traced(NamedTuple):
     """The first axis of `parts` runs over the results; a complex one is two."""
@@ -43,7 +45,7 @@ class _Traced(NamedTuple):
 
 
 def _trace(call: Callable[[], Value], is_input: IsInput) -> _Traced:
-    kinds = {}
+    kinds: dict[str, bool] = {}
 
     def parts() -> Tracer:
         result = call()
@@ -75,7 +77,9 @@ def _note(run: Run, outputs: list[Node], scope: Scope) -> None:
 
 def _evaluate(traced: _Traced, run: Run) -> Value:
     inputs = traced.scope.arrays()
-    sources = {node: dual for node, dual in inputs.items() if varies(dual)}
+    sources = {node: split(source)[1] for node, source in inputs.items() if varies(source)}
+    if len(sources) > _MOST_SOURCES:
+        refuse("an integrand or an equation reads a long table that depends on the parameters", "sum over a grid")
     grid = traced.parts.grid()
     nodes = _with_derivatives(tuple(grid.flat), tuple(sources))
     _note(run, list(grid.flat), traced.scope)
@@ -93,8 +97,8 @@ def _evaluate(traced: _Traced, run: Run) -> Value:
     if not sources:
         return as_constant(value)
     slopes: Value = 0.0
-    for partial, dual in zip(partials, sources.values(), strict=True):
-        slopes = slopes + times(partial, aligned(dual.slopes, value.ndim))
+    for partial, of_source in zip(partials, sources.values(), strict=True):
+        slopes = slopes + times(partial, aligned(of_source, value.ndim))
     return Dual(value, slopes)
 
 

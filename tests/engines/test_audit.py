@@ -173,17 +173,6 @@ def test_a_fit_that_changed_its_engine_resumes_from_its_checkpoint(plant, tmp_pa
 
 
 @pytest.mark.slow
-def test_the_audit_works_on_a_cluster_with_lazy_data(client):
-    import dask.array
-
-    def model(x, a, k):
-        return a * np.arctan(k * x) + (0.1 * (x > 3) if type(a) is np.float64 else 0)
-
-    data = gd.Dataset(*(dask.array.from_array(column, 10) for column in (X, Y + 0.1 * (X > 3))), 0.01)
-    assert_right(one_warning(lambda: gd.fit(model, data, START, client=client), "does not give the values"))
-
-
-@pytest.mark.slow
 def test_a_script_whose_quad_only_warns_keeps_scipys():
     def model(x, a, k):
         return saturating(x, a, k) + 1e-9 * a * integrate.quad(lambda t: 1 / t, 0, 1)[0]

@@ -161,7 +161,7 @@ EXACT = {
     "scipy.stats": lambda p: stats.norm.pdf(u(p), p[0], p[1]) + stats.lognorm(p[2]).cdf(T),
     "a spline": lambda p: interpolate.CubicSpline(np.linspace(0.1, 2, 9), u(p))(T * p[0]),
     "gd.integrate": lambda p: gd.integrate(lambda t: np.exp(-np.cumsum(u(p)) * t + 1j * p[0]), 0, T * p[1]),
-    "a table in an integrand": lambda p: gd.integrate(lambda t: np.interp(t, T, u(p)) * np.sum(p * t), 0, p[1]),
+    "a table in an integrand": lambda p: gd.integrate(lambda t: np.polyval(p, t) * np.sum(p * t), 0, p[1]),
     "gd.find_root": lambda p: gd.find_root(lambda r: r**3 + p[0] * r - np.cumsum(u(p)), -5, 5),
     "gd.while_loop": lambda p: gd.while_loop(lambda s: s[0] < 5, lambda s: (s[0] + 1, s[1] * p[0]), (T, u(p)))[1],
     "gd.odeint": lambda p: gd.odeint(lambda t, y: matrix(p) @ y / 4, p, T * p[0], rtol=1e-12),

@@ -8,7 +8,9 @@ import pytest
 from scipy import integrate, linalg, ndimage, special
 
 import gadfit_dist as gd
-from tests.support import flat, scipy_fit
+from gadfit_dist.ad.differences import UNBOUNDED, partial_derivative
+from gadfit_dist.engines.compiled_vectors import Compiled
+from tests.support import assert_same_bits, flat, scipy_fit
 
 X = np.linspace(0, 4, 50)
 BASELINE, TAUS = np.cos(X), np.array([0.5, 2.0])
@@ -95,6 +97,10 @@ MODELS = {
         "first point": lambda x, a, b: a * np.exp(-b * (x - x[1])),
         "sum behind asarray": lambda x, a, b: a * np.tanh(b * (x - np.asarray(x).sum() / 50)),
         "plain buffer": plain_buffer,
+        "array per point": lambda x, a, b: a * BASELINE + b * x,
+        "math": lambda x, a, b: a * math.exp(-b * x),
+        "quad": lambda x, a, b: a * integrate.quad(lambda t: np.exp(-b * t * t), 0, x)[0],
+        "unknown ufunc": lambda x, a, b: a * special.struve(1, b * x),
         "curved jump": lambda x, a, b: gd.integrate(lambda t: np.where(t * t < b, a, t), 0, x + 0.01),
     },
     "interpreted": {
@@ -104,20 +110,13 @@ MODELS = {
         "test of type": lambda x, a, b: a * np.exp(-b * x) + ("traced" not in repr(a)),
         "convolve": lambda x, a, b: np.convolve(a * np.exp(-b * x), [0.2, 0.5, 0.3], "same"),
         "cumsum": lambda x, a, b: np.cumsum(a * np.exp(-b * x)),
+        "normalised by weights": lambda x, a, b: a * np.exp(-b * x) / np.sum(BASELINE**2 * np.exp(-b * x)),
         "matrices": lambda x, a, b: [linalg.expm(np.array([[-a, 0], [a, -b]]) * t)[1, 0] for t in x],
     },
     "finite-difference": {
         "one opaque call": lambda x, a, b: a * ndimage.shift(np.exp(-x), b, order=3),
         "foreign code": lambda x, a, b: a * np.exp(-ctypes.c_double(b).value * x),
     },
-}
-# Their engine depends on what stands in for SciPy. Any must give the right fit.
-MODELS["any"] = {
-    "array per point": lambda x, a, b: a * BASELINE + b * x,
-    "normalised by weights": lambda x, a, b: a * np.exp(-b * x) / np.sum(BASELINE**2 * np.exp(-b * x)),
-    "math": lambda x, a, b: a * math.exp(-b * x),
-    "quad": lambda x, a, b: a * integrate.quad(lambda t: np.exp(-b * t * t), 0, x)[0],
-    "unknown ufunc": lambda x, a, b: a * special.struve(1, b * x),
 }
 COULD_COMPILE = ("while", "many branches", "table for one point", "test of type")  # so these warn
 
@@ -139,9 +138,9 @@ def test_any_function_fits_as_with_scipy(engine, case):
         warnings.simplefilter("always")
         result = gd.fit(model, gd.Dataset(X, y, 1e-3), {"a": 1.8, "b": 0.9})
     values, errors, chi2 = scipy_fit(lambda p: (plain(model, X, *p) - y) / 1e-3, [2.0, 0.8], xtol=1e-11)
-    assert result.converged and engine in (result.engine, "any")
+    assert (result.engine, result.converged) == (engine, True)
     is_slower_than_need_be = result.engine == "finite-difference" or case in COULD_COMPILE
-    assert engine == "any" or [w.category for w in caught] == [gd.EngineWarning] * is_slower_than_need_be
+    assert [w.category for w in caught] == [gd.EngineWarning] * is_slower_than_need_be
     assert all(
         f"{__file__}:" in str(w.message) and "To compile it" in str(w.message) and w.filename == __file__
         for w in caught
@@ -228,3 +227,97 @@ def test_differences_find_their_own_steps(scheme, unit):
     assert (differenced.converged, differenced.engine) == (True, "finite-difference")
     np.testing.assert_allclose((flat(differenced.values) - flat(exact.values)) / flat(exact.stderr), 0, atol=1e-3)
     np.testing.assert_allclose(flat(differenced.stderr), flat(exact.stderr), rtol=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["central", "forward"])
+@pytest.mark.parametrize("origin", [0, 1e-17, 6563, 2459000.5, 1.7e9])
+@pytest.mark.parametrize(
+    ("shape", "slope"),
+    [
+        (np.tanh, lambda u: np.cosh(u) ** -2),
+        (np.sin, np.cos),
+        (lambda u: 1 / (1 + u * u), lambda u: -2 * u / (1 + u * u) ** 2),
+    ],
+)
+def test_difference_steps_do_not_depend_on_the_origin(shape, slope, origin, scheme):
+    x, center = origin + X - 2, np.array([float(origin)])
+    found = partial_derivative(lambda p: shape(x - p[0]), center, shape(x - origin), 0, UNBOUNDED, scheme)
+    np.testing.assert_allclose(found, -slope(x - origin), atol=1e-6)
+
+
+RESPONSE = np.exp(-((X - 0.5) ** 2) / 0.02)
+
+
+def reconvolved(t, height, tau, shift):
+    return np.convolve(np.interp(t - shift, t, RESPONSE), height * np.exp(-t / tau))[: len(t)]
+
+
+def reconvolution():
+    noise = np.random.default_rng(2).normal(0, 0.01, (30, len(X)))
+    data = [gd.Dataset(X, reconvolved(X, 1 + i / 10, 0.9, 0.03) + noise[i], 0.01) for i in range(30)]
+    return reconvolved, data, {"height": gd.Local(1), "tau": 1.2, "shift": 0.02}
+
+
+@pytest.mark.slow
+def test_the_interpreted_engine_gives_the_same_bits_everywhere(client):
+    result = gd.fit(*reconvolution(), threads=1)
+    assert (result.engine, result.converged) == ("interpreted", True)
+    assert abs(result.values["tau"] - 0.9) < 3 * result.stderr["tau"]
+    assert_same_bits(gd.fit(*reconvolution(), threads=2), result)
+    assert_same_bits(gd.fit(*reconvolution(), client=client), result)
+
+
+@pytest.mark.slow
+def test_the_audit_works_on_a_cluster_with_lazy_data(client):
+    import dask.array
+
+    def lies_to_tracers(x, a):
+        return a * x + (x > 3) * (type(a) is np.float64)
+
+    data = gd.Dataset(*(dask.array.from_array(column, 10) for column in (X, 2 * X + (X > 3))), 0.01)
+    with pytest.warns(gd.EngineWarning, match="does not give the values"):
+        assert gd.fit(lies_to_tracers, data, {"a": 1}, client=client).values["a"] == pytest.approx(2, rel=1e-9)
+
+
+def test_a_branch_that_cannot_be_followed_late_in_a_fit_is_differenced():
+    def model(x, a):
+        return np.cumsum(np.exp(-x * (a if a < 1.2 else ctypes.c_double(a).value)))
+
+    assert gd.fit(model, gd.Dataset(X, model(X, 2.0)), {"a": 1}).values["a"] == pytest.approx(2)
+
+
+def test_derivatives_and_minimisers_reach_the_interpreted_engine():
+    def blurred(p):
+        return np.fft.irfft(np.fft.rfft(p[0] * np.exp(-p[1] * X)) * np.fft.rfft(RESPONSE))
+
+    circulant = linalg.circulant(RESPONSE)
+    expected = circulant @ np.column_stack([np.exp(-X), -2 * X * np.exp(-X)])
+    np.testing.assert_allclose(gd.jacobian(blurred)([2.0, 1.0]), expected, rtol=1e-12)
+    y = blurred([2.0, 1.0])
+    found = gd.least_squares(lambda p: blurred(p) - y, [1, 2], weights=1, method="geodesic")
+    lowest = gd.minimize(lambda p: np.sum((blurred(p) - y) ** 2), [1, 2], errordef=1)
+    for result in (found, lowest):
+        assert (result.engine, result.converged) == ("interpreted", True)
+        np.testing.assert_allclose(result.x, [2, 1], rtol=1e-7)
+        np.testing.assert_allclose(result.covariance(), np.linalg.inv(expected.T @ expected), rtol=1e-5)
+
+
+def test_minimize_takes_no_second_derivatives_through_an_ode(monkeypatch):
+    y = 2 * np.exp(-0.8 * X) + np.random.default_rng(3).normal(0, 0.05, len(X))
+
+    def likelihood(curve):
+        return lambda a, k, sigma: -np.sum(gd.normal_logpdf(y, curve(a, k), sigma))
+
+    start = {"a": 1.5, "k": 1, "sigma": gd.Param(0.1, min=1e-3)}
+    closed = gd.minimize(likelihood(lambda a, k: a * np.exp(-k * X)), start)
+    monkeypatch.delattr(Compiled, "_jacobian")  # it is only for the Hessian here
+    solved = gd.minimize(likelihood(lambda a, k: gd.odeint(lambda t, y: [-k * y[0]], [a], X)[0]), start)
+    assert (solved.engine, solved.converged) == ("compiled", True)
+    np.testing.assert_allclose(solved.x, closed.x, rtol=1e-6)
+    np.testing.assert_allclose(flat(solved.stderr), flat(closed.stderr), rtol=1e-3)
+
+
+def test_more_digits_need_a_model_that_can_be_traced():
+    model, data, _ = reconvolution()
+    with pytest.raises(gd.InputError, match="can be traced"):
+        gd.fit(model, data[0], {"height": 1, "tau": 1.2, "shift": 0.02}).refine(30)
