@@ -19,7 +19,7 @@ from ..errors import InputError, ModelError, warn
 from ..execution.cluster import ClusterOptions
 from ..execution.job_folder import job_folder
 from ..execution.job_log import is_in_job, say
-from ..passes.auditing import is_long_fit, replace_faulty_engines, warn_of_replaced_engines
+from ..passes.auditing import is_long_fit, replace_faulty_engines
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters
@@ -263,7 +263,7 @@ class Fitter:
                 self._log.line(line)
         elif self._session.is_distributed and is_in_job():
             say(result.message)
-        warn_of_replaced_engines(self._problem)
+        self._problem.warn_of_slow_engines()
         alarms = list(result.warnings)
         if result.status not in ("converged", "stopped"):
             alarms.insert(0, result.message)

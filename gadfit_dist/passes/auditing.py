@@ -258,10 +258,6 @@ def _audit_derived(problem: Problem, name: str, values: Floats) -> Rejection | N
     return _verdict(sample, term, [f"(the element of the derived parameter {name!r})"] * len(rows))
 
 
-def warn_of_replaced_engines(problem: Problem) -> None:
-    problem.warn_of_slow_engines()
-
-
 def is_long_fit(problem: Problem) -> bool:
     return sum(_fit_cost(problem, term) for term in problem.data_terms) >= _LONG_FIT
 

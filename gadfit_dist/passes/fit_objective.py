@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
+from ..ad.differences import is_out_of_range
 from ..arrays import Flags, Floats, Indices, sum_by_index
-from ..calculus.differences import is_out_of_range
-from ..calculus.plain import ADVICE
 from ..engines.finite_difference import call_plain
+from ..engines.plain import ADVICE
 from ..errors import IntegrationError, ModelError, OdeError
 from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.structure import Structure
