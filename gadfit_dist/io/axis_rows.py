@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Floats
-from .blocks import Block
 from .headers import name_rows
 from .lines import Lines, row_count, rows_of
 from .table import has_name
+from .table_edges import Block
 
 AXIS_OR_DATA = (
     "this first row is in order and unlike those below, like the axis over a matrix. Say header=True (--header) if it "

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
-from .blocks import Block
 from .dialect import is_blank, is_comment, without_comment_mark
 from .lines import Lines
+from .table_edges import Block
 
 _LINES_SEARCHED = 40
 _ROWS_SEARCHED = 4  # of those lines, not counting blank ones, for the first that has the table's width

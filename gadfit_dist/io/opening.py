@@ -13,11 +13,11 @@ from ..errors import InputError, did_you_mean, require_choice
 from . import containers, kinds, text
 from .array_tables import ArrayOptions, array_tables
 from .axis_rows import drop_axis_rows
-from .blocks import Block, find_blocks, joined
 from .detection import detect
 from .lines import Lines
 from .parquet import ParquetTable
 from .table import Table
+from .table_edges import Block, find_blocks, joined
 from .text_table import MOST_PREAMBLE, TextTable
 from .workbooks import workbook_lines
 

@@ -21,7 +21,6 @@ from ..kernels.kernel import Cancel, Segments
 from ..problem.losses import LOSSES
 from .answers import Answer, Part
 from .chunk_data import Columns, Piece, read_pieces
-from .chunk_data import check_counts as check_counts
 
 _VECTOR_FIELDS = ("values", "direction")  # of requests. A worker is sent only the entries that its chunks read
 
