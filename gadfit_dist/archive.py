@@ -32,6 +32,10 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # a failed write does not name its file
     finally:
         partial.unlink(missing_ok=True)
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 POLL_SECONDS = 0.2
 _BATCH_SECONDS = 1e-3  # Dask's own 10 ms would hold back all tasks of a pass but the first
 _CLEARING_SECONDS = 2.0  # the longest that the end of a fit waits for a worker to free its data
+_SAMPLE_SECONDS = 1.0  # between looks at the cluster, while a sample of lazy data is awaited
 _MOST_NAMES = 4  # of workers in one line of the log
 
 Result = TypeVar("Result")
@@ -102,7 +103,7 @@ class Roster:
             raise Lost from error
         return future
 
-    def _ask_scheduler(self) -> dict[str, int]:
+    def ask_scheduler(self) -> dict[str, int]:
         """Each worker's threads. While the client reconnects, this waits."""
         lost_at = None
         while self.client.status in ("running", "connecting"):
@@ -126,7 +127,7 @@ class Roster:
         if not force and self.threads and time.monotonic() < self._next_look:
             return
         before = self.threads
-        self.threads = self._ask_scheduler()
+        self.threads = self.ask_scheduler()
         self._next_look = time.monotonic() + POLL_SECONDS
         # A client that has reconnected has a new stream.
         self._dasks_batching = dask_private.limit_batching(self.client, _BATCH_SECONDS) or self._dasks_batching
@@ -179,3 +180,21 @@ class Roster:
                 anchor.release()
             cleared = [self.start(clear(name)) for name in list(anchors) if name not in busy]
             concurrent.futures.wait(cleared, _CLEARING_SECONDS)
+
+
+def read_on_a_worker(client: Client, timeout: float, read: Callable[[], Result]) -> Result:
+    """Lazy data, of which the driver needs a sample. Any worker may read it, and this waits for one as a pass does."""
+    while True:
+        task = client.submit(worker.read_here, read, key=f"gadfit-sample-{uuid.uuid4().hex}", pure=False)
+        while not task.cancelled():  # as it is when the client reconnects
+            try:
+                outcome: Result = task.result(timeout=_SAMPLE_SECONDS if task.status != "finished" else None)
+            except (TimeoutError, concurrent.futures.CancelledError):
+                if task.status == "error":
+                    raise
+                roster = Roster(client, timeout)
+                if not roster.ask_scheduler():
+                    roster.wait_for_a_worker()
+                    roster.close(busy=())
+            else:
+                return outcome

@@ -32,6 +32,26 @@ def _own_rows(answer: Answer[Block], group: _Group) -> list[Floats]:
     return [part.own_rows for part in parts if isinstance(part, DenseBlock)]
 
 
+def _fold_into_blocks(block_rows: Floats, rows: Floats, blocks: Indices) -> list[Floats]:
+    """Fold each segment's rows into its block's triangle, in place. Gives the rows that are left for the corner.
+
+    One turn takes one segment of each block, so there are as many turns as the largest block has segments.
+    """
+    width = len(block_rows)
+    if not width:
+        return [as_border_rows(rows)]
+    left = []
+    waiting = np.arange(len(blocks))
+    while len(waiting):
+        turn, first = np.unique(blocks[waiting], return_index=True)
+        stack = np.concatenate([block_rows[:, :, turn], rows[:, :, waiting[first]]])
+        triangularise(stack, width)
+        block_rows[:, :, turn] = stack[:width]
+        left.append(as_border_rows(stack[width:, width:]))
+        waiting = np.delete(waiting, first)
+    return left
+
+
 class Assembler:
     def __init__(self, chunks: Sequence[Chunk], structure: Structure, column_of: Indices, block_of: Indices) -> None:
         self._chunks = chunks
@@ -80,18 +100,22 @@ class Assembler:
 
     @cached_property
     def _block_words(self) -> int:
-        width, border = self._structure.width, self._structure.border
-        return width * (width + border + 1) * self._structure.blocks
+        structure = self._structure
+        return structure.width * (structure.width + structure.border + 1) * structure.blocks
 
     def _places(self, a: Indices, b: Indices) -> Indices:
         """Where entry (a, b) goes, in [nowhere, the blocks' rows, the corner]. Only upper triangles are kept."""
         structure = self._structure
         position, block = structure.positions
-        low, high = np.minimum(position[a], position[b]), np.maximum(position[a], position[b])
-        width, side = structure.width, structure.border + 1
+        low = np.minimum(position[a], position[b])
+        high = np.maximum(position[a], position[b])
+        width = structure.width
+        side = structure.border + 1  # of the corner, with the residual
         in_block = (low * (width + side) + high) * structure.blocks + np.maximum(block[a], block[b])
         in_corner = self._block_words + (low - width) * side + high - width
-        return np.where((a < 0) | (b < 0), 0, 1 + np.where(low < width, in_block, in_corner))
+        place = np.where(low < width, in_block, in_corner)
+        is_fixed = (a < 0) | (b < 0)
+        return np.where(is_fixed, 0, 1 + place)
 
     @staticmethod
     def _all_columns(group: _Group) -> Indices:
@@ -175,28 +199,21 @@ class Assembler:
         if self._is_direct:
             return RootSystem(upper(answer.common[self._chunks[0].program.number]), method, tolerance)
         structure = self._structure
-        width, side = structure.width, structure.border + 1
-        position = np.append(structure.positions[0], width + side)  # a fixed value's column goes past the end
-        block_rows = np.zeros((width, width + side, structure.blocks))
+        width = structure.width
+        columns = width + structure.border + 1  # a block's own, the shared ones, and the residual
+        position, _ = structure.positions
+        position = np.append(position, columns)  # a fixed value's column goes past the end, and is cut off
+        block_rows = np.zeros((width, columns, structure.blocks))
         corner_rows = []
         for group in self._groups:
-            common = np.zeros((len(group.common), width + side + 1))
+            common = np.zeros((len(group.common), columns + 1))
             common[:, position[group.common]] = upper(answer.common[group.number])
-            corner_rows.append(common[:, width:-1])
+            corner_rows.append(common[:, width:columns])
             if not group.own.size:
                 continue
             own = np.concatenate(_own_rows(answer, group))
-            rows = np.zeros((own.shape[1], width + side + 1, len(own)))
+            rows = np.zeros((own.shape[1], columns + 1, len(own)))
             rows[:, position[self._all_columns(group)], np.arange(len(own))[:, None]] = own.transpose(1, 0, 2)
-            waiting = np.arange(len(own))
-            while width and len(waiting):  # each turn folds one segment of each block into that block's triangle
-                blocks, first = np.unique(group.blocks[waiting], return_index=True)
-                stack = np.concatenate([block_rows[:, :, blocks], rows[:, :-1, waiting[first]]])
-                triangularise(stack, width)
-                block_rows[:, :, blocks] = stack[:width]
-                corner_rows.append(as_border_rows(stack[width:, width:]))
-                waiting = np.delete(waiting, first)
-            if not width:
-                corner_rows.append(as_border_rows(rows[:, :-1]))
+            corner_rows += _fold_into_blocks(block_rows, rows[:, :columns], group.blocks)
         corner = RootSystem(triangle_of(np.concatenate(corner_rows)), method, tolerance)
         return ArrowRoot(structure, block_rows, corner, tolerance) if width else corner

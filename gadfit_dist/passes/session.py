@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import time
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..calculus.setbacks import function_name
 from ..errors import InputError
 from ..execution.cluster import ClusterOptions, DaskExecutor
 from ..execution.messages import pack
 from ..execution.protocol import Executor
+from ..execution.roster import read_on_a_worker
 from ..execution.threads import MOST_THREADS, ThreadExecutor
-from ..execution.worker import read_here
 from ..solvers.settings import Settings
 from .accuracy import control_for
 from .answers import Answer, Part
@@ -21,19 +22,22 @@ from .fit_objective import FitObjective
 from .problem import Fetch, Problem
 from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def check_client(client: Any) -> None:
+
+def check_client(client: object) -> None:
     if not hasattr(client, "nthreads") or getattr(client, "asynchronous", False):
         raise InputError(
             f"client must be a synchronous dask.distributed.Client, such as Client(cluster), not {client!r}."
         )
 
 
-def fetch_through(client: Any) -> Fetch:
+def fetch_through(client: Client | None) -> Fetch:
     if client is None:
         return lambda read: read()
     check_client(client)
-    return lambda read: client.submit(read_here, read, key=f"gadfit-sample-{time.time_ns()}", pure=False).result()
+    return partial(read_on_a_worker, client, ClusterOptions.worker_timeout)
 
 
 class Session:
@@ -43,7 +47,7 @@ class Session:
         self,
         problem: Problem,
         settings: Settings,
-        client: Any = None,
+        client: Client | None = None,
         threads: int | None = None,
         tables: bool = True,
         block_size: int = 64,
@@ -52,8 +56,11 @@ class Session:
     ) -> None:
         if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= MOST_THREADS):
             raise InputError(f"threads must be a whole number from 1 to {MOST_THREADS}, not {threads!r}.")
-        self.problem, self.settings, self.is_distributed = problem, settings, client is not None
-        self.pass_seconds, self.passes = 0.0, 0
+        self.problem = problem
+        self.settings = settings
+        self.is_distributed = client is not None
+        self.pass_seconds = 0.0
+        self.passes = 0
         self._corners: SpreadCorners | None = None
         self._control = control_for(problem, tables)
         solver = settings.linear_solver
@@ -63,7 +70,7 @@ class Session:
         if client is None:
             self.executor = ThreadExecutor(problem.chunks, threads)
         else:
-            pack([term.choice.engine for term in problem.terms])
+            pack([term.choice.engine for term in problem.terms])  # a model that cannot travel is refused at once
             title = f"{function_name(problem.terms[0].model.call.function)}, {len(problem.datasets)} datasets"
             self.executor = cluster = DaskExecutor(client, problem.chunks, ClusterOptions(**options), title)
             if ranks:
@@ -76,14 +83,14 @@ class Session:
 
     def _run(self, request: Request[Part]) -> Answer[Part]:
         start = time.perf_counter()
-        answer: Answer[Part] = self.executor.run(request)
+        answer = self.executor.run(request)
         self.pass_seconds += time.perf_counter() - start
         self.passes += 1
         return answer
 
     def objective(self, threshold: float, direct: bool = False) -> FitObjective:
         values = self.problem.start.copy()
-        values[-1] = threshold
+        values[self.problem.places.threshold] = threshold
         form = "gradient" if self.settings.method == "cg" and not direct else self.direct_form
         method = self.settings.linear_solver
         return FitObjective(self.problem, self._run, values, form, method, self._corners, self._control)

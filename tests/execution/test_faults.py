@@ -1,5 +1,6 @@
 import functools
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 
 import gadfit_dist as gd
 from gadfit_dist.execution import worker
+from gadfit_dist.execution.roster import read_on_a_worker
 from tests.support import ROOT, assert_same_bits, blurred_decay, decay, decays, local_client, wait_until
 
 SLOWLY = {"damping": "nielsen", "initial_damping": 1}  # for more iterations to disturb
@@ -72,6 +74,8 @@ def test_without_workers_it_waits_and_then_fails(problem):
     with local_client(0) as client:
         with pytest.raises(gd.ClusterError, match=r"no workers for 0\.5 s"):
             gd.fit(*problem[0], client=client, worker_timeout=0.5)
+        with pytest.raises(gd.ClusterError, match=r"no workers for 0\.1 s"):
+            read_on_a_worker(client, 0.1, list)
         threading.Timer(0.5, client.cluster.scale, [1]).start()
         assert_same_bits(gd.fit(*problem[0], **SLOWLY, client=client), problem[1])
 
@@ -159,6 +163,9 @@ def test_a_full_disk_costs_only_the_checkpoint(tmp_path):
     assert len(warned) == 1 and kept[0] == kept[1] == kept[2] != kept[3]
     assert_same_bits(result, gd.fit(decay, data, start, **SLOWLY))
     assert os.listdir(tmp_path) == ["state.npz"]
+    (tmp_path / f".result.npz.{os.getpid()}.partial").symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"No space left on device: '.*/result\.npz'"):
+        result.save(tmp_path / "result.npz")
 
 
 def test_the_stored_checkpoint_of_each_version_resumes(tmp_path):
@@ -242,7 +249,7 @@ def test_ctrl_c_stops_a_pass_that_would_take_days():
         text=True,
     ) as process:
         try:
-            process.stdout.readline()
+            assert select.select([process.stdout], [], [], 120)[0], "the pass never began"
             process.send_signal(signal.SIGINT)
             errors = process.communicate(timeout=20)[1]
         finally:
