@@ -24,15 +24,17 @@ from ..tracing.branches import refuse
 from ..tracing.recording import is_tracing, trace_body
 from ..tracing.tracer import Tracer, as_tracer, elementwise
 
-Number = Any  # a plain one, or a traced one
+Number = Any  # plain or traced
+Numbers = Any  # one, or a sequence or array of them
+Rates = Callable[[Number, Numbers], Numbers]
 _DEFAULT_ATOL = 1e-3  # times rtol, times the size of the state
 
 
 @takes_duals(points="t")
 def odeint(
-    rhs: Callable[[Any, Any], Any],
-    y0: Any,
-    t: Any,
+    rhs: Rates,
+    y0: Numbers,
+    t: Numbers,
     t0: Number = 0,
     *,
     method: str = "bdf",
@@ -41,8 +43,8 @@ def odeint(
     max_steps: int = 10_000,
     points: Iterable[Number] = (),
     max_step: Number | None = None,
-    impulses: Iterable[tuple[Number, Any]] = (),
-) -> Any:
+    impulses: Iterable[tuple[Number, Numbers]] = (),
+) -> Numbers:
     """The solution of dy/dt = rhs(t, y) with y(t0) = y0.
 
     Jumps, kinks and pulses of `rhs` are read from its expression, and no step crosses them. Derivatives take account
@@ -121,7 +123,7 @@ def odeint(
     return states
 
 
-def _as_list(values: Any) -> list[Number]:
+def _as_list(values: Numbers) -> list[Number]:
     is_sequence = np.ndim(values) > 0 if hasattr(values, "ndim") else isinstance(values, Iterable)
     return list(values) if is_sequence else [values]
 
@@ -132,7 +134,7 @@ def _tolerances(atol: float | Sequence[float] | Floats, size: int) -> list[float
     return [float(value) for value in np.broadcast_to(atol, size)]
 
 
-def _impulse(impulse: Any, size: int) -> tuple[Number, list[Number]]:
+def _impulse(impulse: Numbers, size: int) -> tuple[Number, list[Number]]:
     pair = _as_list(impulse)
     if len(pair) != 2:
         raise InputError("Each of the impulses of gd.odeint is a pair (time, change), as in impulses=[(24, [5.0])].")
@@ -148,7 +150,7 @@ def _impulse(impulse: Any, size: int) -> tuple[Number, list[Number]]:
 class _Problem:
     """The checked arguments."""
 
-    rhs: Callable[[Any, Any], Any]
+    rhs: Rates
     start: Number
     max_step: Number
     points: list[Number]
@@ -170,8 +172,8 @@ class _Problem:
         impulses = [(node_of(time), list(map(node_of, change))) for time, change in self.impulses]
         return hold_switches(with_impulses(ode, impulses))
 
-    def traced(self, t: Any) -> Tracer:
-        def call_rhs(variables: Sequence[Node]) -> Any:
+    def traced(self, t: Numbers) -> Tracer:
+        def call_rhs(variables: Sequence[Node]) -> Numbers:
             clock, *states = variables
             return self.rhs(Tracer(clock), Tracer(np.array(states, dtype=object)))
 

@@ -22,6 +22,8 @@ from ..kernels.ir import FLAG, INTEGER, Value
 from ..kernels.machine import STRIDE
 from ..kernels.maps import CALLS, MapWriter
 
+Number = Any  # of any number type, or an array of such
+
 
 def loop(
     variables: Sequence[Node], first: Sequence[Node], condition: Node, following: Sequence[Node], limit: int
@@ -68,10 +70,10 @@ def _state_partials(node: Node, active: Container[Node]) -> list[Partial]:
 
 
 def run_loop(
-    step: Callable[..., Sequence[Any]], state: Sequence[Any], limit: int, numbers: Numbers = DOUBLES
-) -> list[Any]:
+    step: Callable[..., Sequence[Number]], state: Sequence[Number], limit: int, numbers: Numbers = DOUBLES
+) -> list[Number]:
     """Iterate `step(*state) -> (condition, *next state)` for each element until its condition is false."""
-    running: Any = True
+    running: Number = True
     for _ in range(limit + 1):
         condition, *following = step(*state)
         running = running & numbers.is_true(condition)
@@ -82,8 +84,8 @@ def run_loop(
 
 
 def _states(
-    binder: Node, members: Sequence[Node], outer: Sequence[Any], captured: Values, numbers: Numbers
-) -> list[Any]:
+    binder: Node, members: Sequence[Node], outer: Sequence[Number], captured: Values, numbers: Numbers
+) -> list[Number]:
     last = run_loop(body_function(binder, bodies(binder), captured, numbers), outer, binder.attr.options[0], numbers)
     return [last[member.attr] for member in members]
 

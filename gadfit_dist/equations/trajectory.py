@@ -19,8 +19,9 @@ from ..kernels.callbacks import raise_pending
 from ..kernels.kernel import NEVER, Cancel
 from ..kernels.machine import current_target
 from . import cvode
-from .right_side import Map, RightSide
+from .right_side import RightSide
 from .stepping import DERIVATIVES, END, ORDER, ROUNDING, WORK, Frame, stepping_routines
+from .workspace import Workspace
 
 Number = TypeVar("Number", float, Node)
 Numbers = tuple[float, ...]
@@ -83,10 +84,10 @@ class Trajectory:
         self.right_side = right_side
         terms = cvode.HIGHEST_ORDERS[right_side.options.method] + 1
         self.records = np.empty((_FIRST_RECORDS, DERIVATIVES + terms * right_side.state_count))
-        self._state = np.zeros(right_side.state_count)
+        self._workspace = Workspace(right_side)
+        self._state = self._workspace.state
         self._tolerances = np.ones(right_side.state_count)
         self._peaks = np.zeros(right_side.options.size)
-        self._allocate_inputs()
         self._create_integrator()
 
     def begin(self, conditions: Conditions, direction: int) -> None:
@@ -96,30 +97,14 @@ class Trajectory:
         self._failure: Failure | None = None
         self._instant_events = 0
         self.is_whole = True  # no records were dropped
-        self._state[:] = conditions.first
         self._tolerances[:] = conditions.tolerances
-        self._captured[:] = conditions.captured
-        self._memory[:] = 0
         self._integrator.set_tolerances(self.right_side.options.rtol)
         frame = self._frame
         frame.direction = direction
         frame.record_count = frame.work = frame.free_steps = frame.is_not_finite = 0
-        if self.right_side.mode_count:
-            self._find_first_modes()
+        # The modes are those of the moment before, so that an impulse or a switch at the very start is an event.
+        self._workspace.begin(conditions.start - nudge(abs(conditions.start)), conditions.first, conditions.captured)
         self._pass(direction * conditions.start)
-
-    def _allocate_inputs(self) -> None:
-        right_side = self.right_side
-        self._inputs = np.zeros(right_side.input_count)
-        modes = 1 + right_side.state_count
-        next_modes = modes + right_side.mode_count
-        captured = next_modes + right_side.mode_count
-        self._input_state = self._inputs[1:modes]
-        self._modes = self._inputs[modes:next_modes]
-        self._next_modes = self._inputs[next_modes:captured]
-        self._captured = self._inputs[captured:]
-        self._outputs = np.zeros(max(each.size for each in right_side.maps) + 1)
-        self._memory = np.zeros(max(each.memory_words for each in right_side.maps) + 8)  # 8 to align it
 
     def _create_integrator(self) -> None:
         right_side = self.right_side
@@ -129,10 +114,10 @@ class Trajectory:
             rates=right_side.rates.address,
             slopes=right_side.slopes.address,
             switches=right_side.switches.address,
-            inputs=self._inputs.ctypes.data,
-            outputs=self._outputs.ctypes.data,
-            saved_modes=self._next_modes.ctypes.data,  # only the resets read these, and never during a step
-            memory=-(-self._memory.ctypes.data // 64) * 64,
+            inputs=self._workspace.inputs_address,
+            outputs=self._workspace.outputs_address,
+            saved_modes=self._workspace.next_modes.ctypes.data,  # only the resets read these, never during a step
+            memory=self._workspace.memory_address,
             cancel=NEVER.address,
             entries=right_side.entries.ctypes.data,
             entry_count=len(right_side.entries),
@@ -163,68 +148,18 @@ class Trajectory:
 
     # Events.
 
-    def _evaluate(self, function: Map, time: float, state: Floats, modes: Floats) -> Floats:
-        if function.size:
-            frame = self._frame
-            self._inputs[0] = time
-            self._input_state[:] = state
-            self._modes[:] = modes
-            function.call(frame.inputs, 0, frame.outputs, 1, frame.memory, frame.cancel)
-        return self._outputs[: function.size].copy()
-
-    def _find_first_modes(self) -> None:
-        """Those of the moment before the start, so that an impulse or a switch at the very start is an event."""
-        start = self._conditions.start
-        before = start - nudge(abs(start))
-        self._modes[:] = 0
-        for _ in range(self.right_side.mode_count):  # each round settles at least one more
-            modes = self._modes.copy()
-            self._modes[:] = self._evaluate(self.right_side.switches, before, self._state, modes)
-            if not _differ(modes, self._modes).any():
-                break
-
     def _pass(self, position: float) -> None:
         """Go from just before a stopping place to just after it."""
         self._record_state(position)
         position += nudge(abs(position))
-        self._switch(self._direction * position)
+        self._workspace.take_events(self._direction * position)
         self._record_state(position)
         self._restart(position)
-
-    def _switch(self, time: float) -> None:
-        """Bring the modes into line with the switches, one event at a time."""
-        modes = self._modes.copy()
-        for _ in range(2 * len(modes)):
-            switches = self._evaluate(self.right_side.switches, time, self._state, modes)
-            due = np.flatnonzero(_differ(switches, modes))
-            if not len(due):
-                break
-            modes = self._take_event(time, modes, switches, cause=due[0])
-        self._modes[:] = modes
-
-    def _take_event(self, time: float, modes: Floats, switches: Floats, cause: int) -> Floats:
-        """Flip one mode, and those whose switches change because of that. Returns the new modes."""
-        right_side = self.right_side
-        next_modes = modes.copy()
-        next_modes[cause] = switches[cause]
-        state = self._state
-        for _ in range(len(modes)):
-            if right_side.resets.size:
-                self._next_modes[:] = next_modes
-                state = self._evaluate(right_side.resets, time, self._state, modes)
-            after = self._evaluate(right_side.switches, time, state, next_modes)
-            follows = _differ(after, switches)
-            if not follows.any():
-                break
-            next_modes[follows] = after[follows]
-            switches = after
-        self._state[:] = state
-        return next_modes
 
     def _restart(self, position: float, found_place: float = math.inf) -> None:
         direction = self._direction
         time = direction * position
-        places = self._evaluate(self.right_side.places, time, self._state, self._modes)
+        places = self._workspace.evaluate(self.right_side.places, time)
         ahead = [direction * place for place in (*places.tolist(), *self._conditions.points)]
         self._next_place = min((place for place in (*ahead, found_place) if place > position), default=math.inf)
         self._is_repeating = found_place < math.inf
@@ -243,18 +178,12 @@ class Trajectory:
 
     def _first_step(self, time: float) -> float:
         step = max(_FIRST_STEP, _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(time))
-        rates = self._evaluate(self.right_side.rates, time, self._state, self._modes).tolist()
+        rates = self._workspace.evaluate(self.right_side.rates, time).tolist()
         # CVODE takes back a rejected step by subtracting it. After one that was huge, nothing of the state is left.
         for rate, state, atol in zip(rates, self._state.tolist(), self._conditions.tolerances, strict=True):
             if (room := abs(state) + atol / self.right_side.options.rtol) < step * abs(rate) < math.inf:
                 step = room / abs(rate)
         return max(step, sys.float_info.min)
-
-    def _has_crossed_unforeseen_time(self) -> bool:
-        """Whether the last step ran into a switch of time alone. If that marks a pulse, it may have missed half."""
-        modes = self._modes.copy()
-        switches = self._evaluate(self.right_side.switches, self._time, self._state, modes)
-        return not self._is_repeating and bool((_differ(switches, modes) & self.right_side.is_timed).any())
 
     def _repeat_last_step(self, stop: float) -> None:
         self._frame.record_count -= 1
@@ -271,7 +200,8 @@ class Trajectory:
             self._pass(self._next_place)
             return
         position = self._direction * self._time
-        if self._has_crossed_unforeseen_time():
+        # If the step ran into a switch of time alone, that may mark a pulse, of which the step has missed half.
+        if not self._is_repeating and self._workspace.is_timed_event_due(self._time):
             self._repeat_last_step(stop=position)
             return
         is_instant = position - self._restarted_at <= _INSTANT_IN_ROUNDINGS * max(EPSILON * abs(position), _FIRST_STEP)
@@ -283,7 +213,7 @@ class Trajectory:
                 "sides lead to it. Smooth that switch, for example with np.tanh",
             )
             return
-        self._switch(self._time)
+        self._workspace.take_events(self._time)
         self._restart(position)
 
     def _is_at_unseen_jump(self, position: float, leap: float) -> bool:
@@ -369,7 +299,3 @@ class Trajectory:
             elif frame.flag < 0:
                 self._handle_failure()
         return None
-
-
-def _differ(a: Floats, b: Floats) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-    return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
