@@ -17,6 +17,7 @@ from ..execution.worker import unpack
 from ..kernels.kernel import NEVER, Cancel
 from ..passes.problem import Problem
 from ..passes.session import Session
+from ..problem.dataset_table import examples_of
 from ..solvers.settings import Settings
 from .options import FitChoices
 from .staged_solver import Plan, StagedSolver
@@ -76,7 +77,7 @@ class SideBySide:
 
     def is_worthwhile(self) -> bool:
         problem = self._problem
-        if any(dataset.is_lazy for dataset in problem.datasets) or self._session.direct_form == "spread":
+        if any(dataset.is_lazy for dataset in examples_of(problem.datasets)) or self._session.direct_form == "spread":
             return False
         if self._choices.client is None:
             has_idle_threads = 2 * len(problem.chunks) <= self._lanes()

@@ -15,6 +15,7 @@ from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
 from ..passes.problem import Problem
 from ..passes.session import Session
+from ..problem.dataset_table import examples_of, pieces_of
 from ..problem.losses import ROBUST
 from ..solvers.bounds import Box
 from ..solvers.projection import Linear, LinearParameters
@@ -76,9 +77,9 @@ def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
     """A robust loss needs to know what a large residual is."""
     if problem.loss not in ROBUST or loss_scale is not None:
         return False
-    if all(dataset.sigma is not None for dataset in problem.datasets):
+    if all(dataset.sigma is not None for dataset in examples_of(problem.datasets)):
         return False
-    if any(dataset.is_lazy or dataset.sigma is not None for dataset in problem.datasets):
+    if any(dataset.is_lazy or dataset.sigma is not None for dataset in examples_of(problem.datasets)):
         raise InputError(
             f"loss={problem.loss!r} needs to know the noise of these data: give sigma for all, or loss_scale."
         )
@@ -116,12 +117,12 @@ class StagedSolver:
 
     def _check_magnitude(self) -> None:
         if self.solver.model.point.signal < _SMALLEST_SIGNAL and self._problem.loss != "poisson":
-            if any(dataset.y.any() for dataset in self._problem.datasets if not dataset.is_lazy):
+            if any(dataset.y.any() for dataset in pieces_of(self._problem.datasets) if not dataset.is_lazy):
                 raise InputError("y / sigma is so small that its square underflows. Give sigma, or use other units.")
 
     def _noise(self, x: Floats) -> float:
         """The residuals' standard deviation, from their median size, which outliers hardly move."""
-        y = np.concatenate([dataset.as_real().y for dataset in self._problem.datasets])
+        y = np.concatenate([dataset.as_real().y for dataset in pieces_of(self._problem.datasets)])
         sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x)))
         noise = max(_MAD_TO_DEVIATION * float(np.median(sizes)), _LEAST_NOISE * float(abs(y).max()))
         return noise if 0 < noise < math.inf else 1.0

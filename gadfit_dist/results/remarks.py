@@ -8,6 +8,7 @@ import numpy as np
 
 from ..passes.answers import Sums
 from ..passes.problem import Problem
+from ..problem.dataset_table import examples_of, real_points_of
 from ..problem.losses import ROBUST
 from ..problem.robust import MOST_OUTLIERS, RobustSums, outlier_share
 from .report import counted, listing
@@ -28,7 +29,7 @@ def _is_high(chi2: float, dof: int) -> bool:
 
 def _high_chi2_note(result: Summary) -> str | None:
     """Name the datasets that cause a high chi2, if the rest fit."""
-    points = np.array([dataset.real_points for dataset in result.datasets])
+    points = real_points_of(result.datasets)
     # By Wilson and Hilferty, the cube root of chi2 is Gaussian even for a few points, where chi2 itself is skewed.
     spread = np.sqrt(2 / (9 * points))
     scores = (np.cbrt(result.chi2_per_dataset / points) - 1 + spread**2) / spread
@@ -63,7 +64,7 @@ def _note_on_given_sigma(result: Summary, problem: Problem, sums: Sums) -> str |
 
 
 def _warning_on_missing_sigma(problem: Problem) -> str | None:
-    if any(dataset.sigma is not None for dataset in problem.datasets):
+    if any(dataset.sigma is not None for dataset in examples_of(problem.datasets)):
         return "Only some datasets have a sigma; the others count as sigma = 1, and all errors are scaled."
     if problem.prior_points:
         return "The data has no sigma, so against the priors it counts as sigma = 1. Give sigma."

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gadfit_dist as gd
+from gadfit_dist.problem.dataset_table import DatasetTable
 from tests.support import assert_same_bits, decay
 
 X = np.linspace(1, 60, 12)
@@ -20,6 +21,7 @@ def test_a_table_fits_to_the_same_bits_as_a_list(x, sigma):
     listed = [gd.Dataset(*columns) for columns in zip(np.broadcast_to(x, Y.shape), Y, sigmas, strict=True)]
     ours, expected = gd.fit(decay, gd.datasets(x, Y, sigma), START), gd.fit(decay, listed, START)
     assert_same_bits(ours, expected)
+    assert ours.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-12)
     np.testing.assert_array_equal(ours.residuals(2), expected.residuals(2))
 
 
@@ -46,6 +48,14 @@ def test_curves_padded_with_nan_and_a_saved_result(tmp_path):
     y[2] = np.nan
     with pytest.raises(gd.InputError, match="No row of dataset 2 is finite"):
         gd.fit(decay, gd.datasets(X, y), START, nan_policy="omit")
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"loss": "poisson"}], ids=str)
+def test_a_fit_and_its_report_make_few_of_the_datasets(monkeypatch, options):
+    made, make = [], DatasetTable.__getitem__
+    monkeypatch.setattr(DatasetTable, "__getitem__", lambda table, index: made.append(index) or make(table, index))
+    result = gd.fit(decay, gd.datasets(X, np.tile(Y, (500, 1))), START, **options)
+    assert "Converged" in str(result) and len(made) < 500
 
 
 def test_it_is_a_sequence():
