@@ -140,13 +140,13 @@ class _Copier:
             return known[1]
         if (equivalent := self._equivalents.equivalent_of(value, self.rebind)) is not value:
             return self._remember(value, equivalent)
-        if kind is FunctionType:
+        if type(value) is FunctionType:
             return self._function(value)
         if isinstance(value, ModuleType):
             return self._remember(value, _ModuleView(value, self.rebind))
-        if kind is MethodType:
+        if type(value) is MethodType:
             return self._method(value)
-        if kind is functools.partial:
+        if type(value) is functools.partial:
             return functools.partial(self.rebind(value.func), *self.rebind(value.args), **self.rebind(value.keywords))
         if kind in (tuple, list, dict):
             return self._container(value)

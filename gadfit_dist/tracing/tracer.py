@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..ad.graph import ZERO, Node, constant, where
 from . import dtypes, indexing, points
+from .assignment import assigned
 from .branches import NeedsTracedConstants, couples_points, decide, refuse
 from .broadcasting import broadcast, map_nodes, stacked
 from .composites import truth
@@ -147,7 +148,7 @@ class Tracer(Arithmetic, Convertible):
         new = new.astype(self.dtype)
         del value  # a view of this array that only the call holds is then gone
         is_shared = self.prepare_to_write()
-        written = [indexing.assigned(old, parts, part) for old, part in zip(self.parts, new.parts, strict=True)]
+        written = [assigned(old, parts, part) for old, part in zip(self.parts, new.parts, strict=True)]
         self.replace(written if is_shared else from_parts(written, self.dtype).parts, is_shared)
 
     def call(self, ufunc: np.ufunc, *operands: object) -> Tracer:

@@ -248,6 +248,16 @@ def test_each_dataset_has_its_own_reductions_also_after_saving(tmp_path):
         np.testing.assert_allclose(each.predict(new), normalised_sum(new, 2, 0.8), rtol=1e-7)
 
 
+def test_an_array_per_point_fits_no_other_length():
+    def model(x, a):
+        return a * x + WIDTHS
+
+    result = gd.fit(model, gd.Dataset(X, model(X, 2), 0.01), {"a": 1})
+    assert result.engine == "compiled"
+    with pytest.raises(ValueError, match="broadcast"):
+        result.predict(X[:5])
+
+
 def test_masks_made_numbers_add_as_numbers():
     assert gd.integrate(lambda t: 1.0 * (t > 1) + 2 * (t > 3) + sum([t > 2, t > 2]), 0, 4) == pytest.approx(9)
     assert gd.integrate(lambda t: ((t > 1) + (t > 3)) * 1.0, 0, 4) == pytest.approx(3)
