@@ -13,7 +13,7 @@ from ..arrays import Floats, Indices
 from ..equations.staged import is_compilable
 from ..errors import InputError
 from ..integrals.plain_calls import sketching
-from ..tracing.branches import Points, Scope, Untraceable
+from ..tracing.branches import Points, Scope, Untraceable, size_limit
 from ..tracing.recording import trace
 from .accuracy import traits_of
 from .base import Engine, input_nodes, on_tracers, single_node
@@ -65,6 +65,7 @@ class ModelCandidates(Candidates[Engine]):
     def compiled(self) -> Choice[Engine]:
         signature = self.model.signature
         scope = Scope(points=Points(input_nodes(signature)[0], self.common_length, signature.repeats))
+        scope.most_nodes = size_limit(signature.uniforms, self.common_length or 0)
         tape = Tape((single_node(trace(on_tracers(self.model), scope)),))
         if not _is_compilable(tape, signature):
             raise Untraceable("an ODE is inside an integral or a loop", "solve it outside")

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats
+from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..passes.pointwise import chunks_at, model_values
 from ..problem.dataset import Dataset
 from ..problem.origin import is_named
+from ..sums.over_points import needs_whole_datasets
 from .binning import shown_points
 from .figures import (
     BLUE,
@@ -79,16 +81,24 @@ def at_start(result: Summary, number: int, x: Floats) -> Curve:
     return model.view(np.complex128) if result.datasets[number].is_complex else model
 
 
+def _goes_point_by_point(result: Summary, number: int) -> bool:
+    if result.engine != "compiled":
+        return False
+    engine = result._curves.problem.term_of(number)[0].choice.engine
+    return isinstance(engine, CompiledEngine) and not needs_whole_datasets(engine.tape.outputs)
+
+
 def drawn_model(result: Summary, number: int, dataset: Dataset, logx: bool, start: bool) -> Drawn:
-    """A grid suits only a model of one x that goes point by point, as a compiled one does."""
+    """A grid suits only a model of one x that goes point by point."""
     own = dataset.x_rows[0]
     own_order = np.argsort(own, kind="stable")[every_nth(len(own), _MOST_MARKERS)]
     at = dataset.x
     order = own_order
-    if dataset.variables is None and result.engine == "compiled":
-        at = grid(own[own > 0].min() if logx else own.min(), own.max(), int(np.clip(len(own), *_GRID_POINTS)), logx)
-        order = np.arange(len(at))
     try:
+        if dataset.variables is None and _goes_point_by_point(result, number):
+            low = own[own > 0].min() if logx else own.min()
+            at = grid(low, own.max(), int(np.clip(len(own), *_GRID_POINTS)), logx)
+            order = np.arange(len(at))
         fit = result.predict(at, number)[order]
         band = None if result.linear_solver == "scalapack" else np.array(result.band(at, number, _BAND_LEVEL))[:, order]
         return Drawn(np.atleast_2d(at)[0][order], fit, band, at_start(result, number, at)[order] if start else None)

@@ -15,15 +15,26 @@ import numpy as np
 from ..ad.evaluate import evaluate
 from ..ad.graph import Node, placeholder, postorder, rebuild, rewrite
 from ..ad.operations import define
+from ..errors import ModelError
 from ..kernels.kernel import Segments
 
+
+def _zero_if_as_many(count: float, expected: float) -> float:
+    if count != expected:
+        raise ModelError(
+            f"The model holds an array with a value for each of {expected:.0f} points, but x has {count:.0f}. "
+            "To use it at other x, pass that array as a further row of x."
+        )
+    return 0.0
+
+
+expect = define("points_expected", _zero_if_as_many)
 position = define("point_position", lambda row: np.arange(np.size(row), dtype=np.float64).reshape(np.shape(row)))
 largest = define("points_max", lambda row: np.max(row))
 smallest = define("points_min", lambda row: np.min(row))
 total = define("points_sum", lambda row: np.sum(row))
 
-SAME_FOR_ALL_POINTS = frozenset({"points_max", "points_min", "points_sum"})
-_OPERATIONS = SAME_FOR_ALL_POINTS | {"point_position"}
+_OPERATIONS = frozenset({"points_expected", "point_position", "points_max", "points_min", "points_sum"})
 
 
 def needs_whole_datasets(outputs: Sequence[Node]) -> bool:

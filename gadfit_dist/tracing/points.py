@@ -164,6 +164,5 @@ def finished(nodes: Sequence[Node], has_points: bool, scope: Scope) -> list[Node
     if scope.points and not has_points and over_points.needs_whole_datasets(nodes):
         couples_points("a reduction over x, in a function that returns one number,")
     if scope.points and scope.has_array_per_point:
-        scope.can_raise = True  # on a dataset of another length the function itself fails
-        nodes = [where(op.equal(count(), scope.points.count), node, NAN) for node in nodes]
+        nodes = [node - over_points.expect(count(), scope.points.count) for node in nodes]
     return list(nodes)

@@ -254,7 +254,7 @@ def test_an_array_per_point_fits_no_other_length():
 
     result = gd.fit(model, gd.Dataset(X, model(X, 2), 0.01), {"a": 1})
     assert result.engine == "compiled"
-    with pytest.raises(ValueError, match="broadcast"):
+    with pytest.raises(gd.ModelError, match="each of 21 points, but x has 5"):
         result.predict(X[:5])
 
 
