@@ -15,8 +15,8 @@ from ..ad.graph import ZERO, Node, bound_variables, constant, where
 from ..ad.graph import variable as bound_variable
 from ..ad.zeros import varies
 from ..equations.loop import loop
-from .cuts import FIRST_RUNG
 from .integral import Interval
+from .ladders import FIRST_RUNG
 
 
 class Comb(NamedTuple):

@@ -7,7 +7,7 @@ subdivision. Its members all use the same panels:
 - "tally": the same, but never a reason to subdivide;
 - "shortfall": the estimated error if the tolerance was missed and else 0, for the value or for the derivatives.
 
-The integrand is taken to have no jump that moves: `pieces` has cut the range at those.
+The integrand is taken to have no jump that moves: `in_pieces` has cut the range at those.
 """
 
 from __future__ import annotations

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cuts import BLIND_PANELS, WORTH_SPLITTING
 from .integral import DERIVATIVE_SLACK, ROUNDING_FLOOR
 from .kronrod import Rule
+from .ladders import BLIND_PANELS, WORTH_SPLITTING
 from .numpy_panels import (
     Array,
     Integrands,

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cuts import FIRST_RUNG, LOST_FLANK, RUNG_RATIO, RUNGS
 from .kronrod import KRONROD_GAIN, Rule
+from .ladders import FIRST_RUNG, LOST_FLANK, RUNG_RATIO, RUNGS
 from .slow_ends import DEEPEST, TERM_RATIO, TERMS, remainder
 
 Array = Any  # of doubles, long doubles or mpmath's numbers

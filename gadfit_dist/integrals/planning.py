@@ -24,11 +24,11 @@ from ..ad.scopes import captures
 from ..ad.zeros import as_quadratic, places_where, value_at
 from .anchoring import has_singular_operation, singular_factors, vanishes_by_form
 from .combs import combs_of
-from .cuts import FIRST_RUNG
+from .in_pieces import Breaks, integral_in_pieces
 from .integral import Interval, Quadrature, is_infinite, stated_interval
 from .kronrod import CLOSED_RULE
+from .ladders import FIRST_RUNG
 from .oscillation import faded
-from .pieces import Breaks, integral_in_pieces
 from .smooth import smooth_integral
 
 _MOST_SEARCHED = 12  # gaps; each adds a loop with its own copy of the gap to the code

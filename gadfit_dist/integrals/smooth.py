@@ -6,8 +6,8 @@ from ..ad import operations as op
 from ..ad.features import Feature, steering, varying_nodes
 from ..ad.graph import ZERO, Node, apply, constant, rebuild, substitute, where
 from ..ad.zeros import as_quadratic, value_at
-from .cuts import FIRST_RUNG
 from .integral import Interval, is_infinite
+from .ladders import FIRST_RUNG
 from .overflow import without_overflow
 
 _OSCILLATING = frozenset({"sin", "cos", "j0", "j1"})

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ...kernels.ir import FLAG, INTEGER, Value
-from ..cuts import FIRST_RUNG, RUNG_RATIO, RUNGS
+from ..ladders import FIRST_RUNG, RUNG_RATIO, RUNGS
 from .panels import AT_BREAK, AT_HIGH_END, AT_LOW_END
 from .workspace import Place, Workspace
 

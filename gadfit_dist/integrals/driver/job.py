@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ...kernels.machine import LINE, STRIDE
-from ..cuts import RUNGS
 from ..integral import DERIVATIVE_SLACK, FIXED_OPERANDS, Quadrature
+from ..ladders import RUNGS
 from .panels import HEAD_WORDS, MOST_PIECES, PLACE_WORDS, SUM_WORDS
 
 MOST_WARM_PANELS = 128

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 
 from ...kernels.ir import INTEGER, Value
-from ..cuts import LOST_FLANK
+from ..ladders import LOST_FLANK
 from .panels import AT_BREAK, ERROR, FIRST, FIRST_GAP, HIGH, LAST, LAST_GAP, LOW, ORIGIN, PEAK, PEAK_AT, POWER, STATE
 from .workspace import Workspace
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 from ...kernels.ir import INTEGER, Function, Value
 from ...kernels.machine import CALL_NUMBER, Routine, Target, compiled_once, standalone_routine
-from ..cuts import BLIND_PANELS, WORTH_SPLITTING
 from ..integral import DERIVATIVE_SLACK, ROUNDING_FLOOR
+from ..ladders import BLIND_PANELS, WORTH_SPLITTING
 from .edges import find_edges, start_cold
 from .job import LAST_CALL, LAST_EDGES, LAST_PANELS, SLOPE_SHORTFALL, VALUE_SHORTFALL, VALUE_SIZE
 from .panel_sums import evaluate_queue

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...kernels.ir import Value
-from ..cuts import FINEST_FOR_SLOPES
+from ..ladders import FINEST_FOR_SLOPES
 from .panel_sums import is_deep_end
 from .panels import (
     AGE,
