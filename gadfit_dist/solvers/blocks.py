@@ -12,9 +12,10 @@ import numpy as np
 from ..arrays import Flags
 from .block_descent import BlockDescent
 from .diagnosis import LONG_STEP
-from .flat_blocks import faint_blocks, flat_columns
+from .flat_blocks import flat_columns, may_have_flat_blocks
 from .iterate import Iterate
 from .kinks import KinkSearch
+from .projection import LinearParameters
 
 _PATIENCE = 8  # joint iterations, which is more than most fits need in all
 _KINK_ROUNDS = 6  # of descent and of sliding along a kink, which may be curved or end at another
@@ -39,13 +40,13 @@ def are_holding_each_other_up(here: Iterate) -> bool:
     return (waited >= 2 * _PATIENCE or not takes_full_steps) and can_step_separately(here)
 
 
-def await_another_look(here: Iterate) -> bool:
-    """Whether blocks were set aside before the shared parameters last moved, or faint ones have had no look at all."""
+def await_another_look(here: Iterate, linear: LinearParameters | None) -> bool:
+    """Whether blocks were set aside before the shared parameters last moved, or flat ones may have had no look."""
     if not can_step_separately(here):
         return False
     if here.state.separated_at >= 0:
         return here.state.set_aside is not None
-    return bool(faint_blocks(here, here.objective.structure.interior(here.model.system.norms)).any())
+    return may_have_flat_blocks(here, linear)
 
 
 def step_separately(here: Iterate) -> bool:

@@ -10,17 +10,33 @@ from ..arrays import Flags, Floats
 from .block_descent import BlockDescent
 from .iterate import Iterate
 from .objective import Point
+from .projection import LinearParameters
 
 _FAINT = 0.05  # of the mean effect of the same parameter in all blocks
 _FAR_OFF = 30  # standard errors, where the linear model has the cost 900 variances higher
 _SIGNIFICANT = 25  # variances: five standard deviations, which the best bump in a curve of noise stays below
 
 
-def faint_blocks(here: Iterate, norms: Floats) -> Flags:
-    """Those in which a parameter has far less effect than in the others. `norms` is (places, blocks)."""
+def _is_faint(here: Iterate, norms: Floats) -> Flags:
+    """Where a parameter has far less effect than in the other blocks. Both arrays are (places, blocks)."""
     is_used = here.objective.structure.is_used
     means = norms.sum(axis=1, keepdims=True) / is_used.sum(axis=1, keepdims=True)
-    return np.asarray(((norms < _FAINT * means) & (norms > 0)).any(axis=0))
+    return np.asarray((norms < _FAINT * means) & (norms > 0))
+
+
+def may_have_flat_blocks(here: Iterate, linear: LinearParameters | None) -> bool:
+    """Judged without a pass: in some block a nonlinear parameter is faint, and one could as well be zero."""
+    structure = here.objective.structure
+    norms = structure.interior(here.model.system.norms)
+    is_faint = _is_faint(here, norms)
+    if not is_faint.any():
+        return False
+    parts = norms * structure.interior(here.state.x)
+    could_be_zero = (norms > 0) & (parts**2 < _SIGNIFICANT * (here.variance + here.noise(0)))
+    is_faint &= could_be_zero.any(axis=0)
+    if is_faint.any() and linear is not None:
+        is_faint &= ~structure.interior(linear.find().columns)
+    return bool(is_faint.any())
 
 
 def flat_columns(here: Iterate, descent: BlockDescent) -> Flags:
@@ -30,7 +46,7 @@ def flat_columns(here: Iterate, descent: BlockDescent) -> Flags:
     They are looked for only if some block is faint or has given trouble, and count only if one of those is among them.
     """
     structure = here.objective.structure
-    is_suspect = descent.is_restless | descent.has_given_up | faint_blocks(here, descent.norms)
+    is_suspect = descent.is_restless | descent.has_given_up | _is_faint(here, descent.norms).any(axis=0)
     is_flat = np.zeros(structure.is_used.shape, dtype=bool)
     if is_suspect.any():
         unit = descent.variance + here.noise(0)

@@ -179,7 +179,10 @@ class StepSearch:
         following = here.model_at(trial)
         if is_blurred and not (ratio >= POOR_RATIO and decrease > model.cost_noise()):
             # The cost cannot resolve so small a step, but the gradient still can.
-            return Judgement(following, 1.0) if following.gain < _BLURRED_PROGRESS * model.gain else _NOT_TRIED
+            # Its change must be one that the step accounts for, and not a jump across a kink.
+            progress = (1 - _BLURRED_PROGRESS) * model.gain
+            has_progressed = following.gain < model.gain - progress and predicted > progress / 2
+            return Judgement(following, 1.0) if has_progressed else _NOT_TRIED
         return Judgement(following, ratio)
 
     def _may_go_uphill(self, trial: Point, cosine: float) -> bool:

@@ -140,7 +140,7 @@ class TrustRegion:
         self._here.stop_projecting()
         if self._sharpen_for_verdict(has_stalled=False):
             return
-        if blocks.await_another_look(self._here):
+        if blocks.await_another_look(self._here, self._linear):
             if not (self.state.set_aside is not None and self._is_out_of_iterations()):
                 blocks.step_separately(self._here)
             return

@@ -7,6 +7,7 @@ import pytest
 
 import gadfit_dist as gd
 from gadfit_dist import archive
+from gadfit_dist.cli.main import main
 from gadfit_dist.fitting import side_by_side
 from gadfit_dist.fitting.starts import draw_as_version_1, start_points
 from gadfit_dist.passes.problem import Problem
@@ -123,3 +124,19 @@ def test_a_checkpoint_of_version_1_goes_through_the_starts_of_its_release(tmp_pa
     old = start_points(Problem(wave, DATA, start), 6, 0, draw_as_version_1)[1:]
     named = [dict(zip(start, point, strict=True)) for point in old]
     assert_same_starts(gd.fit(wave, DATA, start, starts=6, checkpoint=path), gd.fit(wave, DATA, start, starts=named))
+
+
+@pytest.mark.slow
+def test_the_command_and_fit_files_take_linear_parameters_without_starts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for number in (1, 2):
+        np.savetxt(f"run{number}.txt", np.column_stack([X, 4e4 * number * np.exp(-X / 3) + 500]))
+    (tmp_path / "fit.toml").write_text(
+        'version = 1\nmodel = "a*exp(-x/tau)+b"\n[[data]]\nfiles = ["run*.txt"]\n'
+        "[parameters]\ntau = 1\na = {local = true}\nb = {min = 0}\n"
+    )
+    flags = ["run1.txt", "run2.txt", "--model", "a*exp(-x/tau)+b", "--local", "a", "--param", "b", "--param"]
+    for number, arguments in enumerate(([*flags, "tau=1"], ["fit.toml"])):
+        assert main(["fit", *arguments, "--output", f"out{number}"]) == 0
+        np.testing.assert_allclose(gd.load(f"out{number}/result.npz").values["a"], [4e4, 8e4])
+    assert main(["fit", *flags, "tau"]) == 2 and "'tau' needs a start value" in capsys.readouterr().err
