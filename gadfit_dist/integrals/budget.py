@@ -35,9 +35,11 @@ def _lower_rule(domain: Node) -> int | None:
         return None
     is_outer = not _is_cheap(interval.integrand, interval.variable)
     is_piece = bool(interval.atol.free)  # of a march, which gives each its share of the tolerance
-    if interval.settings.rule == 61:
-        return 31 if is_outer or is_piece else None
-    return 15 if (is_outer or domain.free) and not (is_piece or interval.settings.is_opaque) else None
+    if not (is_outer or is_piece or domain.free):
+        return None
+    if interval.settings.rule == 61 and not is_outer:  # it oscillates
+        return 31
+    return 15 if not (is_piece or interval.settings.is_opaque) else min(interval.settings.rule, 31)
 
 
 def loosened(outputs: Sequence[Node], least_rtol: Callable[[Node], Node]) -> list[Node]:

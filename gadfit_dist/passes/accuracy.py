@@ -24,23 +24,26 @@ from .answers import Answer
 from .chunk import Chunk
 from .chunk_data import Columns
 from .problem import Problem
-from .spot_check import PickSpots, Round, Spots, joined, residual_error
+from .spot_check import PickSpots, Round, Spots, Stride, first_position, joined, residual_error
 
-_LOOSEST = 1e-4  # beyond this, one panel is enough anyway
-_STEP_ERROR = 1e-3  # of the last step's length: the next is often a hundredth as long
+# A tolerance bounds an estimate of the error. Where the integrand is smooth, the error itself is far smaller: by
+# 200^1.5 in QUADPACK's model of it, and by more in the benchmarks. Where it is not, the spot check finds that out.
+_PESSIMISM = 300
+_LOOSEST = 1e-3  # far from the minimum: beyond this, the first panels are enough anyway
+_LOOSEST_FINAL = 4e-6  # a few points have errors near the tolerance, and the spot check may not meet those
+_STEP_ERROR = 1e-4  # of the last step's length: the next is often a hundredth as long
 _FAR = 1e-2  # of the cost: while a step gains more, it is not the last
 _VALUE_ERROR = 1e-3  # standard errors, by which the final values may differ from those of exact integrals
 _CHI2_ERROR = 1e-6  # the same for chi2, relative
-_PESSIMISM = 30  # a quadrature's or a table's true error is at least this far below its estimate, but for a few points
-_FINAL_SLACK = 10  # how much of that the final tolerance counts on; the spot check sees whether it may
 _STEP = 4.0  # tolerances are powers of this, so that rounding in the cost does not change them
-_WEAKEST_PIVOT = 1e3  # tolerances: below it, the errors of the derivatives could pass for information
+_WEAKEST_PIVOT = 30  # tolerances: below it, the errors of the derivatives could pass for information
+_TIGHTENING = 1e3  # when a tolerance has proved too loose
 
 _CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
 _CHECK_SECONDS = 1e-3  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
-_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 24, 6  # points, besides the suspects
-_CHECK_ERROR = 3e-3  # of a typical point's noise, for the rounds that only look for suspects
+_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 24, 8  # points, besides the suspects
+_CHECK_ERROR = 1e-3  # of a typical point's noise, in the rounds that only look for suspects
 _CHECK_MARGIN = 100  # by which the last round is more exact than the fit
 
 RunSpots = Callable[[PickSpots], Answer[Spots | None]]
@@ -58,7 +61,7 @@ EXACT = Tolerances(0.0, 0.0)
 
 
 def _rounded_down(tolerance: float) -> float:
-    return float(_STEP ** math.floor(math.log(min(tolerance, _LOOSEST), _STEP))) if tolerance > 0 else 0.0
+    return float(_STEP ** math.floor(math.log(tolerance, _STEP))) if tolerance > 0 else 0.0
 
 
 def _coverage_of(chunks: Sequence[Chunk], rows: int) -> Coverage[float]:
@@ -81,7 +84,12 @@ class _Integrating:
         self._coverage = _coverage_of(chunks, len(engine.savings.x)) if any(self.tables) else None
         self._fit_number = float(next(_fit_numbers))
 
-    def check_stride(self, is_doubtful: bool) -> int:
+    def check_stride(self, is_doubtful: bool) -> Stride:
+        return Stride(self._check_step(is_doubtful), first_position(self.chunk))
+
+    def _check_step(self, is_doubtful: bool) -> int:
+        if not any(self.tables):
+            return math.ceil(self.points / _CHECKED_EXACTLY)
         wanted = max(
             self.points / _CHECK_STRIDE, _CHECK_SECONDS / self.engine.seconds_per_point, _CHECKED_WITHOUT_TABLES
         )
@@ -99,7 +107,7 @@ class AccuracyControl:
         self._chunks = chunks
         self._models = models
         self._dof = max(dof, 1)
-        self._may_loosen = True
+        self._loosest = _LOOSEST
         self._uses_tables = any(any(model.tables) for model in models.values())
         self._unloosened = Tolerances(
             default=min(model.engine.savings.least_default_rtol for model in models.values()),
@@ -116,18 +124,20 @@ class AccuracyControl:
         noise = math.sqrt(max(cost, 0.0) / self._dof)
         return noise * min(_VALUE_ERROR, _CHI2_ERROR * self._dof / 2)
 
+    def _rtol_for(self, error: float) -> float:
+        """That is expected to move the residuals by no more than this length."""
+        return _rounded_down(min(_PESSIMISM * error / math.sqrt(self.signal), self._loosest))
+
     def _final_rtol(self, cost: float) -> float:
-        return _rounded_down(_FINAL_SLACK * self._allowed_error(cost) / math.sqrt(self.signal))
+        return min(self._rtol_for(self._allowed_error(cost)), _rounded_down(_LOOSEST_FINAL))
 
     def tolerances(self, cost: float, gain: float) -> Tolerances:
         """For the steps from a point of this cost, or for a start."""
-        if not self._may_loosen:
-            return EXACT
         if cost == gain == math.inf:
-            return Tolerances(_LOOSEST, _LOOSEST)
+            return Tolerances(self._loosest, self._loosest)
         if not (0 < cost < math.inf and 0 < self.signal < math.inf):
             return EXACT
-        rough = _rounded_down(_STEP_ERROR * math.sqrt(gain / self.signal)) if gain > _FAR * cost else 0.0
+        rough = self._rtol_for(_STEP_ERROR * math.sqrt(gain)) if gain > _FAR * cost else 0.0
         return Tolerances(max(rough, self._final_rtol(cost)), rough)
 
     def expected_error(self, tolerances: Tolerances) -> float:
@@ -136,7 +146,7 @@ class AccuracyControl:
         return max(loosened, default=0.0) / _PESSIMISM
 
     def _rounds(self, model: _Integrating, tolerances: Tolerances, cost: float) -> list[Round]:
-        rough = _rounded_down(_CHECK_ERROR * math.sqrt(cost / self.signal)) if cost > 0 and self.signal > 0 else 0.0
+        rough = self._rtol_for(_CHECK_ERROR * math.sqrt(cost)) if cost > 0 and self.signal > 0 else 0.0
         looking = Tolerances(rough, rough)
         rounds = []
         if self._uses_tables and model.tables.over_points:
@@ -166,7 +176,7 @@ class AccuracyControl:
         if is_loosened and tolerances.default > _STEP * self.tolerances(cost, 0.0).default:
             return False
         if is_loosened and pivot < _WEAKEST_PIVOT * tolerances.default:
-            self._may_loosen = False
+            self._loosest = pivot / _TIGHTENING
             return False
         if not (is_loosened or self._uses_tables):
             return True
@@ -174,7 +184,7 @@ class AccuracyControl:
         allowed = self._allowed_error(cost) + 2 * own_accuracy * math.sqrt(self.signal)  # both sides have that error
         if self._measured_error(run_pass, values, tolerances, cost, is_doubtful=pivot == 0) <= allowed:
             return True
-        self._may_loosen = False
+        self._loosest = tolerances.default / _TIGHTENING if is_loosened else 0.0
         if not is_loosened:  # so it is the tables that are at fault
             self._uses_tables = False
         return False

@@ -66,40 +66,67 @@ def _largest(sizes: Floats, count: int) -> Indices:
     return np.arange(len(sizes)) if len(sizes) <= count else np.argpartition(sizes, -count)[-count:]
 
 
+def _segments_of(inputs: Floats, own: Indices, chunk: Chunk) -> Segments:
+    """Of some points of the chunk's model, with a new segment wherever their own uniforms change."""
+    is_first = np.append(True, (own[:, 1:] != own[:, :-1]).any(axis=0))
+    offsets = np.append(np.flatnonzero(is_first), len(is_first))
+    common = chunk.common if _is_fused(chunk.program) else chunk.common_slots
+    return Segments(list(inputs), offsets, own[:, is_first].T, common)
+
+
+def _rows_at(chunk: Chunk, segments: Segments, points: Indices) -> tuple[Floats, Indices]:
+    """The inputs at these points, and the slots of their own uniforms."""
+    inputs = np.array([row[points] for row in segments.inputs])
+    return inputs, segments.own[np.searchsorted(chunk.offsets, points, side="right") - 1].T
+
+
+def first_position(chunk: Chunk) -> int:
+    """A number for its first point, such that a stride goes on from one chunk of a dataset to the next."""
+    return int(chunk.first_rows[0]) + _OFFSET_PER_DATASET * int(chunk.datasets[0])
+
+
+class Stride(NamedTuple):
+    step: int
+    start: int  # the position of one point that is picked
+
+
 @dataclass
 class PickSpots(Request[Spots | None]):
     """For each program in `strides`, every so many points in the order of x, and those with the largest residuals."""
 
-    strides: dict[int, int]
+    strides: dict[int, Stride]
 
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Spots | None]:
         program = chunk.program
         if program.number not in self.strides:
             return Answer([None])
         segments = chunk.fused_segments if _is_fused(program) else chunk.model_segments
-        residual = output = _output(program, segments, self.values, cancel)
+        stride = self.strides[program.number]
+        spread = np.arange((stride.start - first_position(chunk)) % stride.step, chunk.points, stride.step)
+        if segments.order is not None:
+            spread = segments.order[spread]
+        if any(program.tables) or not _is_fused(program):
+            return Answer([self._with_suspects(chunk, segments, spread, cancel)])
+        if not len(spread):
+            return Answer([None])
+        # Without a table no line can have been missed, so the other points need not be computed again.
+        inputs, own = _rows_at(chunk, segments, spread)
+        residual = _output(program, _segments_of(inputs, own, chunk), self.values, cancel)
+        return Answer([Spots(inputs, own, np.ones(len(spread)), residual, residual, np.ones(len(spread), dtype=bool))])
+
+    def _with_suspects(self, chunk: Chunk, segments: Segments, spread: Indices, cancel: Cancel) -> Spots:
+        residual = output = _output(chunk.program, segments, self.values, cancel)
         weight = np.ones(chunk.points)
-        if not _is_fused(program):
+        if not _is_fused(chunk.program):
             weighed = weigh(chunk, output, self.values)
             residual = weighed.residual
             weight *= weighed.scale
-            if program.is_correlated:
+            if chunk.program.is_correlated:
                 weight /= np.concatenate([root.diagonal() for root in chunk.whiteners])
-        stride = self.strides[program.number]
-        first = -(int(chunk.first_rows[0]) + _OFFSET_PER_DATASET * int(chunk.datasets[0])) % stride
-        spread = np.arange(first, chunk.points, stride)
-        points = np.concatenate(
-            [spread if segments.order is None else segments.order[spread], _largest(abs(residual), _SUSPECTS)]
-        )
-        spots = Spots(
-            inputs=np.array([row[points] for row in segments.inputs]),
-            own=segments.own[np.searchsorted(chunk.offsets, points, side="right") - 1].T,
-            weight=weight[points],
-            output=output[points],
-            residual=residual[points],
-            is_spread=np.arange(len(points)) < len(spread),
-        )
-        return Answer([spots])
+        points = np.concatenate([spread, _largest(abs(residual), _SUSPECTS)])
+        is_spread = np.arange(len(points)) < len(spread)
+        inputs, own = _rows_at(chunk, segments, points)
+        return Spots(inputs, own, weight[points], output[points], residual[points], is_spread)
 
 
 class Round(NamedTuple):
@@ -110,10 +137,7 @@ class Round(NamedTuple):
 def _differences(chunk: Chunk, spots: Spots, values: Floats, economy: Economy) -> Floats:
     """In standard deviations. The chunk is any of the model's."""
     program = chunk.program.with_economy(economy)
-    is_first = np.append(True, (spots.own[:, 1:] != spots.own[:, :-1]).any(axis=0))
-    offsets = np.append(np.flatnonzero(is_first), len(is_first))
-    common = chunk.common if _is_fused(program) else chunk.common_slots
-    segments = Segments(list(spots.inputs), offsets, spots.own[:, is_first].T, common)
+    segments = _segments_of(spots.inputs, spots.own, chunk)
     output: Floats = interruptibly(lambda cancel: _output(program, segments, values, cancel))
     return abs(output - spots.output) * spots.weight
 

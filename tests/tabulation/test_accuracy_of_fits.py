@@ -1,0 +1,112 @@
+"""Tolerances from the noise, and the error budget of nested integrals: less work, and the same answer."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+import gadfit_dist as gd
+from gadfit_dist.kernels.kernel import Kernel
+from gadfit_dist.kernels.machine import NODE_COUNT
+from tests.support import flat, scipy_fit
+
+X = np.linspace(0.3, 6, 40)  # too few for a table
+
+
+@pytest.fixture
+def nodes(monkeypatch):
+    """The integrands' nodes in each call of a kernel that folds: the passes of a fit."""
+    counts, fold = [], Kernel.fold
+
+    def counting(kernel, *arguments):
+        memory = kernel._workspace().memory
+        before = memory[NODE_COUNT]
+        folded = fold(kernel, *arguments)
+        counts.append(memory[NODE_COUNT] - before)
+        return folded
+
+    monkeypatch.setattr(Kernel, "fold", counting)
+    return counts
+
+
+def noisy(y, noise=0.01):
+    return gd.Dataset(X, y * (1 + noise * np.random.default_rng(0).normal(size=len(X))), 0.01 * y)
+
+
+def assert_at_the_minimum(result, exact, data, chi2_rtol=1e-6):
+    values, errors, chi2 = scipy_fit(lambda p: (exact(X, *p) - data.y) / data.sigma, flat(result.values))
+    assert result.converged and result.chi2 == pytest.approx(chi2, rel=chi2_rtol)
+    np.testing.assert_allclose((flat(result.values) - values) / errors, 0, atol=1e-3)
+    np.testing.assert_allclose(flat(result.stderr), errors, rtol=1e-3)
+
+
+def gamma_like(**tolerance):
+    return lambda x, a, s: gd.integrate(lambda t: t**s * np.exp(-a * t), 0, x, **tolerance)
+
+
+def gamma_like_exactly(x, a, s):
+    return special.gammainc(s + 1, a * x) * special.gamma(s + 1) / a ** (s + 1)
+
+
+def test_noisy_data_gets_fewer_nodes_than_a_given_rtol_and_that_holds_at_the_end(nodes):
+    data, start = noisy(gamma_like_exactly(X, 0.8, -0.4)), {"a": 1.5, "s": -0.2}
+    assert_at_the_minimum(gd.fit(gamma_like(), data, start), gamma_like_exactly, data)
+    by_default = nodes[-1]
+    nodes.clear()
+    assert_at_the_minimum(gd.fit(gamma_like(rtol=1e-13), data, start), gamma_like_exactly, data, chi2_rtol=1e-11)
+    assert by_default < nodes[-1] / 1.5
+    assert nodes[0] < nodes[-1] / 1.5
+
+
+def test_a_fit_that_starts_at_its_minimum_is_not_left_with_rough_integrals():
+    data, model = noisy(gamma_like_exactly(X, 0.8, -0.4)), gamma_like(rtol=1e-13)
+    start = gd.fit(model, data, {"a": 1.5, "s": -0.2}).values
+    assert_at_the_minimum(gd.fit(model, data, start), gamma_like_exactly, data, chi2_rtol=1e-11)
+
+
+def test_parameters_that_only_integrals_tie_together_are_found_undetermined():
+    def model(x, height, scale):  # the integral is scale^0.7 times a function of x
+        return height * gd.integrate(lambda t: t**-0.3 * np.exp(-x * t / scale), 0, np.inf)
+
+    with pytest.warns(gd.FitWarning, match="does not determine"):
+        result = gd.fit(model, noisy(X**-0.7), {"height": 1.0, "scale": 1.5})
+    assert sorted(result.undetermined) == ["height", "scale"]
+
+
+def wave(x, r):
+    """Its mean over (0, 1) is 1 / 2 + sin(2 x r) / (4 x r), and ever dearer as r grows."""
+    return lambda t: np.cos(x * r * t) ** 2
+
+
+def averaged_wave_exactly(x, k):
+    return 0.5 / k + np.arctan(2 * x / k) / (4 * x)
+
+
+@pytest.mark.parametrize("weight_is", ["outside", "inside"])
+def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes):
+    def model(x, k):
+        def outer(r):
+            if weight_is == "outside":
+                return np.exp(-k * r) * gd.integrate(wave(x, r), 0, 1, rtol=1e-9)
+            return gd.integrate(lambda t: np.exp(-k * r) * wave(x, r)(t), 0, 1, rtol=1e-9)
+
+        return gd.integrate(outer, 0, 600, rtol=1e-9)
+
+    data = noisy(averaged_wave_exactly(X, 1.0))
+    assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}, tables=False), averaged_wave_exactly, data, chi2_rtol=1e-7)
+    # To hold its own rtol, the one inner integral at r = 600 needs a few nodes for each of its x r / pi periods.
+    one_far_integral = np.sum(3 * X * 600 / np.pi)
+    assert nodes[-1] < 15 * one_far_integral
+
+
+def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls():
+    def model(x, k):
+        def inner(r):
+            return gd.integrate(lambda t: np.exp(0.9 * k * r) * wave(x, r / 20)(t), 0, 1)
+
+        return gd.integrate(lambda r: np.exp(-k * r) * inner(r), 0, 400)
+
+    def exact(x, k):
+        return averaged_wave_exactly(x / 20, 0.1 * k)
+
+    data = noisy(exact(X, 1.0))
+    assert_at_the_minimum(gd.fit(model, data, {"k": 1.1}), exact, data)
