@@ -25,7 +25,7 @@ COLUMN_BLOCK = 4  # columns that are summed together
 _DEGREES = (GROUP - 1, 2 * GROUP - 2)  # the nodes of the second are those of the first, and one in each gap
 _TAIL = 4  # the last coefficients, which estimate the error
 _KINK_FACTOR = 30  # at a kink the coefficients fall so slowly that the error is about the degree times the last
-_NEGLIGIBLE = 0.1  # of the allowed error: a last term below this is dropped
+_NEGLIGIBLE = 0.01  # of the allowed error: a last term below this is dropped
 _TIGHTEST = 2e-15  # relative: coefficients do not fall below their rounding
 _UNDERFLOW = 1e-300
 

@@ -5,6 +5,8 @@ import pytest
 from scipy import special
 
 import gadfit_dist as gd
+from gadfit_dist.engines import economy
+from gadfit_dist.engines.compiled import compiled_engine
 from gadfit_dist.kernels.kernel import Kernel
 from gadfit_dist.kernels.machine import NODE_COUNT
 from tests.support import flat, scipy_fit
@@ -81,8 +83,9 @@ def averaged_wave_exactly(x, k):
     return 0.5 / k + np.arctan(2 * x / k) / (4 * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight_is", ["outside", "inside"])
-def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes):
+def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes, monkeypatch):
     def model(x, k):
         def outer(r):
             if weight_is == "outside":
@@ -93,9 +96,12 @@ def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes):
 
     data = noisy(averaged_wave_exactly(X, 1.0))
     assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}, tables=False), averaged_wave_exactly, data, chi2_rtol=1e-7)
-    # To hold its own rtol, the one inner integral at r = 600 needs a few nodes for each of its x r / pi periods.
-    one_far_integral = np.sum(3 * X * 600 / np.pi)
-    assert nodes[-1] < 15 * one_far_integral
+    with_budget = max(nodes)
+    monkeypatch.setattr(economy, "with_budgets", lambda outputs: outputs)
+    compiled_engine.cache_clear()
+    gd.fit(model, data, {"k": 1.2}, tables=False)
+    compiled_engine.cache_clear()
+    assert with_budget < max(nodes) / 3
 
 
 def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls():
