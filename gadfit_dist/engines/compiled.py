@@ -94,6 +94,12 @@ class CompiledEngine(Engine):
     def _shortfalls(self) -> list[Node]:
         return [shortfall(self._value, VALUE), shortfall(self._value, DERIVATIVES)]
 
+    def without_unread_uniforms(self) -> CompiledEngine:
+        """The same engine with no rows of slopes for the uniforms that its tape does not read."""
+        tape, signature, free, own, allow_sparse = self._arguments
+        read = set(postorder(tape.outputs))
+        return compiled_engine(tape, signature, tuple(i for i in free if self._uniforms[i] in read), own, allow_sparse)
+
     def with_economy(self, economy: Economy) -> CompiledEngine:
         """The same engine for one pass of a fit, in which it spares integrals. The two share their kernels."""
         twin = object.__new__(type(self))

@@ -32,7 +32,8 @@ def _data_digest(problem: Problem) -> str:
     if isinstance(problem.datasets, DatasetTable):
         digest.update(problem.datasets.starts.tobytes() + np.asarray(single_sigmas_of(problem.datasets)).tobytes())
     for dataset in pieces_of(problem.datasets):
-        for column in (*dataset.x_rows, dataset.y, dataset.sigma):
+        errors_in_x = [] if dataset.sigma_x is None else [dataset.sigma_x]  # so that older digests stay the same
+        for column in (*dataset.x_rows, dataset.y, dataset.sigma, *errors_in_x):
             digest.update(f"|{len(dataset)}|".encode())
             if isinstance(column, np.ndarray):
                 digest.update(np.ascontiguousarray(column).data)

@@ -20,6 +20,7 @@ from ..execution.cluster import ClusterOptions
 from ..execution.job_folder import job_folder
 from ..execution.job_log import is_in_job, say
 from ..passes.auditing import is_long_fit, replace_faulty_engines
+from ..passes.fitted_noise import offset_of
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters
@@ -29,9 +30,10 @@ from ..results.recipe import PendingRecipe
 from ..results.report import resource_lines
 from ..results.result import FitResult
 from ..solvers.settings import Settings
-from ..solvers.state import State
+from ..solvers.state import Iteration, State
 from .checkpoint import Checkpoint
 from .options import FIT_HELP, PLACEMENT_HELP, SOLVER_HELP, FitChoices, FitOptions, lists_options
+from .ordinary_start import better_start
 from .progress import FitBar, FitState, Log
 from .side_by_side import SideBySide
 from .staged_solver import Plan, StagedSolver
@@ -69,6 +71,7 @@ def _make_problem(model: Models, data: Data, params: Parameters, choices: FitCho
         dense=not choices.schur,
         allow_sparse=settings.linear_solver not in ("qr", "svd"),
         fetch=fetch_through(choices.client),
+        noise=choices.noise,
     )
 
 
@@ -129,6 +132,8 @@ class Fitter:
         )
         self._session = self._open_session()
         try:
+            if problem.has_sigma_x:
+                self._plan.starts[0] = better_start(self._session, self._plan, choices.client, choices.threads)
             self._begin()
             if self._checkpoint and saved:
                 self._resume(self._checkpoint, *saved)
@@ -173,6 +178,14 @@ class Fitter:
         values[self._problem.free_slots] = columns
         return self._problem.layout.by_name(values)
 
+    def _last_iteration(self) -> Iteration:
+        """With the cost as the result will give it."""
+        solver = self._stages.solver
+        record = solver.state.history[-1]
+        if not self._problem.noises:
+            return record
+        return record._replace(chi2=record.chi2 - offset_of(self._problem.chunks, solver.model.point.details))
+
     def _update_dashboard(self) -> None:
         if not self._session.is_distributed:
             return
@@ -180,7 +193,7 @@ class Fitter:
         solver = self._stages.solver
         slots = problem.free_slots[solver.objective.is_shared][:_MOST_ON_DASHBOARD]
         shared = {problem.layout.label(slot): float(solver.state.x[problem.column_of[slot]]) for slot in slots}
-        record = solver.state.history[-1]
+        record = self._last_iteration()
         self._session.executor.report(
             {"iteration": record.iteration, "chi2": record.chi2, "damping": record.damping, "shared": shared}
         )
@@ -196,7 +209,9 @@ class Fitter:
         now = self._stages.solver.state
         if self._checkpoint:
             self._checkpoint.save(self._stages.progress, now)
-        state = FitState(now.history[-1], self._seconds(), (now.x, now.velocity, now.acceleration), self._by_name)
+        state = FitState(
+            self._last_iteration(), self._seconds(), (now.x, now.velocity, now.acceleration), self._by_name
+        )
         self._update_dashboard()
         self._bar.iteration(state, len(self._stages.progress.outcomes))
         if self._log.is_on:

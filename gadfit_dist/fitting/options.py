@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Literal, TypedDict
 from numpy.typing import ArrayLike
 
 from ..archive import FilePath
+from ..problem.inputs import Models
 from ..signatures import lists_options as lists_options
 from .progress import FitState
 
@@ -115,6 +116,7 @@ class FitOptions(SolverOptions, PlacementOptions, total=False):
     threads: int | None
     loss: Loss
     loss_scale: float | None
+    noise: Models | None
     absolute_sigma: bool | None
     nan_policy: Literal["raise", "omit"]
     derivatives: Derivatives
@@ -136,6 +138,7 @@ class FitChoices:
     threads: int | None = None
     loss: str = "linear"
     loss_scale: float | None = None
+    noise: Models | None = None
     absolute_sigma: bool | None = None
     nan_policy: str = "raise"
     derivatives: str = "exact"
@@ -158,6 +161,9 @@ loss : {"linear", "poisson", "huber", "soft_l1", "cauchy"}
     Least squares, the likelihood of counts, or one of three that resist outliers.
 loss_scale : float, optional
     The residual, in standard deviations, beyond which a robust loss flattens.
+noise : callable or list of callable, optional
+    `noise(value, name, ...)` gives the standard deviation from the model's value and from parameters, which are
+    fitted too. It may also take `x` and the datasets' `sigma`. One function, or one for each dataset.
 absolute_sigma : bool, optional
     Take sigma as it is, and do not scale the errors by the reduced chi2. By default, true where sigma is given.
 nan_policy : {"raise", "omit"}

@@ -194,6 +194,8 @@ def control_for(problem: Problem, tables: bool) -> AccuracyControl | None:
     """None if no model has an integral to spare."""
     if not isinstance(tables, bool | np.bool_):
         raise InputError(f"tables must be True or False, not {tables!r}.")
+    if problem.noises or problem.has_sigma_x:  # its estimates of the error take sigma and x as given
+        return None
     models = {}
     for number, term in enumerate(problem.data_terms):
         engine = term.choice.engine

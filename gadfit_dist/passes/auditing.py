@@ -23,6 +23,7 @@ from ..errors import ModelError
 from ..integrals.plain_calls import numpy_quadrature
 from ..kernels.kernel import NEVER, Segments
 from ..problem.dataset import Dataset
+from ..problem.noise import inputs_for
 from ..problem.sources import Source
 from .chunk import Program
 from .problem import Problem, Term
@@ -218,7 +219,8 @@ def _sample_x(problem: Problem, term: Term, rows: list[int], points: int) -> lis
     lazy = [dataset for dataset in datasets if dataset.is_lazy]
     counts = [points if term.choice.engine.splits_datasets else len(dataset) for dataset in lazy]
     fetched = iter(problem.fetch(partial(_read_lazily, lazy, counts)) if lazy else ())
-    return [next(fetched) if d.is_lazy else _thinned(term, d.as_real().x_rows, points) for d in datasets]
+    samples = [next(fetched) if d.is_lazy else _thinned(term, d.as_real().x_rows, points) for d in datasets]
+    return [inputs_for(term.model, rows, dataset) for rows, dataset in zip(samples, datasets, strict=True)]
 
 
 def _verdict(sample: _Sample, term: Term, labels: Sequence[str]) -> Rejection | None:
@@ -270,7 +272,7 @@ def replace_faulty_engines(
     `misfit` is the chi2 of each dataset, where that is known. `error` is what a pass has raised at these values.
     """
     has_replaced = False
-    for number, term in enumerate(problem.data_terms):
+    for number, term in enumerate(problem.data_terms + problem.noise_terms):
         rejection = failed_stand_ins(term.choice, error) if error else None
         if term.choice.needs_audit and (rejection := rejection or _audit_data(problem, term, values, misfit)):
             problem.replace_engine(number, rejection)

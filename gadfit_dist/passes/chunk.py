@@ -7,22 +7,41 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Generic, Self
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 
 from .. import constructs  # noqa: F401  (a worker meets integrals and ODEs in chunks, without having traced them)
 from ..arrays import Floats, Indices
-from ..engines.base import Engine, SegmentFailure
+from ..engines.base import Engine, Rows, SegmentFailure
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import NO_TABLES, Economy, KernelWithEconomy, Tables
 from ..equations.staged import Staged
 from ..kernels.kernel import Cancel, Segments
-from ..problem.losses import LOSSES
+from ..problem.losses import LOSSES, Weighed
 from .answers import Answer, Part
 from .chunk_data import Columns, Piece, read_pieces
 
 _VECTOR_FIELDS = ("values", "direction")  # of requests. A worker is sent only the entries that its chunks read
+
+
+class Weighing(ABC):
+    """How the points of a chunk count, where that takes more than their sigma and the loss."""
+
+    def segments(self, chunk: Chunk, values: Floats) -> Segments:
+        """The inputs of the chunk's engine."""
+        return chunk.model_segments
+
+    @abstractmethod
+    def rows(self, chunk: Chunk, values: Floats, cancel: Cancel) -> tuple[Rows, Weighed]: ...
+
+    @abstractmethod
+    def residuals(self, chunk: Chunk, values: Floats, cancel: Cancel) -> Residuals: ...
+
+
+class Residuals(NamedTuple):
+    weighted: Floats  # with the sign of y - model
+    sigma: Floats  # the change of the model that changes a residual by one
 
 
 @dataclass(frozen=True)
@@ -37,6 +56,7 @@ class Program:
     is_correlated: bool
     tables: Tables = NO_TABLES  # that the passes of a fit may use
     dearness: float = 1.0  # the counted work of a point over the engine's guess
+    weighing: Weighing | None = None
 
     @property
     def seconds_per_point(self) -> float:
@@ -160,6 +180,12 @@ class Chunk:
         labels = [self.label(segment) for segment in range(len(self.data))]
         return read_pieces(self.data, labels, self.program.has_sigma_row, needs_counts=self.program.loss == "poisson")
 
+    def sigma(self, values: Floats) -> Floats:
+        """Of each point."""
+        if self.columns.sigma is not None:
+            return self.columns.sigma
+        return np.repeat(values[self.sigma_slots], np.diff(self.offsets))
+
     @cached_property
     def fused_segments(self) -> Segments:
         """For the kernel of the model and the loss together."""
@@ -170,11 +196,15 @@ class Chunk:
         """For the model alone."""
         return Segments(self.columns.x, self.offsets, self.own_slots, self.common_slots)
 
+    def engine_segments(self, values: Floats) -> Segments:
+        """The same, unless the engine is that of a noise which takes sigma."""
+        return self.program.weighing.segments(self, values) if self.program.weighing else self.model_segments
+
     @cached_property
     def fused_kernel(self) -> Staged | KernelWithEconomy | None:
         """The model and the loss in one kernel, where there can be one."""
         program = self.program
-        if not isinstance(program.engine, CompiledEngine) or program.is_correlated:
+        if not isinstance(program.engine, CompiledEngine) or program.is_correlated or program.weighing:
             return None
         return program.fused(program.engine)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..problem.dataset import Dataset, check_finite, check_positive
+from ..problem.dataset import Dataset, check_finite, check_not_negative, check_positive
 from ..problem.inputs import check_counts
 from ..problem.sources import Source
 
@@ -20,10 +20,12 @@ class Columns(NamedTuple):
     x: list[Floats]
     y: Floats
     sigma: Floats | None
+    sigma_x: Floats | None = None  # a row for each of x
 
     def rows(self, start: int, stop: int) -> Columns:
         sigma = None if self.sigma is None else self.sigma[start:stop]
-        return Columns([row[start:stop] for row in self.x], self.y[start:stop], sigma)
+        sigma_x = None if self.sigma_x is None else self.sigma_x[:, start:stop]
+        return Columns([row[start:stop] for row in self.x], self.y[start:stop], sigma, sigma_x)
 
     def kernel_inputs(self) -> list[Floats]:
         if self.sigma is None:
@@ -49,12 +51,24 @@ def _sigma_of_each_point(dataset: Dataset) -> Floats:
     return np.full(len(dataset), dataset.sigma or 1.0)
 
 
+def _sigma_x_of(dataset: Dataset, start: int, stop: int, label: str = "") -> Floats:
+    """With a row for each variable, of zeros if x is exact."""
+    if dataset.sigma_x is None:
+        return np.zeros((dataset.variables or 1, stop - start))
+    if not isinstance(dataset.sigma_x, Source):
+        return np.atleast_2d(dataset.sigma_x[..., start:stop])
+    return _read_column(dataset.sigma_x, Piece(dataset, start, stop), label)[None]
+
+
 def columns_of(datasets: Sequence[Dataset], has_sigma_row: bool) -> Columns:
     """Of datasets in memory. A single one is not copied."""
     x = _joined([dataset.x for dataset in datasets])
     y = _joined([dataset.y for dataset in datasets])
     sigma = _joined([_sigma_of_each_point(dataset) for dataset in datasets]) if has_sigma_row else None
-    return Columns(list(np.atleast_2d(x)), y, sigma)
+    sigma_x = None
+    if any(dataset.sigma_x is not None for dataset in datasets):
+        sigma_x = _joined([_sigma_x_of(dataset, 0, len(dataset)) for dataset in datasets])
+    return Columns(list(np.atleast_2d(x)), y, sigma, sigma_x)
 
 
 def _read_column(column: Source | Floats, piece: Piece, label: str) -> Floats:
@@ -79,9 +93,19 @@ def _read_piece(piece: Piece, label: str, needs_counts: bool) -> tuple[list[Floa
     return x, y, sigma
 
 
+def _read_sigma_x(piece: Piece, label: str) -> Floats:
+    sigma_x = _sigma_x_of(*piece, label)
+    check_finite({"sigma_x": sigma_x}, label, piece.start, can_omit=False)
+    check_not_negative(sigma_x, label, piece.start)
+    return sigma_x
+
+
 def read_pieces(pieces: Sequence[Piece], labels: Sequence[str], has_sigma_row: bool, needs_counts: bool) -> Columns:
     """Read lazy data, and check it as data in memory is checked when the fit is set up."""
     read = [_read_piece(piece, label, needs_counts) for piece, label in zip(pieces, labels, strict=True)]
     xs, ys, sigmas = zip(*read, strict=True)
     x = [np.concatenate(parts) for parts in zip(*xs, strict=True)]
-    return Columns(x, np.concatenate(ys), np.concatenate(sigmas) if has_sigma_row else None)
+    sigma_x = None
+    if any(piece.dataset.sigma_x is not None for piece in pieces):
+        sigma_x = _joined(list(map(_read_sigma_x, pieces, labels)))
+    return Columns(x, np.concatenate(ys), np.concatenate(sigmas) if has_sigma_row else None, sigma_x)

@@ -13,9 +13,13 @@ from ..kernels.kernel import Cancel
 from ..problem.losses import COST
 from .answers import Answer
 from .chunk import Chunk, Request
+from .fitted_noise import is_of_noise
 from .weighing import linearise
 
-FaultKind = Literal["value", "integral", "loss", "slope"]
+FaultKind = Literal["value", "integral", "loss", "slope", "noise"]
+
+# A value that is not finite spoils its noise, which spoils its loss, and any of them its slopes.
+_LIKELIEST_FIRST = {"value": 0, "integral": 0, "noise": 1, "loss": 2, "slope": 3}
 
 
 class Fault(NamedTuple):
@@ -45,6 +49,9 @@ class FirstFault(Request[Fault | None]):
         take_failure()  # forget that of an earlier pass
         jacobian, rows, weighed = linearise(chunk, self.values, cancel)
         value_shortfall, _ = rows.shortfalls
+        if is_of_noise(chunk) and not np.isfinite(weighed.sums[COST]).all():
+            point = int(np.argmin(np.isfinite(weighed.sums[COST])))
+            return _fault_at(chunk, point, "noise", rows.value[point])
         checks: tuple[tuple[FaultKind, Flags, Floats], ...] = (
             ("value", ~np.isfinite(rows.value), rows.value),
             ("integral", value_shortfall > 0, value_shortfall),
@@ -64,6 +71,5 @@ class FirstFault(Request[Fault | None]):
 
 
 def first_of(faults: Iterable[Fault | None]) -> Fault | None:
-    """A slope comes last, since a value that is not finite is the likelier cause."""
     found = [fault for fault in faults if fault is not None]
-    return min(found, key=lambda fault: (fault.what == "slope", fault.dataset), default=None)
+    return min(found, key=lambda fault: (_LIKELIEST_FIRST[fault.what], fault.dataset), default=None)

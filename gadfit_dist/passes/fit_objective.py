@@ -22,6 +22,7 @@ from .accuracy import EXACT, AccuracyControl, Tolerances
 from .answers import Answer, Part, Sums, totals_of
 from .chunk import Request
 from .faults import Fault, FirstFault, first_of
+from .fitted_noise import offset_of
 from .goodness import Goodness
 from .pointwise import sums_by_dataset
 from .problem import Problem
@@ -92,6 +93,13 @@ class FitObjective(Objective):
         for slots in layout.slots.values():
             flags[slots.span] = slots.count == 1 and slots.size <= _LARGEST_SHARED_ARRAY
         return flags[self.problem.free_slots]
+
+    def variance(self, cost: float) -> float:
+        return 1.0 if self.problem.noises else super().variance(cost)
+
+    def cost_offset(self, point: Point) -> float:
+        """With a fitted noise, the constant by which the solver's cost exceeds -2 log likelihood."""
+        return offset_of(self.problem.chunks, point.details) if self.problem.noises else 0.0
 
     def label(self, column: int) -> str:
         return self.problem.layout.label(self.problem.free_slots[column])
@@ -218,6 +226,11 @@ class FitObjective(Objective):
                 f"The model's derivative with respect to {self.problem.layout.label(fault.slot)} is not finite in "
                 f"{place}. "
                 "Move that parameter away from the singularity."
+            )
+        if fault.what == "noise":
+            return ModelError(
+                f"The noise is {fault.value:.6g} in {place}. It must be finite, and above the rounding of y. Try other "
+                "start values, bounds, or a floor. If the model can go through some points, their noise falls to zero."
             )
         if fault.what == "loss":
             why = "Poisson counts need a positive model" if self.problem.loss == "poisson" else "Its square overflows"

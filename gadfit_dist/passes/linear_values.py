@@ -12,6 +12,7 @@ from ..arrays import Flags, Floats, Indices
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
 from ..engines.linearity import linear_inputs
+from ..engines.model import Call
 from ..errors import InputError, ModelError
 from ..problem.model import Signature
 from ..solvers.projection import Linear
@@ -39,6 +40,8 @@ def linear_columns(problem: Problem) -> Linear:
             found = Linear(probed, amplitudes=probed)
         is_linear[_places(term, ~found.columns)] = False
         is_amplitude[_places(term, found.amplitudes)] = True
+    for term, noise in zip(problem.noise_terms, problem.noises, strict=True):
+        is_linear[_places(term, problem.is_among(term, Call(noise.function, (), noise.own_names)))] = False
     _require_starts(problem, is_linear[: len(layout.start)])
     return Linear(is_linear[problem.free_slots], (is_linear & is_amplitude)[problem.free_slots])
 

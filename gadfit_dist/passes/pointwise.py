@@ -17,9 +17,9 @@ from ..kernels.kernel import Cancel
 from ..problem.dataset import Dataset
 from ..problem.losses import CHI2, COST, ROBUST, SIGNAL
 from .answers import Answer, Part, Sums
-from .chunk import Chunk, Request
+from .chunk import Chunk, Request, Residuals
 from .problem import Problem, Term
-from .weighing import linearise, weigh
+from .weighing import linearise, weigh, whitened
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -32,7 +32,9 @@ class ModelValues(NamedTuple):
 
 class Values(Request[ModelValues]):
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[ModelValues]:
-        return Answer([ModelValues(*chunk.program.engine.values(chunk.model_segments, self.values, cancel))])
+        return Answer(
+            [ModelValues(*chunk.program.engine.values(chunk.engine_segments(self.values), self.values, cancel))]
+        )
 
 
 @dataclass
@@ -45,6 +47,18 @@ class Slopes(Request["csr_array"]):
         return Answer([linearise(chunk, self.values, cancel, self.weighted).jacobian])
 
 
+class WeightedResiduals(Request[Residuals]):
+    """Of a chunk that has a `Weighing`, or else of one with independent Gaussian points."""
+
+    @np.errstate(all="ignore")
+    def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Residuals]:
+        if chunk.program.weighing:
+            return Answer([chunk.program.weighing.residuals(chunk, self.values, cancel)])
+        model, _ = chunk.program.engine.values(chunk.model_segments, self.values, cancel)
+        sigma = chunk.sigma(self.values)
+        return Answer([Residuals(whitened(chunk, chunk.columns.y - model) / sigma, sigma)])
+
+
 class ChunkMisfit(NamedTuple):
     chi2: float
     signal: float
@@ -54,6 +68,10 @@ class Misfit(Request[ChunkMisfit]):
     """chi2 alone, which needs no derivatives."""
 
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[ChunkMisfit]:
+        if chunk.program.weighing:
+            (part,) = WeightedResiduals(self.values).answer(chunk, cancel).parts
+            signal = chunk.columns.y / part.sigma
+            return Answer([ChunkMisfit(float(part.weighted @ part.weighted), float(signal @ signal))])
         model, _ = chunk.program.engine.values(chunk.model_segments, self.values, cancel)
         sums = weigh(chunk, model, self.values).sums
         squares = sums[CHI2 if chunk.program.loss in ROBUST else COST]

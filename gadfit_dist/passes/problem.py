@@ -20,12 +20,15 @@ from ..errors import EngineWarning, InputError, ModelError, require_choice, warn
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import examples_of, real_datasets, real_points_of, subset_of
 from ..problem.inputs import Data, Models, Parameters
+from ..problem.noise import Noises, inputs_for
 from ..problem.priors import element_of, redrawn
 from ..problem.statement import Binding, Statement
 from .assembly import Assembler
-from .chunk import Chunk, Program
+from .chunk import Chunk, Program, Weighing
 from .chunking import make_chunks
 from .dearness import dearness
+from .fitted_noise import ByFittedNoise, OfFittedNoise
+from .orthogonal import Orthogonal
 
 Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may be read
 
@@ -67,7 +70,7 @@ class DerivedTerm(NamedTuple):
 
 
 class Problem(Statement):
-    """`terms` are those of the data, then those of the priors."""
+    """`terms` are those of the data, then those of their noise if that is fitted, then those of the priors."""
 
     def __init__(
         self,
@@ -80,22 +83,27 @@ class Problem(Statement):
         dense: bool = False,
         allow_sparse: bool = True,
         fetch: Fetch = lambda read: read(),
+        noise: Noises | None = None,
     ) -> None:
         require_choice("derivatives", derivatives, DERIVATIVES)
-        super().__init__(model, data, params, loss, nan_policy, dense)
+        super().__init__(model, data, params, loss, nan_policy, dense, noise)
         self._derivatives = derivatives
         self._allow_sparse = allow_sparse
         self.fetch = fetch
         self._has_warned = False
-        self.terms = [self._data_term(call, numbers) for call, numbers in self.groups]
+        self.terms = [self._data_term(number) for number in range(len(self.groups))]
+        self.terms += [self._noise_term(number) for number in range(len(self.noises))]
         self.terms += [self._prior_term(name) for name in self.priors]
         self.derived_terms = {name: self._derived_term(name) for name in self.derived}
         self.check_data()
         self.warn_of_slow_engines()
 
-    def _data_term(self, call: Call, numbers: Indices) -> Term:
+    def _data_term(self, number: int) -> Term:
+        call, numbers = self.groups[number]
         first = self.datasets[numbers[0]]
-        binding = self.bind(call, first, numbers, is_data=True)
+        binding = self.bind(self.noises[number] if self.noises else call, first, numbers, is_data=True)
+        if self.noises:  # a model and its noise take the same uniforms, so that a chunk of either can evaluate both
+            binding.model = replace(binding.model, call=call)
         try:
             term = self._with_engine(binding, first, self._derivatives)
             return replace(term, dearness=self._dearness(term))
@@ -103,6 +111,20 @@ class Problem(Statement):
             if not isinstance(error, InputError):
                 error.add_note(f"Raised by the model for {first.label(numbers[0])}, at the start values.")
             raise
+
+    def _noise_term(self, number: int) -> Term:
+        noise, of_data = self.noises[number], self.terms[number]
+        model = replace(of_data.model, call=noise, signature=noise.signature(of_data.model.signature))
+        binding = Binding(model, of_data.numbers, of_data.own, of_data.common)
+        first = self.datasets[binding.numbers[0]]
+        try:
+            term = self._with_engine(binding, first, self._derivatives)
+        except Exception as error:
+            error.add_note(f"Raised by the noise function for {first.label(binding.numbers[0])}, at the start values.")
+            raise
+        if isinstance(term.choice.engine, CompiledEngine):  # a plain level needs none of the model's parameters
+            term.choice.engine = term.choice.engine.without_unread_uniforms()
+        return replace(term, dearness=of_data.dearness)
 
     def _sample_of(self, dataset: Dataset, most_lazy_rows: int = _LAZY_SAMPLE) -> list[Floats] | None:
         """Rows of x: all if they are in memory. None if they are lazy and gone, as a saved result's may be."""
@@ -138,11 +160,14 @@ class Problem(Statement):
         self, binding: Binding, example: Dataset, derivatives: str, rejection: Rejection | None = None
     ) -> Term:
         def read_x() -> list[Floats]:
-            return self._sample_of(example, _LAZY_TRIAL) or [np.ones(2)] * binding.model.signature.rows
+            rows = self._sample_of(example, _LAZY_TRIAL)
+            return inputs_for(binding.model, rows, example) if rows else [np.ones(2)] * binding.model.signature.rows
 
         is_free = self.layout.is_free
-        is_own_free = is_free[binding.own_uniforms].any(axis=0)
-        free = np.flatnonzero(np.concatenate([is_own_free, is_free[binding.common_uniforms]]))
+        varies = np.concatenate([is_free[binding.own_uniforms].any(axis=0), is_free[binding.common_uniforms]])
+        if self.noises:  # a model is bound to the parameters of its noise too
+            varies &= self.is_among(binding, binding.model.call)
+        free = np.flatnonzero(varies)
         candidates = ModelCandidates(
             model=binding.model,
             free=tuple(free.tolist()),
@@ -192,6 +217,27 @@ class Problem(Statement):
     def data_terms(self) -> list[Term]:
         return self.terms[: len(self.groups)]
 
+    @property
+    def noise_terms(self) -> list[Term]:
+        """One for each term of the data, or none."""
+        return self.terms[len(self.groups) : len(self.groups) + len(self.noises)]
+
+    def noise_of(self, term: Term) -> Term | None:
+        pairs = zip(self.data_terms, self.noise_terms, strict=False)
+        return next((noise for of_data, noise in pairs if of_data is term), None)
+
+    def weighing_of(self, term: Term, datasets: Sequence[Dataset]) -> Weighing | None:
+        """For a term of the data or of its noise."""
+        for of_data, noise in zip(self.data_terms, self.noise_terms, strict=False):
+            if term is of_data or term is noise:
+                kind = ByFittedNoise if term is of_data else OfFittedNoise
+                variables = of_data.model.signature.variables
+                takes_sigma = noise.model.signature.variables != variables
+                return kind(of_data.choice.engine, noise.choice.engine, variables, takes_sigma)
+        if self.has_sigma_x and any(dataset.sigma_x is not None for dataset in datasets):
+            return Orthogonal(term.model.signature)
+        return None
+
     def term_of(self, dataset: int) -> tuple[Term, int]:
         """A dataset's term, and its row in that."""
         for term in self.data_terms:
@@ -201,7 +247,13 @@ class Problem(Statement):
         raise IndexError(f"There is no dataset {dataset}.")
 
     def chunks_of(
-        self, term: Term, number: int, datasets: Sequence[Dataset], loss: str, rows: slice | list[int] = slice(None)
+        self,
+        term: Term,
+        number: int,
+        datasets: Sequence[Dataset],
+        loss: str,
+        rows: slice | list[int] = slice(None),
+        weighing: Weighing | None = None,
     ) -> list[Chunk]:
         """The chunks of a term for these datasets, which stand for its `rows`."""
         uses_sigma = loss != "poisson"
@@ -209,20 +261,36 @@ class Problem(Statement):
         has_sigma_arrays = bool({type(dataset.sigma) for dataset in examples_of(datasets)} - {float, type(None)})
         has_sigma_row = uses_sigma and has_sigma_arrays and not is_correlated
         own = term.own_uniforms.shape[1]
-        program = Program(number, term.choice.engine, loss, own, has_sigma_row, is_correlated, dearness=term.dearness)
+        program = Program(
+            number,
+            term.choice.engine,
+            loss,
+            own,
+            has_sigma_row,
+            is_correlated,
+            dearness=term.dearness,
+            weighing=weighing,
+        )
         if datasets[0].is_complex:
             datasets = real_datasets(datasets)
         return make_chunks(program, datasets, term.numbers[rows], term.own[rows], term.common)
 
+    def chunks_of_dataset(self, number: int) -> list[Chunk]:
+        """One dataset alone, weighed as in the fit."""
+        term, row = self.term_of(number)
+        datasets = [self.datasets[number]]
+        return self.chunks_of(term, 0, datasets, self.loss, [row], self.weighing_of(term, datasets))
+
     @cached_property
     def chunks(self) -> list[Chunk]:
-        """Those of the data, then those of the priors."""
+        """In the order of the terms."""
         chunks = []
         for number, term in enumerate(self.terms):
             if not len(term.numbers):
                 continue
-            if number < len(self.groups):
-                chunks += self.chunks_of(term, number, subset_of(self.datasets, term.numbers), self.loss)
+            if number < len(self.groups) + len(self.noises):
+                datasets = subset_of(self.datasets, term.numbers)
+                chunks += self.chunks_of(term, number, datasets, self.loss, weighing=self.weighing_of(term, datasets))
             else:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks
@@ -241,7 +309,7 @@ class Problem(Statement):
         other.datasets = [old if new is None else new for old, new in zip(self.datasets, datasets, strict=True)]
         is_kept = np.array([dataset is not None for dataset in datasets])
         other.terms = list(self.terms)
-        for number, term in enumerate(self.data_terms):
+        for number, term in enumerate(self.data_terms + self.noise_terms):
             rows = is_kept[term.numbers]
             other.terms[number] = replace(term, numbers=term.numbers[rows], own=term.own[rows])
         return other
@@ -251,6 +319,7 @@ class Problem(Statement):
         other = copy.copy(self)
         other.terms = [_without_function(term) for term in self.terms]
         other.groups = [group._replace(call=_LEFT_BEHIND) for group in self.groups]
+        other.noises = [replace(noise, function=_left_behind, model=None) for noise in self.noises]
         other.declarations = {}
         other.derived = {}
         other.derived_terms = {}

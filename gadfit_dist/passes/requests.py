@@ -10,7 +10,7 @@ from ..arrays import Floats, sum_by_index
 from ..kernels.kernel import Cancel, fold_rows
 from .answers import Answer, Block, DenseBlock, Products, SparseBlock, Sums
 from .chunk import Chunk, Request
-from .weighing import linearise, scaled, sums_by_segment, weigh, whitened
+from .weighing import linearise, scaled, sums_by_segment, weighed_rows, whitened
 
 _NO_PRODUCTS = Products(np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0))
 
@@ -54,8 +54,7 @@ class NormalEquations(Request[Block]):
             folded = chunk.fused_kernel.fold(chunk.fused_segments, self.values, self.form, columns, own, cancel)
             sums = Sums(folded.sums)
         else:
-            rows = engine.rows(chunk.model_segments, self.values, cancel)
-            weighed = weigh(chunk, rows.value, self.values)
+            rows, weighed = weighed_rows(chunk, self.values, cancel)
             slopes = scaled(whitened(chunk, rows.slopes), weighed.scale)
             folded = fold_rows([*slopes, weighed.residual], chunk.offsets, self.form, columns, own)
             sums = sums_by_segment(chunk, rows, weighed)
@@ -99,6 +98,7 @@ class Curvature(Request[Floats]):
     @np.errstate(all="ignore")
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Floats]:
         jacobian, _, weighed = linearise(chunk, self.values, cancel)
-        second = chunk.program.engine.curvature(chunk.model_segments, self.values, self.direction, cancel)
+        segments = chunk.engine_segments(self.values)
+        second = chunk.program.engine.curvature(segments, self.values, self.direction, cancel)
         image = whitened(chunk, second) * weighed.scale
         return Answer([image @ jacobian])

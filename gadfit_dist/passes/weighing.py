@@ -48,11 +48,17 @@ def whitened(chunk: Chunk, rows: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def weigh(chunk: Chunk, model: Floats, values: Floats) -> Weighed:
-    sigma = chunk.columns.sigma
-    if sigma is None:
-        sigma = np.repeat(values[chunk.sigma_slots], np.diff(chunk.offsets))
+    sigma = chunk.sigma(values)
     loss = LOSSES[chunk.program.loss]
     return loss(whitened(chunk, model), whitened(chunk, chunk.columns.y), sigma, values[chunk.threshold_slot])
+
+
+@np.errstate(all="ignore")
+def weighed_rows(chunk: Chunk, values: Floats, cancel: Cancel) -> tuple[Rows, Weighed]:
+    if chunk.program.weighing:
+        return chunk.program.weighing.rows(chunk, values, cancel)
+    rows = chunk.program.engine.rows(chunk.model_segments, values, cancel)
+    return rows, weigh(chunk, rows.value, values)
 
 
 @np.errstate(all="ignore")
@@ -84,6 +90,5 @@ def _sparse_jacobian(chunk: Chunk, rows: Rows, scale: Floats | float) -> csr_arr
 
 def linearise(chunk: Chunk, values: Floats, cancel: Cancel, weighted: bool = True) -> Linearised:
     """The chunk's rows of the Jacobian, and what they were made from."""
-    rows = chunk.program.engine.rows(chunk.model_segments, values, cancel)
-    weighed = weigh(chunk, rows.value, values)
+    rows, weighed = weighed_rows(chunk, values, cancel)
     return Linearised(_sparse_jacobian(chunk, rows, weighed.scale if weighted else 1.0), rows, weighed)

@@ -62,6 +62,15 @@ def check_positive(sigma: Floats, rule: str | None, label: str, first_row: int =
         raise InputError(f"In {label}, sigma is {value:g}{place}. It must be positive: correct it or drop the row.")
 
 
+def check_not_negative(sigma_x: Floats, label: str, first_row: int = 0) -> None:
+    if np.any(sigma_x < 0):
+        place = tuple(np.argwhere(np.atleast_1d(sigma_x) < 0)[0])
+        raise InputError(
+            f"In {label}, sigma_x is {np.atleast_1d(sigma_x)[place]:g} in row {first_row + place[-1]}. It must be "
+            "positive, or zero for an exact x."
+        )
+
+
 class Dataset:
     """One curve: values `y` measured at `x`. Its arrays are never changed.
 
@@ -77,6 +86,9 @@ class Dataset:
         matrix. For complex `y`, a real sigma holds for both parts, and a complex one gives each part its own.
     name : str, optional
         For reports and plots.
+    sigma_x : number or array, optional
+        The standard deviation of `x`, for orthogonal distance regression: one number, or an array like `x`. With k
+        variables, also one number for each. Zero stands for an exact x.
 
     Examples
     --------
@@ -84,9 +96,11 @@ class Dataset:
     array([2., 3., 4.])
     """
 
-    __slots__ = ("is_finite", "is_lazy", "kind", "name", "origin", "precise", "sigma", "x", "y")
+    __slots__ = ("is_finite", "is_lazy", "kind", "name", "origin", "precise", "sigma", "sigma_x", "x", "y")
 
-    def __init__(self, x: Given, y: Given, sigma: Given | None = None, name: str | None = None) -> None:
+    def __init__(
+        self, x: Given, y: Given, sigma: Given | None = None, name: str | None = None, sigma_x: Given | None = None
+    ) -> None:
         self.name = None if name is None else str(name)
         self.origin: Origin | None = None  # the reader of a file sets it
         label = "a dataset" if name is None else f"dataset {self.name!r}"
@@ -96,12 +110,14 @@ class Dataset:
         # Numbers finer than doubles are kept for `result.refine`.
         self.precise = (np.array(x), np.array(y)) if _is_fine(y) or _is_fine(x) else None
         self.sigma: Column = self._uncertainties(sigma, label)
-        self.is_lazy = any(isinstance(column, Source) for column in (*self.x_rows, self.y, self.sigma))
+        self.sigma_x: Column = None if sigma_x is None else self._errors_in_x(sigma_x, label)
+        columns = (*self.x_rows, self.y, self.sigma, self.sigma_x)
+        self.is_lazy = any(isinstance(column, Source) for column in columns)
         if self.is_lazy and (self.is_complex or self.is_correlated):
             raise InputError(f"In {label}, complex values or a covariance matrix need all columns in memory.")
         self.kind = (self.variables, self.is_complex, self.is_correlated)  # datasets of one kind share a kernel
         self.is_finite = self.is_lazy or all(
-            np.isfinite(np.asarray(a)).all() for a in (self.x, self.y, self.sigma) if a is not None
+            np.isfinite(np.asarray(a)).all() for a in (self.x, self.y, self.sigma, self.sigma_x) if a is not None
         )
 
     def _check_lengths(self, label: str) -> None:
@@ -155,6 +171,31 @@ class Dataset:
             return np.broadcast_to(sigma, count)
         return sigma if sigma.ndim else float(sigma)
 
+    def _errors_in_x(self, sigma_x: Column, label: str) -> Column:
+        """An array of the shape of x, or a source."""
+        if self.is_complex or self.is_correlated:
+            raise InputError(f"In {label}, sigma_x needs real y and independent points.")
+        shape = (len(self),) if self.variables is None else (self.variables, len(self))
+        if source := as_source(sigma_x):
+            if shape != (len(source),):
+                raise InputError(f"In {label}, a lazy sigma_x needs one variable x, and must be as long as that.")
+            return source
+        if isinstance(sigma_x, list | tuple) and len(sigma_x) == self.variables:  # each a number or a column
+            rows = [as_numbers(row, f"In {label}, sigma_x") for row in sigma_x]
+            if all(row.shape in ((), (len(self),)) for row in rows):
+                sigma_x = [np.broadcast_to(row, len(self)) for row in rows]
+        numbers = as_numbers(sigma_x, f"In {label}, sigma_x")
+        if numbers.shape == (self.variables,):
+            numbers = numbers[:, None]
+        allowed = [(), shape, (self.variables, 1), *([(len(self),)] if self.variables == 1 else [])]
+        if numbers.shape not in allowed:
+            raise InputError(
+                f"In {label}, sigma_x has shape {numbers.shape} and x has {shape}. Give one number, one for each "
+                "variable, or an array like x. Zero stands for an exact x."
+            )
+        check_not_negative(numbers, label)
+        return np.broadcast_to(numbers, shape)
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -189,9 +230,9 @@ class Dataset:
         """What `gd.read_many` read for it with `constants=`."""
         return {} if self.origin is None else self.origin.constants
 
-    def _like(self, x: Given, y: Given, sigma: Given | None) -> Dataset:
+    def _like(self, x: Given, y: Given, sigma: Given | None, sigma_x: Given | None = None) -> Dataset:
         """Other numbers, with this name and origin."""
-        other = Dataset(x, y, sigma, self.name)
+        other = Dataset(x, y, sigma, self.name, sigma_x)
         other.origin = self.origin
         return other
 
@@ -202,7 +243,10 @@ class Dataset:
         """The dataset with only these rows: a mask, a slice or indices."""
         whole = self.in_memory()
         sigma = whole.sigma[rows] if np.ndim(whole.sigma) else whole.sigma
-        return self._like(whole.x[..., rows], whole.y[rows], sigma[:, rows] if self.is_correlated else sigma)
+        if self.is_correlated:
+            sigma = sigma[:, rows]
+        sigma_x = None if whole.sigma_x is None else whole.sigma_x[..., rows]
+        return self._like(whole.x[..., rows], whole.y[rows], sigma, sigma_x)
 
     def view(self, start: int, stop: int) -> Dataset:
         """A run of rows that shares this dataset's memory."""
@@ -210,6 +254,7 @@ class Dataset:
         part.x = self.x[..., start:stop]
         part.y = self.y[start:stop]
         part.sigma = self.sigma[start:stop] if isinstance(self.sigma, np.ndarray) else self.sigma
+        part.sigma_x = None if self.sigma_x is None else self.sigma_x[..., start:stop]
         return part
 
     def sample_x(self, count: int) -> list[Floats]:
@@ -220,9 +265,10 @@ class Dataset:
         """The dataset; if it is lazy, read by this process."""
         if not self.is_lazy:
             return self
-        y, sigma = (c.read(0, len(self)) if isinstance(c, Source) else c for c in (self.y, self.sigma))
+        columns = (self.y, self.sigma, self.sigma_x)
+        y, sigma, sigma_x = (c.read(0, len(self)) if isinstance(c, Source) else c for c in columns)
         x = self.sample_x(len(self))
-        return self._like(x[0] if self.variables is None else x, y, sigma)
+        return self._like(x[0] if self.variables is None else x, y, sigma, sigma_x)
 
     def as_real(self) -> Dataset:
         """Complex points as pairs of real ones, with one more row of x that is 1 for the imaginary part."""
@@ -238,6 +284,8 @@ class Dataset:
         is_finite: Flags = np.isfinite(np.atleast_2d(self.x)).all(axis=0) & np.isfinite(self.y)
         if self.sigma is not None:
             is_finite &= np.isfinite(self.sigma.diagonal() if self.is_correlated else self.sigma)
+        if self.sigma_x is not None:
+            is_finite &= np.isfinite(np.atleast_2d(self.sigma_x)).all(axis=0)
         return is_finite
 
 

@@ -48,7 +48,8 @@ def as_declarations(params: Parameters) -> dict[str, Declaration]:
 
 def _finite_rows(dataset: Dataset, index: int, nan_policy: str) -> Flags:
     if nan_policy == "raise":
-        check_finite({"x": dataset.x, "y": dataset.y, "sigma": dataset.sigma}, dataset.label(index))
+        columns = {"x": dataset.x, "y": dataset.y, "sigma": dataset.sigma, "sigma_x": dataset.sigma_x}
+        check_finite(columns, dataset.label(index))
     rows: Flags = dataset.finite_rows()
     if not rows.any():
         raise InputError(f"No row of {dataset.label(index)} is finite. Leave it out of the fit.")

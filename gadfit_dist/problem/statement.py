@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Flags, Floats, Indices
 from ..errors import InputError, require_choice
 from .constants import constant_parameters
 from .dataset import Dataset
-from .dataset_table import DatasetTable, names_of, real_points_of
+from .dataset_table import DatasetTable, examples_of, names_of, real_points_of
 from .formula import Formula
 from .groups import group_datasets, used_values
 from .inputs import Data, Models, Parameters, as_datasets, as_declarations, check_counts, finite_datasets
 from .layout import Layout
 from .losses import LOSSES
 from .model import Call, Model, Signature, match_arguments, resolve
+from .noise import NoiseCall, Noises, group_noises
 from .parameters import Derived
 from .priors import prior_datasets
 from .values import Places, all_values
@@ -56,6 +58,7 @@ class Statement:
         loss: str = "linear",
         nan_policy: str = "raise",
         dense: bool = False,
+        noise: Noises | None = None,
     ) -> None:
         require_choice("loss", loss, LOSSES)
         self.loss = loss
@@ -72,8 +75,16 @@ class Statement:
             if isinstance(spec, Derived)
         }
         self.groups = group_datasets(model, self.datasets, self.names)
+        self.noises: list[NoiseCall] = []  # one for each group, if the noise is fitted
+        users = self.groups
+        if noise is not None:
+            if loss != "linear":
+                raise InputError(f"noise= is for Gaussian noise, so it cannot go with loss={loss!r}.")
+            self.groups, self.noises = group_noises(noise, self.groups, self.datasets, self.names)
+            users = [group._replace(call=call) for group, call in zip(self.groups, self.noises, strict=True)]
         # A local value is free only where its dataset's model uses it.
-        self.layout.is_free &= used_values(self.layout, self.groups, self.derived)
+        self.layout.is_free &= used_values(self.layout, users, self.derived)
+        self.has_sigma_x = any(dataset.sigma_x is not None for dataset in examples_of(self.datasets))
 
         self.places = Places(len(self.layout.start), len(self.datasets))
         self.start = all_values(self.layout.start, self.datasets, loss)
@@ -116,6 +127,8 @@ class Statement:
             )
         if self.loss != "poisson":
             return
+        if self.has_sigma_x:
+            raise InputError("sigma_x is for Gaussian noise, so it cannot go with loss='poisson'.")
         suspects: Sequence[int] = range(len(self.datasets))
         if isinstance(self.datasets, DatasetTable):
             suspects = [self.datasets.first_with(self.datasets.whole.y.real < 0) or 0]
@@ -143,6 +156,12 @@ class Statement:
         shapes = tuple((slots.name, slots.shape) for slots in own_slots + common_slots)
         model = Model(call, tuple(derived), Signature(example.variables, example.is_complex, shapes))
         return Binding(model, numbers, own, np.array([*common, self.places.threshold]))
+
+    def is_among(self, binding: Binding, call: Call) -> Flags:
+        """Which of a binding's uniforms a call needs."""
+        needed, _ = resolve(call, self.derived)
+        flags = [name in needed for name, shape in binding.model.signature.parameters for _ in range(math.prod(shape))]
+        return np.array(flags, dtype=bool)
 
     def derived_form(self, name: str) -> tuple[tuple[int, ...], bool]:
         """The shape of a derived parameter, and whether it differs between datasets."""

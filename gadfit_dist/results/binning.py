@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, sum_by_index
+from ..passes.pointwise import WeightedResiduals, ask_here
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import examples_of
 from ..problem.sources import Source
@@ -45,6 +46,20 @@ def _spans(count: int, block: int) -> Iterator[tuple[int, int]]:
     return ((start, min(start + block, count)) for start in range(0, count, block))
 
 
+def _sigma_x(dataset: Dataset, start: int, stop: int) -> Floats | None:
+    if isinstance(dataset.sigma_x, Source):
+        return _read(dataset.sigma_x, start, stop)
+    return None if dataset.sigma_x is None else dataset.sigma_x[..., start:stop]
+
+
+def _weighed_anew(result: Summary, number: int, block: Dataset) -> Floats:
+    problem = result._curves.problem
+    term, row = problem.term_of(number)
+    chunks = problem.chunks_of(term, 0, [block], "linear", [row], problem.weighing_of(term, [block]))
+    values = result._curves.values
+    return np.concatenate([part.weighted for part in ask_here(chunks, WeightedResiduals(values))])
+
+
 def _blocks(result: Summary, number: int) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
     """x (a row for each variable), y, the fit and the residuals. A model that may couple points gets all at once."""
     dataset = result.datasets[number]
@@ -52,18 +67,30 @@ def _blocks(result: Summary, number: int) -> Iterator[tuple[Floats, Floats, Floa
     for start, stop in _spans(len(dataset), _BLOCK if term.choice.engine.splits_datasets else len(dataset)):
         x = np.array([_read(row, start, stop) for row in dataset.x_rows])
         y = _read(dataset.y, start, stop)
-        fit = result.predict(x[0] if dataset.variables is None else x, number)
+        x_as_taken = x[0] if dataset.variables is None else x
+        fit = result.predict(x_as_taken, number)
         if result.loss == "poisson":  # Pearson's residuals, since those of the deviance do not average to zero
             sigma: Floats | float = np.sqrt(np.where(fit > 0, fit, 1))
         elif isinstance(dataset.sigma, Source | np.ndarray):
             sigma = _read(dataset.sigma, start, stop)
         else:
             sigma = dataset.sigma or 1.0
-        yield x, y, fit, (y - fit) / sigma
+        if result._curves.has_noise or dataset.sigma_x is not None:
+            yield (
+                x,
+                y,
+                fit,
+                _weighed_anew(result, number, Dataset(x_as_taken, y, sigma, sigma_x=_sigma_x(dataset, start, stop))),
+            )
+        else:
+            yield x, y, fit, (y - fit) / sigma
 
 
 def _is_weighted(result: Summary, number: int) -> bool:
-    return result.loss == "poisson" or result.datasets[number].sigma is not None
+    dataset = result.datasets[number]
+    return (
+        result.loss == "poisson" or result._curves.has_noise or not (dataset.sigma is None and dataset.sigma_x is None)
+    )
 
 
 def _sample_rows(count: int, share: float, generator: np.random.Generator) -> NDArray[np.bool_]:

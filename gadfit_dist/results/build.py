@@ -16,8 +16,10 @@ from ..linalg.covariance import Covariance
 from ..linalg.rank import condition_number
 from ..passes.answers import Sums
 from ..passes.fit_objective import FitObjective
+from ..passes.fitted_noise import is_of_noise
 from ..passes.pointwise import (
     Values,
+    WeightedResiduals,
     data_chunks,
     derived_chunks,
     model_slopes,
@@ -30,11 +32,11 @@ from ..passes.session import Session
 from ..problem.dataset_table import examples_of
 from ..problem.losses import CHI2, COST, ROBUST
 from ..problem.robust import RobustSums, variance_from_scatter, variance_from_sigma
+from ..solvers.objective import Point
 from ..solvers.standard_errors import Errors, find_errors
 from ..solvers.state import Verdict
 from ..solvers.trust_region import TrustRegion
-from .curves import Curves
-from .freshness import calls_users_code
+from .curves import Curves, joined_residuals, may_change
 from .remarks import add_remarks
 from .result import FitResult
 from .uncertainty import Uncertainty, find_trade_off, local_errors
@@ -58,10 +60,12 @@ def _at_bounds(problem: Problem, solver: TrustRegion) -> list[str]:
 
 
 def _is_noise_known(problem: Problem) -> bool:
-    return problem.loss == "poisson" or all(dataset.sigma is not None for dataset in examples_of(problem.datasets))
+    if problem.loss == "poisson" or problem.noises:
+        return True
+    return all(dataset.sigma is not None for dataset in examples_of(problem.datasets))
 
 
-def _variance(problem: Problem, sums: Sums, cost: float, dof: int, threshold: float, is_absolute: bool) -> float:
+def _variance(problem: Problem, sums: Sums, chi2: float, dof: int, threshold: float, is_absolute: bool) -> float:
     """The factor from the inverse of the normal matrix to the covariance."""
     if problem.loss in ROBUST and is_absolute:
         return variance_from_sigma(RobustSums.of(sums.of_loss), problem.points, problem.loss, threshold)
@@ -69,20 +73,33 @@ def _variance(problem: Problem, sums: Sums, cost: float, dof: int, threshold: fl
         return variance_from_scatter(RobustSums.of(sums.of_loss), problem.points, dof)
     if is_absolute:
         return 1.0
-    return cost / dof if dof > 0 else math.nan
+    return chi2 / dof if dof > 0 else math.nan
 
 
 def _curves(session: Session, values: Floats, chi2_per_dataset: Floats) -> Curves:
     """A function that is called may give other values later, so its values at the data are taken now."""
     problem = session.problem
-    curves = Curves(problem.datasets, values, chi2_per_dataset, lambda: problem)
-    if any(map(calls_users_code, problem.data_terms)) and not any(
-        dataset.is_lazy for dataset in examples_of(problem.datasets)
-    ):
-        chunks, order = data_chunks(problem)
-        parts = session.executor.run(Values(values)).parts[: len(chunks)]
-        curves.stored = np.concatenate([part.value for part in parts])[order]
+    curves = Curves(problem.datasets, values, chi2_per_dataset, lambda: problem, has_noise=bool(problem.noises))
+    if not any(may_change(problem, term) for term in problem.data_terms):
+        return curves
+    if any(dataset.is_lazy for dataset in examples_of(problem.datasets)):
+        return curves
+    chunks, order = data_chunks(problem)
+    parts = session.executor.run(Values(values)).parts[: len(chunks)]
+    curves.stored = np.concatenate([part.value for part in parts])[order]
+    if problem.noises or problem.has_sigma_x:
+        curves.stored_residuals = joined_residuals(problem, session.executor.run(WeightedResiduals(values)).parts)
     return curves
+
+
+def _chi2(problem: Problem, point: Point, sums: Sums) -> float:
+    """That of the data and the priors."""
+    if problem.noises:
+        parts = zip(problem.chunks, point.details, strict=True)
+        return sum(float(part.cost.sum()) for chunk, part in parts if not is_of_noise(chunk))
+    if problem.loss in ROBUST:
+        return point.cost + float(sums.of_loss[CHI2].sum() - sums.cost.sum())
+    return point.cost
 
 
 def _uncertainty(session: Session, curves: Curves, errors: Errors, variance: float) -> Uncertainty:
@@ -135,22 +152,20 @@ def build_result(
     errors = find_errors(objective, model)
 
     sums = sums_by_dataset(problem, model.point.details)
-    cost = model.point.cost
+    offset = objective.cost_offset(model.point)
     chi2_per_dataset = sums.of_loss[CHI2 if problem.loss in ROBUST else COST]
-    chi2 = cost
-    if problem.loss in ROBUST:
-        chi2 += float(chi2_per_dataset.sum() - sums.cost.sum())  # the priors' share stays
+    chi2 = _chi2(problem, model.point, sums)
     points = problem.points + problem.prior_points
     dof = points - errors.rank
     is_absolute = _is_noise_known(problem) if absolute_sigma is None else bool(absolute_sigma)
 
     curves = _curves(session, values, chi2_per_dataset)
-    uncertainty = _uncertainty(session, curves, errors, _variance(problem, sums, cost, dof, threshold, is_absolute))
+    uncertainty = _uncertainty(session, curves, errors, _variance(problem, sums, chi2, dof, threshold, is_absolute))
     result = FitResult(
         values=values_by_name(problem, values),
         stderr=_stderr(problem, values, errors, uncertainty),
         chi2=chi2,
-        cost=cost,
+        cost=model.point.cost - offset,
         dof=dof,
         points=points,
         status=verdict.status,
@@ -172,8 +187,8 @@ def build_result(
         undetermined=_labels(problem, errors.undetermined),
         at_bounds=_at_bounds(problem, solver),
         omitted=problem.omitted,
-        history=state.history,
-        starts=[(reached, status) for reached, status in outcomes],
+        history=[step._replace(chi2=step.chi2 - offset) for step in state.history] if offset else state.history,
+        starts=[(reached - offset, status) for reached, status in outcomes],
         workers=session.executor.loads,
         peak_memory=peak_memory(),
         datasets=problem.datasets,

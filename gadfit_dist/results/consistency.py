@@ -27,6 +27,10 @@ def _check_model(entry: Document, datasets: Sequence[Dataset], layout: Layout) -
         dataset = datasets[number]
         is_same_kind = (dataset.variables, dataset.is_complex) == (entry["variables"], entry["is_complex"])
         _require(is_same_kind, f"{dataset.label(number)} is not of the kind that its model takes.")
+    _check_tape(entry, layout)
+
+
+def _check_tape(entry: Document, layout: Layout) -> None:
     for name, shape in entry["parameters"]:
         is_declared = name in layout.slots and layout.slots[name].shape == tuple(shape)
         _require(is_declared, f"a model takes {name!r} with shape {tuple(shape)}, and no parameter is that.")
@@ -73,4 +77,9 @@ def check_saved(saved: Document, datasets: Sequence[Dataset], layout: Layout) ->
     _require(np.array_equal(modelled, np.arange(len(datasets))), "not every dataset has exactly one model.")
     for entry in saved["models"]:
         _check_model(entry, datasets, layout)
+    for noise, model in zip(saved.get("noises") or (), saved["models"], strict=bool(saved.get("noises"))):
+        _require(np.array_equal(noise["datasets"], model["datasets"]), "a noise is not that of its model's datasets.")
+        _check_tape(noise, layout)
+    are_whole = all(np.shape(column) == (points,) for column in saved.get("residuals") or ())
+    _require(are_whole, "the residuals are not as long as the data.")
     _check_uncertainty(saved["uncertainty"], layout)

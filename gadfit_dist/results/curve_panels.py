@@ -118,6 +118,13 @@ def _error_bars(dataset: Dataset, part: _Part) -> Floats | None:
     return np.broadcast_to(part.of(sigma) if np.iscomplexobj(sigma) else sigma, len(dataset))
 
 
+def _x_bars(dataset: Dataset) -> Floats | None:
+    if dataset.sigma_x is None or len(dataset) > _MOST_ERROR_BARS:
+        return None
+    bars: Floats = np.atleast_2d(dataset.sigma_x)[0]
+    return bars
+
+
 def _marker_size(dataset: Dataset) -> float:
     return 3 if len(dataset) <= _MOST_ERROR_BARS else 1.5
 
@@ -143,7 +150,18 @@ def draw_curve(result: Summary, number: int, top: Axes, bottom: Axes, style: Sty
         y = part.of(dataset.y[shown])
         bars = _error_bars(dataset, part)
         colour = part.data_colour
-        top.errorbar(x, y, bars, fmt="o", ms=size, color=colour, elinewidth=0.6, alpha=0.75, label=f"data{part.suffix}")
+        top.errorbar(
+            x,
+            y,
+            bars,
+            _x_bars(dataset),
+            fmt="o",
+            ms=size,
+            color=colour,
+            elinewidth=0.6,
+            alpha=0.75,
+            label=f"data{part.suffix}",
+        )
         line = "-" if joins else "x"
         top.plot(model.x, part.of(model.fit), line, color=part.fit_colour, ms=4, zorder=3, label=f"fit{part.suffix}")
         if joins and model.band is not None and np.isfinite(model.band).all():

@@ -13,17 +13,37 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices
 from ..errors import InputError, ModelError, did_you_mean
-from ..passes.chunk import Chunk
-from ..passes.pointwise import chunks_at, data_chunks, fitted_values, model_slopes, model_values
-from ..passes.problem import Problem
+from ..passes.chunk import Chunk, Residuals
+from ..passes.pointwise import (
+    WeightedResiduals,
+    ask_here,
+    chunks_at,
+    data_chunks,
+    fitted_values,
+    model_slopes,
+    model_values,
+)
+from ..passes.problem import Problem, Term
 from ..problem.dataset import Dataset, as_numbers
 from ..problem.dataset_table import names_of, real_points_of
 from ..problem.losses import COST, LOSSES
 from .freshness import ADVICE, calls_users_code, first_changed
-from .scatter import Curve, standardised
+from .scatter import Curve, Sigma, standardised
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+def may_change(problem: Problem, term: Term) -> bool:
+    """Whether a model of the data, or its noise, is the user's function and not a copy of it."""
+    noise = problem.noise_of(term)
+    return calls_users_code(term) or (noise is not None and calls_users_code(noise))
+
+
+def joined_residuals(problem: Problem, parts: Sequence[Residuals]) -> Residuals:
+    """From the part of each chunk, those of the data in the order of the datasets."""
+    chunks, order = data_chunks(problem)
+    return Residuals(*(np.concatenate(column)[order] for column in zip(*parts[: len(chunks)], strict=True)))
 
 
 @dataclass
@@ -35,6 +55,9 @@ class Curves:
     stored: Floats | None = None  # the model at the data's real points
     saved_models: list[dict[str, Any]] | None = None  # as they stand in the file that this was loaded from
     is_model_given: bool = False  # to `load`, so that nothing says yet that it is the one that was fitted
+    has_noise: bool = False  # as a fitted function
+    stored_residuals: Residuals | None = None  # at the real points, for a fitted noise or errors in x
+    saved_noises: list[dict[str, Any]] | None = None
 
     @cached_property
     def problem(self) -> Problem:
@@ -49,7 +72,7 @@ class Curves:
         problem = self.problem
         terms = problem.data_terms if number is None else [problem.term_of(number)[0]]
         for term in terms:
-            if not (self.is_model_given or calls_users_code(term)):
+            if not (self.is_model_given or may_change(problem, term)):
                 continue
             numbers = term.numbers.tolist() if number is None else [number]
             changed = first_changed(problem, self.values, self.chi2, self._readable(numbers))
@@ -101,7 +124,33 @@ class Curves:
     def fitted(self, number: int) -> Curve:
         return self._like_y(self.all_fitted()[self.span(number)].copy(), number)
 
+    def all_residuals(self) -> Residuals:
+        if self.stored_residuals is None:
+            problem = self.checked_problem()
+            chunks, _ = data_chunks(problem)
+            self.stored_residuals = joined_residuals(problem, ask_here(chunks, WeightedResiduals(self.values)))
+        return self.stored_residuals
+
+    def sigma(self, number: int) -> Sigma:
+        """Of a dataset's y: the fitted noise if there is one, and else as it was given."""
+        if self.has_noise:
+            return self._like_y(self.all_residuals().sigma[self.span(number)].copy(), number)
+        sigma: Sigma = self.datasets[number].in_memory().sigma
+        return sigma
+
+    def noise_at(self, curve: CurveAt, number: int, sigma: Floats | None) -> Floats:
+        """The fitted noise at a curve's real points. `sigma` is for a noise function that takes one."""
+        if not curve.chunks:
+            return np.empty(0)
+        term, row = self.problem.term_of(number)
+        y = np.zeros(curve.x.shape[-1], dtype=complex if curve.is_complex else float)
+        stand_in = [Dataset(curve.x, y, sigma)]
+        chunks = self.problem.chunks_of(term, 0, stand_in, "linear", [row], self.problem.weighing_of(term, stand_in))
+        return np.concatenate([part.sigma for part in ask_here(chunks, WeightedResiduals(self.values))])
+
     def residuals(self, number: int, loss: str, weighted: bool) -> Curve:
+        if weighted and (self.has_noise or self.datasets[number].sigma_x is not None):
+            return self._like_y(self.all_residuals().weighted[self.span(number)].copy(), number)
         dataset = self.datasets[number].in_memory()
         model = self.fitted(number)
         difference: Curve = dataset.y - model
@@ -135,7 +184,7 @@ class Curves:
                 f"not {points.shape}."
             )
         chunks = chunks_at(self.checked_problem(number), number, points) if points.size else []
-        return CurveAt(chunks, self.values, shape, self.datasets[number].is_complex)
+        return CurveAt(chunks, points, self.values, shape, self.datasets[number].is_complex)
 
 
 @dataclass
@@ -143,6 +192,7 @@ class CurveAt:
     """One dataset's model at some x. Its methods give flat arrays over the real points, for `shaped`."""
 
     chunks: list[Chunk]
+    x: Floats  # flat, or with a row for each variable
     values: Floats
     shape: tuple[int, ...]
     is_complex: bool

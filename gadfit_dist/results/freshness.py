@@ -42,8 +42,8 @@ def first_changed(
 ) -> int | None:
     """The first of these datasets whose chi2 is no longer the one given."""
     for number in numbers:
-        term, row = problem.term_of(number)
-        parts = ask_here(problem.chunks_of(term, 0, [problem.datasets[number]], problem.loss, [row]), Misfit(values))
+        term, _ = problem.term_of(number)
+        parts = ask_here(problem.chunks_of_dataset(number), Misfit(values))
         now = sum(part.chi2 for part in parts)
         signal = sum(part.signal for part in parts)
         if not is_same_chi2(now, abs(chi2[number]), signal, term.choice.engine.accuracy, tolerance):

@@ -32,6 +32,8 @@ def log_sigmas(datasets: Sequence[Dataset]) -> float:
         return float(real_points_of(datasets) @ np.log(datasets.sigmas))
     for dataset in map(Dataset.in_memory, pieces_of(datasets)):
         total += log_determinant(dataset.sigma, dataset.y)
+        if dataset.sigma_x is not None:  # each x that has an error is a measurement too
+            total += float(np.log(math.sqrt(2 * math.pi) * dataset.sigma_x[dataset.sigma_x > 0]).sum())
     return total
 
 

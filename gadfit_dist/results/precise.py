@@ -13,11 +13,14 @@ from ..ad.numbers import Mpmath
 from ..arrays import Floats
 from ..engines.base import input_nodes
 from ..engines.paths import Paths
-from ..errors import InputError, IntegrationError, optional_module, warn
+from ..errors import InputError, IntegrationError, ModelError, optional_module, warn
 from ..integrals.shortfall import shortfall
+from ..passes.pointwise import Misfit, ask_here
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset
+from .freshness import ADVICE, is_same_chi2
 
+_SAME_CHI2 = 1e-3  # of its root; the fit had only the digits of its integrals
 _MOST_ITERATIONS = 300
 _GUARD_DIGITS = 3
 
@@ -76,7 +79,15 @@ class _Rows:
         return np.concatenate(residuals), np.concatenate(jacobians)
 
 
-def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> PreciseFit:
+def _require_same_model(problem: Problem, values: Floats, chi2: float, fitted_chi2: float) -> None:
+    """More digits take the function itself, and not the tape that was made of it for the fit."""
+    signal = sum(part.signal for part in ask_here(problem.chunks, Misfit(values)))
+    accuracy = max(term.choice.engine.accuracy for term in problem.terms)
+    if not is_same_chi2(chi2, fitted_chi2, signal, accuracy, _SAME_CHI2):
+        raise ModelError(f"The model is no longer the one that was fitted. {ADVICE}")
+
+
+def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool, fitted_chi2: float) -> PreciseFit:
     """Levenberg-Marquardt from a double-precision result. Parameters that are on a bound stay there."""
     mp = optional_module("mpmath", "precision").mp
     if (
@@ -85,6 +96,8 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
         or any(d.is_correlated for d in problem.datasets)
     ):
         raise InputError("More than double precision needs a traced model, loss='linear' and uncorrelated errors.")
+    if problem.noises or problem.has_sigma_x:
+        raise InputError("More than double precision is not available with noise= or sigma_x.")
     if not 16 <= digits <= 300:
         raise InputError(f"digits must be between 16 and 300, not {digits}.")
     slots = problem.free_slots
@@ -94,6 +107,7 @@ def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool) -> P
         rows = _Rows(problem, Mpmath(rtol=10.0 ** (2 - digits)))
         values, damping, tolerance = rows.convert(start), mp.zero, mp.mpf(10) ** (4 - digits)
         residuals, jacobian = rows(values)
+        _require_same_model(problem, start, float(residuals @ residuals), fitted_chi2)
 
         def inverse(damping: Any) -> Any:
             """With twice the digits, the normal equations lose nothing."""

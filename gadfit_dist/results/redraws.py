@@ -17,6 +17,7 @@ _ENOUGH_SPARE_POINTS = 10  # degrees of freedom, from which a dataset's own resi
 _FULL_LEVERAGE = 1 - 1e-6  # the fit goes through such a point, whose residual then says nothing
 _NEEDED = 0.5  # a dataset that takes up this many parameters cannot be left out of a fit
 _FEWEST_SPARE_PAIRS = 4  # with fewer, most redraws of a dataset hold too few different points to fit
+_SAME_VALUES = 1e-5  # of the largest: an ODE's steps depend on the points, so its values do by its tolerance
 
 
 def _leverages(result: Summary) -> list[Floats]:
@@ -35,6 +36,7 @@ class _AroundTheFit(Redraw):
     def __init__(self, result: Summary) -> None:
         self._datasets = list(result.datasets)
         self._fitted = [result.predict(dataset=number) for number in range(len(result.datasets))]
+        self._sigmas = [result._curves.sigma(number) for number in range(len(result.datasets))]
 
     @abstractmethod
     def _noise(self, number: int, generator: np.random.Generator) -> Curve:
@@ -42,8 +44,11 @@ class _AroundTheFit(Redraw):
 
     def _dataset(self, number: int, generator: np.random.Generator) -> Dataset:
         dataset = self._datasets[number]
-        y = self._fitted[number] + unstandardised(self._noise(number, generator), dataset.sigma)
-        return Dataset(dataset.x, y, dataset.sigma, dataset.name)
+        y = self._fitted[number] + unstandardised(self._noise(number, generator), self._sigmas[number])
+        x = dataset.x
+        if dataset.sigma_x is not None:  # the measured x stand for the true ones
+            x = x + dataset.sigma_x * np.reshape([self._noise(number, generator) for _ in dataset.x_rows], x.shape)
+        return Dataset(x, y, dataset.sigma, dataset.name, dataset.sigma_x)
 
     def __call__(self, generator: np.random.Generator) -> list[Dataset]:
         return [self._dataset(number, generator) for number in range(len(self._datasets))]
@@ -114,11 +119,30 @@ class Counts(Redraw):
         ]
 
 
+def _are_points_apart(result: Summary, number: int) -> bool:
+    """Whether a dataset's model gives some of its points the same values without the others."""
+    dataset = result.datasets[number]
+    fitted = result.predict(dataset=number)
+    order = np.arange(len(dataset))
+    middle = len(dataset) // 2
+    for rows in (order[1::2], order[:middle], order[middle:]):
+        try:
+            alone = result.predict(dataset.x[..., rows], number)
+        except (ValueError, IndexError):  # it holds an array as long as the dataset
+            return False
+        if not np.allclose(alone, fitted[rows], rtol=0, atol=_SAME_VALUES * abs(fitted).max()):
+            return False
+    return True
+
+
 class Pairs(Redraw):
     """Whole points. A dataset that the fit needs keeps its size; the points of all others are drawn as one lot."""
 
     def __init__(self, result: Summary) -> None:
         self._datasets = list(result.datasets)
+        for term in result._curves.problem.data_terms:
+            if not (term.choice.engine.splits_datasets or _are_points_apart(result, int(term.numbers[0]))):
+                raise InputError("method='pairs' needs a model that takes each point alone. Use method='residuals'.")
         taken = [float(leverages.sum()) for leverages in _leverages(result)]
         self._sizes = np.array([len(dataset) for dataset in self._datasets])
         self._is_pooled = np.array(taken) < _NEEDED

@@ -100,6 +100,8 @@ def add_remarks(result: Summary, problem: Problem, sums: Sums, was_scaling_chose
         result.notes.append(f"On a bound: {listing(result.at_bounds)}. The errors ignore bounds; see result.profile.")
     if problem.omitted:
         result.notes.append(f"{counted(problem.omitted, 'row')} with NaN or infinity omitted.")
+    if problem.has_sigma_x and any(d.sigma is None and d.sigma_x is not None for d in examples_of(result.datasets)):
+        result.notes.append("There is a sigma_x but no sigma, so against the errors in x, y counts as sigma = 1.")
     if result.absolute_sigma:
         if note := _note_on_given_sigma(result, problem, sums):
             result.notes.append(note)

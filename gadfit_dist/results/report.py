@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ..problem.dataset_table import examples_of
 from ..problem.losses import ROBUST
 from .description import description
 from .summary import Summary
@@ -39,6 +40,8 @@ def with_error(value: float, error: float) -> tuple[str, str]:
 
 
 def _source_of_errors(result: Summary) -> str:
+    if result.absolute_sigma and result._curves.has_noise:
+        return "from the fitted noise"
     if result.absolute_sigma:
         return "from Poisson statistics" if result.loss == "poisson" else "from sigma as given"
     return "from the scatter of the residuals" if result.loss in ROBUST else "scaled by the reduced chi2"
@@ -62,6 +65,10 @@ def statistics(result: Summary) -> list[tuple[str, str]]:
     ]
     if result.loss in ROBUST:
         lines.append(("loss", f"{result.loss}, scale {result.loss_scale:.4g}, cost {result.cost:.8g}"))
+    if result._curves.has_noise:
+        lines.append(("noise", f"fitted; the log likelihood is {result.log_likelihood:.8g}"))
+    if any(dataset.sigma_x is not None for dataset in examples_of(result.datasets)):
+        lines.append(("sigma_x", "chi2 is the sum of squared orthogonal distances"))
     lines.append(("AIC, BIC", f"{result.aic:.7g}, {result.bic:.7g}"))
     lines.append(("errors", _source_of_errors(result)))
     lines.append(("solver", _solver_line(result)))

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..archive import FilePath
 from ..errors import InputError
 from ..passes.session import Session
+from ..problem.inputs import Models
+from ..problem.noise import Noises
 from ..solvers.settings import Settings
 from . import html, plots, report, storage, tables
 from .bootstrap import Bootstrap, bootstrap
 from .levels import ONE_SIGMA
+from .posterior import Posterior, sample
 from .precise import PreciseFit, refine
 from .profile import Profile
 from .summary import Summary
@@ -149,6 +152,36 @@ class FitResult(Summary):
         """
         return bootstrap(self, samples, method, seed, client)
 
+    def sample(self, draws: int = 4000, seed: int = 0, client: Client | None = None, chains: int = 4) -> Posterior:
+        """Draw from the posterior: the likelihood times the priors, within the bounds. It needs the extra `sample`.
+
+        A parameter without a prior has a flat one. Chains that have not mixed give a `FitWarning`.
+
+        Parameters
+        ----------
+        draws : int
+            How many, from all chains together. Most are as good as independent.
+        seed : int
+            The same seed gives the same draws, wherever the chains run.
+        client : dask.distributed.Client, optional
+            Runs the chains side by side on its workers.
+        chains : int
+            How many. With a client, more chains use more workers.
+
+        Returns
+        -------
+        Posterior
+            With `values[name]`, `stderr[name]`, `interval(name, level)`, `ess[name]`, `r_hat[name]` and `plot()`.
+
+        Examples
+        --------
+        >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2.1, 3.9, 6.0], 0.1), {"a": 1})
+        >>> posterior = result.sample(600, chains=2)
+        >>> posterior.values["a"].shape, round(float(posterior.stderr["a"]), 2)
+        ((600,), 0.03)
+        """
+        return sample(self, draws, seed, client, chains)
+
     def refine(self, digits: int = 34) -> PreciseFit:
         """Carry the fit on in more than double precision, integrals included. This is slow, and needs mpmath.
 
@@ -163,7 +196,7 @@ class FitResult(Summary):
         >>> print(result.refine(20).values["a"])  # doctest: +ELLIPSIS
         2.2142857142857...
         """
-        return refine(self._checked_problem(), self._curves.values, digits, self.absolute_sigma)
+        return refine(self._checked_problem(), self._curves.values, digits, self.absolute_sigma, self.chi2)
 
     def plot(
         self,
@@ -226,7 +259,7 @@ class FitResult(Summary):
         storage.save(self, path)
 
 
-def load(path: FilePath, model: Any = None) -> FitResult:
+def load(path: FilePath, model: Models | None = None, noise: Noises | None = None) -> FitResult:
     """A saved result.
 
     Parameters
@@ -235,6 +268,8 @@ def load(path: FilePath, model: Any = None) -> FitResult:
         A file from `result.save` or from the command's `--output`.
     model : callable or sequence, optional
         A compiled model is saved with its result. Any other has to be given again before the result can predict.
+    noise : callable or sequence, optional
+        The same for the noise function, if the fit had one.
 
     Examples
     --------
@@ -245,4 +280,4 @@ def load(path: FilePath, model: Any = None) -> FitResult:
     ...     round(float(gd.load(folder + "/fit.npz").predict(10)), 6)
     20.0
     """
-    return FitResult(**storage.load_fields(path, model))
+    return FitResult(**storage.load_fields(path, model, noise))

@@ -24,9 +24,11 @@ from ..integrals.evaluation import SKETCH
 from ..integrals.plain_calls import is_sketching
 from ..linalg.covariance import Covariance
 from ..linalg.structure import Structure
+from ..passes.chunk import Residuals
 from ..passes.problem import Problem, Term
 from ..problem.dataset import Dataset, RuleColumn
 from ..problem.layout import Layout
+from ..problem.noise import Noises, SavedNoise
 from ..problem.origin import Origin
 from ..problem.parameters import Local, Param
 from ..problem.sources import AbsentColumn, HdfColumn, NpyColumn, ParquetColumn, RowNumbers, Source
@@ -111,6 +113,7 @@ def _pack_datasets(datasets: Any) -> dict[str, Any]:
             "y": pack(d.y),
             "sigma": pack(d.sigma),
             "origin": d.origin and vars(d.origin),
+            "sigma_x": pack(d.sigma_x),
         }
         for d in datasets
     ]
@@ -129,7 +132,8 @@ def _unpack_datasets(saved: dict[str, Any]) -> list[Dataset]:
 
     datasets = []
     for entry in saved["entries"]:
-        dataset = Dataset(unpack(entry["x"]), unpack(entry["y"]), unpack(entry["sigma"]), entry["name"])
+        x, y, sigma = (unpack(entry[role]) for role in ("x", "y", "sigma"))
+        dataset = Dataset(x, y, sigma, entry["name"], unpack(entry.get("sigma_x")))
         if entry.get("origin"):  # version 1 has none
             dataset.origin = Origin.from_saved(entry["origin"], len(dataset.x_rows))
         datasets.append(dataset)
@@ -184,9 +188,17 @@ def _pack_model(term: Term) -> dict[str, Any]:
     return {"datasets": term.numbers, "tape": tape, **dataclasses.asdict(term.model.signature)}
 
 
+def _pack_noises(curves: Curves) -> list[dict[str, Any]] | None:
+    """One for each model, with that model in it."""
+    if not curves.has_noise:
+        return None
+    return curves.saved_noises or [_pack_model(term) for term in curves.problem.noise_terms]
+
+
 def save(result: Summary, path: FilePath) -> None:
     curves, uncertainty = result._curves, result._uncertainty
     is_lazy = any(dataset.is_lazy for dataset in result.datasets)
+    needs_residuals = curves.has_noise or any(dataset.sigma_x is not None for dataset in result.datasets)
     covariance = None
     if result.linear_solver != "scalapack":  # else it is too large, and is computed again on request
         unit = uncertainty.unit
@@ -200,6 +212,8 @@ def save(result: Summary, path: FilePath) -> None:
         "datasets": _pack_datasets(result.datasets),
         "models": curves.saved_models or [_pack_model(term) for term in curves.problem.data_terms],
         "fitted": curves.stored if is_lazy else curves.all_fitted(),
+        "noises": _pack_noises(curves),
+        "residuals": curves.stored_residuals if is_lazy or not needs_residuals else curves.all_residuals(),
         "scale": result._scale,
         "recipe": vars(result.recipe),
         "uncertainty": {
@@ -215,6 +229,11 @@ def save(result: Summary, path: FilePath) -> None:
     write_archive(path, "result", VERSION, content)
 
 
+def _tape_model(entry: dict[str, Any]) -> TapeModel:
+    shapes = tuple((name, tuple(shape)) for name, shape in entry["parameters"])
+    return TapeModel(serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes))
+
+
 def _models(saved: dict[str, Any], count: int) -> list[Any]:
     models: list[Any] = [None] * count
     for entry in saved["models"]:
@@ -222,14 +241,27 @@ def _models(saved: dict[str, Any], count: int) -> list[Any]:
             raise InputError(
                 "This result's model was not compiled, so it was not saved. Give it again: gd.load(path, model)."
             )
-        shapes = tuple((name, tuple(shape)) for name, shape in entry["parameters"])
-        model = TapeModel(serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes))
+        model = _tape_model(entry)
         for number in entry["datasets"]:
             models[number] = model
     return models
 
 
-def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
+def _noises(saved: dict[str, Any], count: int) -> list[SavedNoise] | None:
+    if not saved.get("noises"):
+        return None
+    noises = {}
+    for entry, of_model in zip(saved["noises"], saved["models"], strict=True):
+        if entry["tape"] is None:
+            raise InputError(
+                "This result's noise was not compiled, so it was not saved. Give it again: gd.load(path, model, noise)."
+            )
+        noise = SavedNoise(_tape_model(entry), takes_sigma=entry["variables"] != of_model["variables"])
+        noises.update(dict.fromkeys(entry["datasets"].tolist(), noise))
+    return [noises[number] for number in range(count)]
+
+
+def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str, Any]:
     datasets, parameters, errors = (_unpack_datasets(saved["datasets"]), saved["parameters"], saved["uncertainty"])
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
     names = [dataset.name for dataset in datasets]
@@ -247,10 +279,20 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
                 return None
 
         models = model or _models(saved, len(datasets))
-        return Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch)
+        noises = noise or _noises(saved, len(datasets))
+        return Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch, noise=noises)
 
     curves = Curves(
-        datasets, values, saved["chi2_per_dataset"], problem, saved["fitted"], saved["models"], model is not None
+        datasets=datasets,
+        values=values,
+        chi2=saved["chi2_per_dataset"],
+        make_problem=problem,
+        stored=saved["fitted"],
+        saved_models=saved["models"],
+        is_model_given=model is not None or noise is not None,
+        has_noise=bool(saved.get("noises")),
+        stored_residuals=Residuals(*saved["residuals"]) if saved.get("residuals") else None,
+        saved_noises=saved.get("noises"),
     )
 
     @cache
@@ -298,10 +340,10 @@ def _fields(saved: dict[str, Any], model: Any) -> dict[str, Any]:
     }
 
 
-def load_fields(path: FilePath, model: Any) -> dict[str, Any]:
+def load_fields(path: FilePath, model: Any, noise: Noises | None) -> dict[str, Any]:
     saved = read_archive(path, "result", VERSION)
     try:
-        return _fields(saved, model)
+        return _fields(saved, model, noise)
     except InputError as error:
         raise InputError(f"{path} is damaged, or has been edited: {error}") from error
     except (KeyError, TypeError, IndexError, ValueError, AttributeError) as error:

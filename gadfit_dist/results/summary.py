@@ -20,7 +20,7 @@ from ..problem.losses import ROBUST
 from ..problem.robust import MAD_TO_DEVIATION, Density
 from ..solvers.state import Iteration
 from . import likelihood
-from .curves import Curves
+from .curves import CurveAt, Curves
 from .levels import ONE_SIGMA, quantile
 from .recipe import PendingRecipe, Recipe
 from .scatter import Curve, as_real, each_part
@@ -43,7 +43,7 @@ class Summary:
     values: dict[str, Value]
     stderr: dict[str, Value]  # 0 if fixed, infinite if undetermined
     chi2: float  # the sum of squared weighted residuals; for counts, the deviance
-    cost: float  # what was minimised: chi2, unless the loss is robust
+    cost: float  # what was minimised: chi2, unless the loss is robust; -2 log likelihood if the noise is fitted
     dof: int
     points: int
     status: str
@@ -100,6 +100,8 @@ class Summary:
     @property
     def log_likelihood(self) -> float:
         """Of the data at the fitted values, with all its constants. Priors count as further measurements."""
+        if self._curves.has_noise:
+            return -self.cost / 2 - likelihood.log_prior_scales(self._layout, is_normalised=False)
         if self.loss == "poisson":
             of_data = likelihood.of_counts(self.cost, self.datasets)
         elif self.loss in ROBUST:
@@ -114,7 +116,7 @@ class Summary:
         """-2 log likelihood, but for terms that depend on the data alone."""
         if self.loss in ROBUST:
             return -2 * self._density.log_likelihood(self.cost, self.points)
-        if self.absolute_sigma or self.loss == "poisson":
+        if self.absolute_sigma or self.loss == "poisson" or self._curves.has_noise:
             return self.cost
         return self.points * math.log(self.chi2 / self.points) if self.chi2 > 0 else -math.inf
 
@@ -201,7 +203,7 @@ class Summary:
         return curve.shaped(curve.model())
 
     def residuals(self, dataset: int | str | None = None, weighted: bool = True) -> Curve:
-        """(y - model) / sigma. For counts, the signed roots of the deviance.
+        """(y - model) / sigma. For counts, the signed roots of the deviance; with `sigma_x`, the signed distances.
 
         Parameters
         ----------
@@ -226,8 +228,8 @@ class Summary:
 
     def normal_equations(self) -> NormalEquations:
         """The matrices of the last step, as `jtj`, `dtd`, `left` and `right`."""
-        if self.loss != "linear":
-            raise InputError("The normal equations are given for loss='linear' only.")
+        if self.loss != "linear" or self._curves.has_noise:
+            raise InputError("The normal equations are given only for loss='linear', without noise=.")
         jacobian = self.jacobian(sparse=True)
         residuals = np.concatenate([as_real(self.residuals(number)) for number in range(len(self.datasets))])
         jtj = (jacobian.T @ jacobian).toarray()
@@ -237,8 +239,12 @@ class Summary:
     def _quantile(self, level: float) -> float:
         return quantile(level, None if self.absolute_sigma else self.dof)
 
-    def _new_noise(self, number: int, model: Curve, sigma: ArrayLike | None) -> Floats:
+    def _new_noise(self, number: int, curve: CurveAt, model: Curve, sigma: ArrayLike | None) -> Floats:
         """The standard deviation of a new measurement, for each real point."""
+        has_noise = self._curves.has_noise
+        has_sigma = self.datasets[number].sigma is not None  # then a noise function builds on it
+        if has_noise and not has_sigma and sigma is None:
+            return self._scatter * self._curves.noise_at(curve, number, None)
         if self.loss == "poisson":
             return self._scatter * np.sqrt(np.ravel(model))
         if sigma is None:
@@ -252,6 +258,8 @@ class Summary:
             given = np.broadcast_to(given, np.shape(model))
         except ValueError:
             raise InputError(f"sigma has shape {given.shape}, but there are {np.size(model)} new points.") from None
+        if has_noise and has_sigma:
+            return self._scatter * self._curves.noise_at(curve, number, given.ravel())
         return self._scatter * each_part(given.ravel(), np.ravel(model))
 
     def band(
@@ -286,6 +294,6 @@ class Summary:
         model = curve.model()
         variance = curve.through_slopes(lambda rows: self._uncertainty.of_rows(rows, is_model=True))
         if prediction:
-            variance = variance + self._new_noise(number, curve.shaped(model), sigma) ** 2
+            variance = variance + self._new_noise(number, curve, curve.shaped(model), sigma) ** 2
         width = self._quantile(level) * np.sqrt(variance)
         return curve.shaped(model - width), curve.shaped(model + width)

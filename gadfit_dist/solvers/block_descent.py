@@ -63,7 +63,7 @@ class BlockDescent:
     def variance(self) -> float:
         """Of one residual, from a typical block, so that a few that fit very badly do not blunt every test."""
         typical_cost = min(float(np.median(self.costs)), float(np.mean(self.costs)))
-        return typical_cost * len(self.costs) / max(self._here.objective.dof, 1)
+        return self._here.objective.variance(typical_cost * len(self.costs))
 
     @property
     def norms(self) -> Floats:

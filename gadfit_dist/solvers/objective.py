@@ -91,6 +91,10 @@ class Objective(ABC):
     def structure(self) -> Structure:
         return Structure(len(self.lower))
 
+    def variance(self, cost: float) -> float:
+        """Of one residual, at a point of this cost."""
+        return cost / max(self.dof, 1)
+
     def aim(self, cost: float, gain: float) -> None:
         """The next points are steps from one with this cost, which are to gain this much. Both are infinite at a start.
 

@@ -26,7 +26,7 @@ _VANISHED = 1e-10  # of the first residuals and of the parameters: rounding, if 
 
 def variance(model: LocalModel, objective: Objective) -> float:
     """Of one residual. A gain of this much is a step of one standard error."""
-    return model.point.cost / max(objective.dof, 1)
+    return objective.variance(model.point.cost)
 
 
 def at_minimum(model: LocalModel, state: State, objective: Objective) -> str | None:

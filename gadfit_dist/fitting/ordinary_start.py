@@ -1,0 +1,45 @@
+"""A start for a fit with errors in x: the ordinary fit, which takes x as exact.
+
+A steep curve lies near every point, so orthogonal distances have false minima that vertical ones lack. Even a straight
+line has one, with the wrong sign of its slope.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING
+
+from ..arrays import Floats
+from ..errors import ModelError
+from ..passes.session import Session
+from ..problem.dataset import Dataset
+from ..solvers.settings import Settings
+from ..solvers.trust_region import TrustRegion
+from .staged_solver import Plan
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SETTINGS = Settings(max_iter=30, ftol=1e-3)  # it only has to find the valley
+
+
+def _with_exact_x(dataset: Dataset) -> Dataset:
+    exact = copy.copy(dataset)
+    exact.sigma_x = None
+    return exact
+
+
+def better_start(session: Session, plan: Plan, client: Client | None, threads: int | None) -> Floats:
+    """The plan's first start, or the ordinary fit from there if the points lie nearer to that."""
+    problem, given = session.problem, plan.starts[0]
+    threshold = plan.loss_scale or 1.0
+    ordinary = Session(problem.with_datasets(list(map(_with_exact_x, problem.datasets))), _SETTINGS, client, threads)
+    try:
+        solver = TrustRegion(ordinary.objective(threshold), given, _SETTINGS, linear=plan.linear)
+        solver.run()
+    except ModelError:  # the fit itself will meet this, and say so
+        return given
+    finally:
+        ordinary.close()
+    objective = session.objective(threshold)
+    return solver.state.x if objective.at(solver.state.x).cost < objective.at(given).cost else given
