@@ -112,6 +112,7 @@ class SideBySide:
         import dask
 
         client = self._choices.client
+        assert client is not None
         name = uuid.uuid4().hex
         packed = dask.delayed(pack(job), name=f"gadfit-problem-{name}")  # in the graph, so it outlives any worker
         tasks = [

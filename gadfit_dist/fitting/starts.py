@@ -78,7 +78,7 @@ def draw_as_version_1(count: int, first: Floats, lower: Floats, upper: Floats, s
     parts = (strata + generator.random(strata.shape)) / count
     is_log = (lower > 0) & (upper > _MANY_DECADES * lower)
     boxed = np.where(is_log, lower * (upper / lower) ** parts, lower + (upper - lower) * parts)
-    return np.where(np.isfinite(upper - lower), boxed, first * _SPREAD ** (2 * parts - 1))
+    return np.asarray(np.where(np.isfinite(upper - lower), boxed, first * _SPREAD ** (2 * parts - 1)))
 
 
 def start_points(problem: Problem, starts: Starts, seed: int, draw: Draw = draw_evenly) -> list[Floats]:
