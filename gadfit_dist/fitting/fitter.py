@@ -71,6 +71,7 @@ def _make_problem(model: Models, data: Data, params: Parameters, choices: FitCho
         dense=not choices.schur,
         allow_sparse=settings.linear_solver not in ("qr", "svd"),
         fetch=fetch_through(choices.client),
+        tables=choices.tables,
         noise=choices.noise,
     )
 
@@ -127,9 +128,7 @@ class Fitter:
                 pass
 
         # All that can be refused without workers has been. From here on there are workers to free.
-        self._open_session = partial(
-            Session, problem, settings, choices.client, choices.threads, choices.tables, **placement
-        )
+        self._open_session = partial(Session, problem, settings, choices.client, choices.threads, **placement)
         self._session = self._open_session()
         try:
             if problem.has_sigma_x:

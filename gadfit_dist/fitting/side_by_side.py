@@ -37,12 +37,11 @@ class _Job:
     problem: Problem
     plan: Plan
     settings: Settings
-    tables: bool
     threshold: float
 
     def run(self, number: int, cancel: Cancel) -> tuple[Finished | None, int]:
         """How a start ends, and its passes."""
-        session = Session(self.problem, self.settings, threads=1, tables=self.tables)
+        session = Session(self.problem, self.settings, threads=1)
         try:
             stages = StagedSolver(session, self.plan.for_one_start(number, self.threshold))
         except ModelError:  # a drawn start may lie where the model is not defined
@@ -88,7 +87,7 @@ class SideBySide:
 
     def run(self, numbers: Sequence[int], threshold: float) -> Generator[Finished | None]:
         """How each of these starts ends, in their order. Closing the generator cancels the rest."""
-        job = _Job(self._problem, self._plan, self._session.settings, self._choices.tables, threshold)
+        job = _Job(self._problem, self._plan, self._session.settings, threshold)
         ends = self._on_threads(job, numbers) if self._choices.client is None else self._on_workers(job, numbers)
         with contextlib.closing(ends):
             for finished, passes in ends:

@@ -16,8 +16,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
-from ..engines.economy import NO_TABLES, Economy
-from ..errors import InputError
+from ..engines.economy import Economy
 from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
 from ..tabulation.tabulator import Switches
 from .answers import Answer
@@ -76,11 +75,11 @@ def _coverage_of(chunks: Sequence[Chunk], rows: int) -> Coverage[float]:
 class _Integrating:
     """A model with integrals, and its chunks."""
 
-    def __init__(self, chunks: Sequence[Chunk], engine: CompiledEngine, tables: bool) -> None:
+    def __init__(self, chunks: Sequence[Chunk], engine: CompiledEngine) -> None:
         self.chunk = chunks[0]
         self.engine = engine
         self.points = sum(chunk.points for chunk in chunks)
-        self.tables = chunks[0].program.tables if tables else NO_TABLES
+        self.tables = chunks[0].program.tables
         self._coverage = _coverage_of(chunks, len(engine.savings.x)) if any(self.tables) else None
         self._fit_number = float(next(_fit_numbers))
 
@@ -190,18 +189,14 @@ class AccuracyControl:
         return False
 
 
-def control_for(problem: Problem, tables: bool) -> AccuracyControl | None:
+def control_for(problem: Problem) -> AccuracyControl | None:
     """None if no model has an integral to spare."""
-    if not isinstance(tables, bool | np.bool_):
-        raise InputError(f"tables must be True or False, not {tables!r}.")
     if problem.noises or problem.has_sigma_x:  # its estimates of the error take sigma and x as given
         return None
     models = {}
     for number, term in enumerate(problem.data_terms):
         engine = term.choice.engine
-        if isinstance(engine, CompiledEngine) and engine.savings.are_possible:
-            models[number] = _Integrating(
-                [chunk for chunk in problem.chunks if chunk.program.number == number], engine, tables
-            )
+        if isinstance(engine, CompiledEngine) and engine.savings.are_possible and len(term.numbers):
+            models[number] = _Integrating([chunk for chunk in problem.chunks if chunk.program.number == number], engine)
     dof = problem.points + problem.prior_points - problem.structure.size
     return AccuracyControl(problem.chunks, models, dof) if models else None

@@ -5,12 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..engines.compiled import CompiledEngine
 from ..errors import InputError
 from ..kernels.machine import TILE
 from ..problem.dataset import Dataset
@@ -25,7 +23,7 @@ _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a ch
 _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
 _LARGEST_LAZY_CHUNK = 2**20
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
-_TABLE_GAIN = 4  # a point is taken to be this much cheaper with tables; not more, since they may not converge
+_TABLE_GAIN = 20  # a point is taken to be this much cheaper with tables
 _LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
 _TABLE_CHUNKS = 16  # at least, unless they would be too brief
 
@@ -45,9 +43,9 @@ def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
     most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
-    if any(program.tables):
-        seconds *= _TABLE_GAIN
     size = max(seconds / program.seconds_per_point, total / most)
+    if any(program.tables):  # a little over half at most, which leaves work for a second thread
+        size = max(size, min(_TABLE_GAIN * size, total / 2 + min(TILE, total / 8)))
     if program.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
     size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)
@@ -86,8 +84,6 @@ def make_chunks(
     lengths = real_points_of(datasets)
     starts = np.concatenate([[0], lengths.cumsum()])
     is_lazy = any(dataset.is_lazy for dataset in examples_of(datasets))
-    if isinstance(program.engine, CompiledEngine):
-        program = replace(program, tables=program.engine.savings.tables_for(int(starts[-1])))
     size = _chunk_size(program, lengths, is_lazy)
     joined = None
     # Short datasets have to be copied. One large array gets huge pages, and fills far faster than many small ones.

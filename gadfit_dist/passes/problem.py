@@ -14,6 +14,7 @@ from ..arrays import Floats, Indices
 from ..engines.base import Engine
 from ..engines.choice import DERIVATIVES, ENGINES, Choice, FailedAudit, Rejection, choose_engine
 from ..engines.compiled import CompiledEngine
+from ..engines.economy import NO_TABLES, Tables
 from ..engines.for_models import ModelCandidates
 from ..engines.model import Call
 from ..errors import EngineWarning, InputError, ModelError, require_choice, warn
@@ -83,13 +84,17 @@ class Problem(Statement):
         dense: bool = False,
         allow_sparse: bool = True,
         fetch: Fetch = lambda read: read(),
+        tables: bool = True,
         noise: Noises | None = None,
     ) -> None:
         require_choice("derivatives", derivatives, DERIVATIVES)
+        if not isinstance(tables, bool | np.bool_):
+            raise InputError(f"tables must be True or False, not {tables!r}.")
         super().__init__(model, data, params, loss, nan_policy, dense, noise)
         self._derivatives = derivatives
         self._allow_sparse = allow_sparse
         self.fetch = fetch
+        self._allows_tables = tables
         self._has_warned = False
         self.terms = [self._data_term(number) for number in range(len(self.groups))]
         self.terms += [self._noise_term(number) for number in range(len(self.noises))]
@@ -133,7 +138,18 @@ class Problem(Statement):
         sample: list[Floats] | None = self.fetch(partial(dataset.sample_x, most_lazy_rows))
         return sample
 
+    def _tables_of(self, term: Term) -> Tables:
+        engine = term.choice.engine
+        if not self._allows_tables or self.noises or self.has_sigma_x:
+            return NO_TABLES
+        if not (isinstance(engine, CompiledEngine) and engine.savings.are_possible):
+            return NO_TABLES
+        return engine.savings.tables_for(int(real_points_of(subset_of(self.datasets, term.numbers)).sum()))
+
     def _dearness(self, term: Term) -> float:
+        if any(self._tables_of(term)):  # then direct integrals say little of a point's cost
+            return 1.0
+
         def point_at(share: float) -> tuple[list[float], Indices]:
             row = int(share * len(term.numbers))
             rows = self._sample_of(self.datasets[term.numbers[row]]) or [np.ones(1)] * term.model.signature.rows
@@ -254,6 +270,7 @@ class Problem(Statement):
         loss: str,
         rows: slice | list[int] = slice(None),
         weighing: Weighing | None = None,
+        tables: Tables = NO_TABLES,
     ) -> list[Chunk]:
         """The chunks of a term for these datasets, which stand for its `rows`."""
         uses_sigma = loss != "poisson"
@@ -268,6 +285,7 @@ class Problem(Statement):
             own,
             has_sigma_row,
             is_correlated,
+            tables=tables,
             dearness=term.dearness,
             weighing=weighing,
         )
@@ -290,7 +308,8 @@ class Problem(Statement):
                 continue
             if number < len(self.groups) + len(self.noises):
                 datasets = subset_of(self.datasets, term.numbers)
-                chunks += self.chunks_of(term, number, datasets, self.loss, weighing=self.weighing_of(term, datasets))
+                weighing, tables = self.weighing_of(term, datasets), self._tables_of(term)
+                chunks += self.chunks_of(term, number, datasets, self.loss, weighing=weighing, tables=tables)
             else:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks

@@ -49,7 +49,6 @@ class Session:
         settings: Settings,
         client: Client | None = None,
         threads: int | None = None,
-        tables: bool = True,
         block_size: int = 64,
         grid: tuple[int, int] | None = None,
         **options: Any,
@@ -62,7 +61,7 @@ class Session:
         self.pass_seconds = 0.0
         self.passes = 0
         self._corners: SpreadCorners | None = None
-        self._control = control_for(problem, tables)
+        self._control = control_for(problem)
         solver = settings.linear_solver
         is_large = solver == "auto" and client is not None and problem.structure.border >= SCALAPACK_CROSSOVER
         ranks = find_ranks(client, required=not is_large) if is_large or solver == "scalapack" else None

@@ -33,8 +33,8 @@ class Counter:
 
 def tabulated(model, x, params, tables=True):
     """The model as a pass of a fit computes it, with no spot check to come to its aid."""
-    problem = Problem(model, gd.Dataset(x, np.zeros(x.shape[-1])), params)
-    parts = ask_here(problem.chunks, Values(problem.start, economies=control_for(problem, tables).economies(EXACT)))
+    problem = Problem(model, gd.Dataset(x, np.zeros(x.shape[-1])), params, tables=tables)
+    parts = ask_here(problem.chunks, Values(problem.start, economies=control_for(problem).economies(EXACT)))
     assert not any(part.shortfall.any() for part in parts)
     return np.concatenate([part.value for part in parts])
 
