@@ -10,7 +10,7 @@ from __future__ import annotations
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
@@ -85,9 +85,9 @@ class Subject(ABC):
     def values(self, parameters: Floats, expected: Floats) -> Floats:
         return self.linearised(parameters, expected).value
 
-    def take_more_care(self) -> bool:
-        """Make `plain` slower and surer, before the engine is blamed. False if there is no such way left."""
-        return False
+    def surer_way(self) -> Callable[[], None] | None:
+        """What makes `plain` slower and surer, before the engine is blamed; None if there is no such way left."""
+        return None
 
 
 def _finite(values: Floats) -> Floats:
@@ -166,7 +166,8 @@ class _Audit:
         if (error <= allowed).all():
             return None
         # A function that draws random numbers scatters too, but it does so without a nudge.
-        if np.array_equal(self._subject.plain(self._subject.parameters), expected, equal_nan=True):
+        subject = self._subject
+        if not subject.surer_way() and np.array_equal(subject.plain(subject.parameters), expected, equal_nan=True):
             allowed += _NOISE_MARGIN * np.nan_to_num(self._rounding_noise(), posinf=0.0)
         if (error <= allowed).all():
             return None
@@ -276,8 +277,10 @@ def _compare_until_sure(subject: Subject) -> Mismatch | None:
                 return None
         except (IntegrationError, OdeError):
             mismatch = None
-        if not subject.take_more_care():
+        take_more_care = subject.surer_way()
+        if take_more_care is None:
             return mismatch
+        take_more_care()
 
 
 def find_mismatch(subject: Subject) -> Mismatch | None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -113,10 +113,12 @@ class _Sample(Subject):
             parts.append(part)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def take_more_care(self) -> bool:
+    def surer_way(self) -> Callable[[], None] | None:
         """A quadrature that sees only values may miss a narrow peak, which the engine has found in the graph."""
+        return self._next_quadrature if len(self._quadratures) > 1 else None
+
+    def _next_quadrature(self) -> None:
         del self._quadratures[0]
-        return bool(self._quadratures)
 
     def _all_values(self, parameters: Floats) -> Floats:
         """The fit's vector of values with these parameters, sigma 1, and a loss that bends no residual."""

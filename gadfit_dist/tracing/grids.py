@@ -153,13 +153,14 @@ def _interp(
 ) -> Tracer:
     if period is not None:
         refuse("np.interp with a period", "interpolate at x % period")
+    table_of_knots = _table(xp, "np.interp")  # first, since this is what is refused most
     values = _table(fp, "np.interp")
     if values.dtype is COMPLEX:
         edges = {name: as_tracer(edge) for name, edge in (("left", left), ("right", right)) if edge is not None}
         real = _interp(x, xp, values.real, **{name: edge.real for name, edge in edges.items()})
         imag = _interp(x, xp, values.imag, **{name: edge.imag for name, edge in edges.items()})
         return complex_from(real, imag)
-    knots = list(_table(xp, "np.interp").grid())
+    knots = list(table_of_knots.grid())
     if len(knots) != len(values) or not knots:
         raise ValueError(f"np.interp has {len(knots)} knots and {len(values)} values")
     if _is_cheap_to_recompute(values):
