@@ -37,6 +37,7 @@ class _Parser(argparse.ArgumentParser):
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
+    add("--sample", type=int, metavar="DRAWS", help="also draw from the posterior")
     add("--output", dest="directory", metavar="DIR", help="write tables, plots, report.html and result.npz there")
     add("--overwrite", action="store_true", default=None, help="replace an earlier run's files in DIR")
     add("--grid", choices=("linear", "log"), help="of the fitted curves, and the plots' x axis")
@@ -51,6 +52,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="data files, or one fit file (.toml)")
     add = parser.add_argument_group("model").add_argument
     add("--model", help='a formula in x, a built-in name such as "gaussian + line", or file.py:function')
+    add("--noise", help="the standard deviation, to be fitted: a formula in `value`, or file.py:function")
     for flag, metavar, text in (
         ("--param", "NAME[=VALUE]", "a parameter shared by all datasets; a linear one needs no start"),
         ("--local", "NAME[=VALUE[,...]]", "a parameter for each dataset: one start, one each, or none if linear"),

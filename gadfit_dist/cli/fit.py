@@ -16,10 +16,11 @@ from ..fitting.progress import FitState
 from ..io.fit_file import Keys
 from ..io.fit_setup import set_up
 from ..problem.dataset import SIGMA_RULES
+from ..results.sampling import check_request
 from .flags import fit_settings
-from .output import announce, folder_for
+from .output import conclude, folder_for
 
-_TOLD_ELSEWHERE = ("files", "x", "y", "imag", "sigma", "model")
+_TOLD_ELSEWHERE = ("files", "x", "y", "imag", "sigma", "model", "noise")
 
 
 def _show_progress(state: FitState) -> None:
@@ -45,6 +46,9 @@ def run(arguments: argparse.Namespace) -> int:
     options = settings["options"]
     if taken := {"client", "callback", "model", "data", "params"} & set(options):
         raise InputError(f"{sorted(taken)[0]} cannot be set as an option of the command.")
+    draws = settings.get("sample")
+    if draws is not None:
+        check_request(draws, options.get("seed", 0))
     with contextlib.ExitStack() as stack:
         # Under MPI only one rank returns from connect, so that comes first there; else bad input should.
         client = stack.enter_context(connect()) if is_launched() else None
@@ -63,12 +67,16 @@ def run(arguments: argparse.Namespace) -> int:
             setup.datasets,
             setup.params,
             client=client,
+            noise=setup.noise,
             callback=None if arguments.quiet or is_launched() else _show_progress,
             **options,
         )
-    result.recipe.options |= _data_options(settings["data"])
-    try:
-        return announce(result, arguments.json)
-    finally:
-        if folder:
-            folder.write(result)
+        result.recipe.options |= _data_options(settings["data"])
+        posterior = None
+        try:
+            if draws is not None:
+                posterior = result.sample(draws, options.get("seed", 0), client)
+        finally:  # whatever becomes of the sampling, the fit is kept
+            stack.close()
+            code = conclude(result, posterior, arguments.json, folder)
+    return code

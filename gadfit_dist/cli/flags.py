@@ -155,6 +155,8 @@ def fit_settings(arguments: Namespace) -> tuple[Keys, Path]:
     options = settings.get("options", {}) | _options(arguments)
     if "checkpoint" in options:
         options["checkpoint"] = folder / str(options["checkpoint"])
+    if "noise" in options:  # it is an option of gd.fit, so people will look for it there
+        settings["noise"] = str(options.pop("noise"))
     settings["options"] = options
 
     omits_nan = options.get("nan_policy") == "omit"
@@ -162,4 +164,5 @@ def fit_settings(arguments: Namespace) -> tuple[Keys, Path]:
     settings["parameters"] = _parameters(arguments, settings.get("parameters", {}))
     if arguments.model:
         settings["model"] = arguments.model
+    settings |= _given(arguments, ("noise", "sample"))
     return settings, folder

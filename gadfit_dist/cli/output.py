@@ -20,8 +20,11 @@ import numpy as np
 from ..archive import replacing
 from ..errors import InputError, optional_module, require_choice, warn
 from ..io.fit_file import Keys, as_range
+from ..problem.dataset_table import examples_of
 from ..problem.origin import column_choices
 from ..results import diagnostic_plots, html, plots, tables
+from ..results.corner_plot import corner_figure
+from ..results.posterior import Posterior
 from ..results.result import FitResult
 from .arguments import CONVERGED, NOT_CONVERGED
 
@@ -31,7 +34,8 @@ if TYPE_CHECKING:
 _MOST_GRID_POINTS = 10**6
 RESULT_FILE = "result.npz"
 _OUR_FILES = re.compile(
-    r"(result\.npz|report\.html|(parameters|fitted|curves(-\d+)?)\.csv|(fit|convergence|correlations|parameters)\.png)"
+    r"(result\.npz|report\.html|(parameters|fitted|draws|curves(-\d+)?)\.csv"
+    r"|(fit|convergence|correlations|parameters|corner)\.png)"
 )
 _JSON_FIELDS = """converged status message chi2 dof reduced_chi2 aic bic values stderr undetermined at_bounds warnings
     notes omitted iterations engine method loss chi2_per_dataset""".split()  # noqa: SIM905
@@ -46,12 +50,35 @@ def _as_json(value: object) -> object:
     return value
 
 
-def announce(result: FitResult, as_json: bool) -> int:
+def _posterior_fields(posterior: Posterior) -> dict[str, object]:
+    return {
+        "median": {name: np.median(draws, axis=0) for name, draws in posterior.values.items()},
+        "stderr": posterior.stderr,
+        "interval": {name: np.array(posterior.interval(name)) for name in posterior.values},
+        "ess": posterior.ess,
+        "r_hat": posterior.r_hat,
+        "warnings": posterior.warnings,
+    }
+
+
+def _draws_csv(posterior: Posterior) -> str:
+    labels, columns = zip(*posterior.columns(), strict=True)
+    return tables.csv_text(labels, np.column_stack(columns).tolist())
+
+
+def announce(result: FitResult, as_json: bool, posterior: Posterior | None = None) -> int:
     """Print the result, and return the exit code that it stands for."""
     fields = {name: getattr(result, name) for name in _JSON_FIELDS}
     fields["datasets"] = [dataset.name for dataset in result.datasets]
     fields["columns"] = column_choices([dataset.origin for dataset in result.datasets])
-    text = json.dumps(_as_json(fields), allow_nan=False) if as_json else str(result)
+    if as_json and not any(dataset.is_lazy for dataset in examples_of(result.datasets)):  # it would read them all
+        fields["log_likelihood"] = result.log_likelihood
+    text = str(result)
+    if posterior is not None:
+        fields["posterior"] = _posterior_fields(posterior)
+        text += f"\n\n{posterior}"
+    if as_json:
+        text = json.dumps(_as_json(fields), allow_nan=False)
     encoding = sys.stdout.encoding or "utf-8"
     # One write, or mpirun may put another rank's output before the line's end.
     sys.stdout.write((text + "\n").encode(encoding, "backslashreplace").decode(encoding))
@@ -114,7 +141,9 @@ class Folder:
         for name, some in files.items():
             yield (name, partial(tables.curve_csv, result, some, self.points, self.grid == "log", self.grid_range))
 
-    def _pictures(self, result: FitResult) -> Iterator[tuple[str, Callable[[], bytes | str | None]]]:
+    def _pictures(
+        self, result: FitResult, posterior: Posterior | None
+    ) -> Iterator[tuple[str, Callable[[], bytes | str | None]]]:
         def png(figure: Figure | None) -> bytes | None:
             if figure is None:
                 return None
@@ -129,6 +158,8 @@ class Folder:
         yield "parameters.png", lambda: png(diagnostic_plots.series_figure(result))
         yield "correlations.png", lambda: png(diagnostic_plots.correlation_figure(result))
         yield "convergence.png", lambda: png(diagnostic_plots.convergence_figure(result))
+        if posterior is not None:
+            yield "corner.png", lambda: png(corner_figure(posterior.columns(), bool(posterior.warnings)))
 
     def _write_file(self, name: str, make: Callable[[], bytes | str | None]) -> bool:
         try:
@@ -142,14 +173,16 @@ class Folder:
             file.write(content.encode() if isinstance(content, str) else content)
         return True
 
-    def _write_all(self, result: FitResult) -> None:
+    def _write_all(self, result: FitResult, posterior: Posterior | None) -> None:
         """The result comes first, since all else can be made again from it. An earlier run's other files go."""
         self.path.mkdir(parents=True, exist_ok=True)
         stale = set(self._earlier_files() if self.overwrite else ()) - {self.path / RESULT_FILE}
         result.save(self.path / RESULT_FILE)
         files: list[tuple[str, Callable[[], bytes | str | None]]] = list(self._tables(result))
+        if posterior is not None:
+            files.append(("draws.csv", partial(_draws_csv, posterior)))
         try:
-            files += self._pictures(result)
+            files += self._pictures(result, posterior)
         except ImportError as error:
             warn(
                 f"The plots and the report are not written. {error} Then run: gadfit-dist show DIR --output DIR "
@@ -161,10 +194,10 @@ class Folder:
         for path in stale:
             path.unlink()
 
-    def write(self, result: FitResult) -> None:
+    def write(self, result: FitResult, posterior: Posterior | None = None) -> None:
         """If the folder fails after all, the result is saved elsewhere, and the error says where."""
         try:
-            self._write_all(result)
+            self._write_all(result, posterior)
         except OSError as error:
             raise InputError(f"Writing to {self.path} failed: {error.strerror or error}. {_rescue(result)}") from error
 
@@ -188,3 +221,12 @@ def _rescue(result: FitResult) -> str:
 
 def folder_for(output: Keys) -> Folder | None:
     return Folder(**output) if "directory" in output else None
+
+
+def conclude(result: FitResult, posterior: Posterior | None, as_json: bool, folder: Folder | None) -> int:
+    """Print and write, and return the exit code. The files are written even if nothing reads what is printed."""
+    try:
+        return announce(result, as_json, posterior)
+    finally:
+        if folder:
+            folder.write(result, posterior)

@@ -22,6 +22,8 @@ _OPTION_NAMES = ("method", "loss", "linear_solver", "max_iter", "checkpoint")  #
 _TOP = {
     "version": (int,),
     "model": _TEXT,
+    "noise": _TEXT,
+    "sample": (int,),
     "data": (list, dict),
     "parameters": (dict,),
     "options": (dict,),
@@ -39,6 +41,7 @@ DATA = {
     "label": _COLUMN,
     "lazy": (bool,),
     "model": _TEXT,
+    "noise": _TEXT,
     "constants": (dict,),
     "each_table": (bool,),
     "table": _COLUMN,

@@ -13,6 +13,7 @@ from .. import models
 from ..errors import InputError, did_you_mean
 from ..problem.formula import Formula
 from ..problem.inputs import ModelFunction
+from ..problem.noise import FROM_THE_DATA
 from .fit_data import DataEntry
 from .table import without_unit
 
@@ -63,6 +64,20 @@ def make_model(text: str, columns_of_x: object, declared: Collection[str], folde
         hint = did_you_mean(text, models.NAMES) or f" There are {', '.join(models.NAMES)}."
         raise InputError(f"There is no built-in model {text!r}.{hint}")
     return Formula(text, variables)
+
+
+def make_noise(text: str, declared: Collection[str], folder: Path) -> ModelFunction:
+    """A formula calls the model's value `value`."""
+    if match := re.fullmatch(r"(.+\.py):(\w+)", text.strip()):
+        return _function_in_file(folder / match[1], match[2])
+    formula = Formula(text, ("value",))
+    if missing := [name for name in formula.parameters if name not in (*declared, *FROM_THE_DATA)]:
+        flags = " ".join(f"--param {name}=1" for name in missing)
+        raise InputError(
+            f"The noise needs {', '.join(map(repr, missing))}: give start values, such as {flags}. In its formula, "
+            "the model is `value`."
+        )
+    return formula
 
 
 def _require_variable(formula: Formula, missing: Sequence[str], entry: DataEntry) -> None:

@@ -15,13 +15,14 @@ from ..problem.inputs import Declaration, ModelFunction, Models
 from ..problem.parameters import Derived, Local, Param
 from .fit_data import DataEntry, read_entry, warn_of_order
 from .fit_file import NUMBER, PARAMETER, Keys, check_keys, parameter_keys
-from .fit_models import make_model, require_parameters
+from .fit_models import make_model, make_noise, require_parameters
 
 
 class FitSetup(NamedTuple):
     model: Models
     datasets: list[Dataset]
     params: dict[str, Declaration]
+    noise: Models | None = None
 
 
 def _is_local(keys: Keys) -> bool:
@@ -96,6 +97,18 @@ def _models(
     return models
 
 
+def _noise(entries: Sequence[DataEntry], default: str | None, names: Collection[str], folder: Path) -> Models | None:
+    texts = [entry.keys.get("noise", default) for entry in entries]
+    if not any(texts):
+        return None
+    if not all(texts):
+        raise InputError('Only some of the data has a noise. Give all one: noise = "sigma" keeps a known sigma.')
+    made = {text: make_noise(text, names, folder) for text in dict.fromkeys(texts)}
+    if len(made) == 1:
+        return made[texts[0]]
+    return [made[text] for text, entry in zip(texts, entries, strict=True) for _ in entry.datasets]
+
+
 def _guesses(
     models: Sequence[ModelFunction], datasets: Sequence[Dataset], settled: Collection[str]
 ) -> dict[str, list[float]]:
@@ -131,4 +144,5 @@ def set_up(settings: Keys, folder: Path) -> FitSetup:
     params = {name: _parameter(name, declared.get(name, {}), guesses.get(name)) for name in names}
     _warn_of_order(entries, declared)
     is_one_model = all(model is by_entry[0] for model in by_entry)
-    return FitSetup(by_entry[0] if is_one_model else models, datasets, params | constants)
+    noise = _noise(entries, settings.get("noise"), [*names, *constants], folder)
+    return FitSetup(by_entry[0] if is_one_model else models, datasets, params | constants, noise)

@@ -27,7 +27,8 @@ from ..problem.noise import with_sigma_row
 from .answers import Sums
 from .chunk import Chunk, Residuals, Weighing
 
-_OFFSET = 2  # the sum that a chunk of the noise adds to the cost and the signal
+_OFFSET, _VANISHED = 2, 3  # the sums that a chunk of the noise adds to the cost and the signal
+_NEAR_THE_LEAST = 10  # times the least noise: one that ends below this was on its way to zero
 _LEAST_NOISE = 1e-12  # of y. Below it, rounding would pass for noise, and a likelihood without a maximum would end
 _LEAST_NOISE_OF_ZERO = 1e-100  # for a y of 0, which has no rounding
 
@@ -84,7 +85,8 @@ class OfFittedNoise(_ModelAndNoise):
         least = np.where(y == 0, _LEAST_NOISE_OF_ZERO, _LEAST_NOISE * abs(y))
         cost = np.where(deviation >= least, 2 * (np.log(deviation) - np.log(least)), np.nan)
         offset = -2 * np.log(least) - math.log(2 * math.pi)
-        return rows, Weighed((1 - square) / root, root / deviation, [cost, np.zeros(len(y)), offset])
+        has_vanished = deviation < _NEAR_THE_LEAST * least
+        return rows, Weighed((1 - square) / root, root / deviation, [cost, np.zeros(len(y)), offset, has_vanished])
 
 
 def is_of_noise(chunk: Chunk) -> bool:
@@ -94,3 +96,12 @@ def is_of_noise(chunk: Chunk) -> bool:
 def offset_of(chunks: Sequence[Chunk], sums: Sequence[Sums]) -> float:
     parts = zip(chunks, sums, strict=True)
     return sum(float(part.of_loss[_OFFSET].sum()) for chunk, part in parts if is_of_noise(chunk))
+
+
+def datasets_without_noise(chunks: Sequence[Chunk], sums: Sequence[Sums]) -> list[int]:
+    """Those in which the noise of some point has fallen to nothing."""
+    numbers: set[int] = set()
+    for chunk, part in zip(chunks, sums, strict=True):
+        if is_of_noise(chunk):
+            numbers.update(chunk.datasets[part.of_loss[_VANISHED] > 0].tolist())
+    return sorted(numbers)

@@ -16,7 +16,7 @@ from ..linalg.covariance import Covariance
 from ..linalg.rank import condition_number
 from ..passes.answers import Sums
 from ..passes.fit_objective import FitObjective
-from ..passes.fitted_noise import is_of_noise
+from ..passes.fitted_noise import datasets_without_noise, is_of_noise
 from ..passes.pointwise import (
     Values,
     WeightedResiduals,
@@ -38,6 +38,7 @@ from ..solvers.state import Verdict
 from ..solvers.trust_region import TrustRegion
 from .curves import Curves, joined_residuals, may_change
 from .remarks import add_remarks
+from .report import listing
 from .result import FitResult
 from .uncertainty import Uncertainty, find_trade_off, local_errors
 
@@ -102,6 +103,18 @@ def _chi2(problem: Problem, point: Point, sums: Sums) -> float:
     return point.cost
 
 
+def _checked_verdict(problem: Problem, point: Point, verdict: Verdict) -> Verdict:
+    """Where the model can go through a point, the likelihood grows without end as that point's noise falls."""
+    numbers = datasets_without_noise(problem.chunks, point.details) if problem.noises else []
+    if not numbers or verdict.status == "stopped":
+        return verdict
+    return Verdict(
+        "runaway",
+        f"The likelihood has no maximum: the noise of {listing([problem.datasets[n].label(n) for n in numbers])} fell "
+        "to zero, where the model goes through the points. Give the noise a lower bound, or share it between datasets.",
+    )
+
+
 def _uncertainty(session: Session, curves: Curves, errors: Errors, variance: float) -> Uncertainty:
     problem = session.problem
     uncertainty = Uncertainty(
@@ -152,6 +165,7 @@ def build_result(
     errors = find_errors(objective, model)
 
     sums = sums_by_dataset(problem, model.point.details)
+    verdict = _checked_verdict(problem, model.point, verdict)
     offset = objective.cost_offset(model.point)
     chi2_per_dataset = sums.of_loss[CHI2 if problem.loss in ROBUST else COST]
     chi2 = _chi2(problem, model.point, sums)

@@ -17,9 +17,10 @@ from ..solvers.settings import Settings
 from . import html, plots, report, storage, tables
 from .bootstrap import Bootstrap, bootstrap
 from .levels import ONE_SIGMA
-from .posterior import Posterior, sample
+from .posterior import Posterior
 from .precise import PreciseFit, refine
 from .profile import Profile
+from .sampling import CHAINS, sample
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -152,7 +153,7 @@ class FitResult(Summary):
         """
         return bootstrap(self, samples, method, seed, client)
 
-    def sample(self, draws: int = 4000, seed: int = 0, client: Client | None = None, chains: int = 4) -> Posterior:
+    def sample(self, draws: int = 4000, seed: int = 0, client: Client | None = None, chains: int = CHAINS) -> Posterior:
         """Draw from the posterior: the likelihood times the priors, within the bounds. It needs the extra `sample`.
 
         A parameter without a prior has a flat one. Chains that have not mixed give a `FitWarning`.

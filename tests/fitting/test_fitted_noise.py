@@ -184,6 +184,13 @@ def test_what_is_refused(changes, message):
         gd.fit(lambda x, a: a * x, **arguments)
 
 
+def test_a_likelihood_without_a_maximum_is_no_success():
+    data = [gd.Dataset(T, np.random.default_rng(0).normal(T, 1)), gd.Dataset([5.0], [7.0])]
+    with pytest.warns(gd.FitWarning, match="noise of dataset 1 fell to zero"):
+        result = gd.fit(lambda x, a: a * x, data, {"a": gd.Local(2), "spread": gd.Local(1)}, noise=level)
+    assert not result.converged
+
+
 def test_a_checkpoint_resumes_to_the_same_bits(tmp_path):
     arguments = {"noise": floor_and_share, "checkpoint": tmp_path / "state"}
     gd.fit(decay, uneven(), START, callback=lambda state: state.iteration == 2, **arguments)
