@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import IntegrationError, OdeError
-from .accuracy import ROUNDING, Traits
+from .traits import ROUNDING, Traits
 
 _VALUE_TOLERANCE = 1e-9  # for a closed form: far above its rounding, and far below what a fit could notice
 _ACCURACY_MARGIN = 100  # two solutions of an integral or an ODE may differ by this many of its tolerances

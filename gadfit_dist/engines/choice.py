@@ -12,8 +12,8 @@ from ..ad.differences import is_out_of_range
 from ..errors import InputError, IntegrationError, ModelError, OdeError, require_choice
 from ..integrals.plain_calls import sketching
 from ..tracing.branches import TooManyBranches, Untraceable
-from .accuracy import Traits
 from .setbacks import OurFault, as_refusal, describe_setback
+from .traits import Traits
 
 Built = TypeVar("Built")
 

@@ -21,10 +21,10 @@ from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Kernel, Segments, kernel_for
 from ..kernels.machine import current_target
 from ..tracing.tracer import Tracer, as_tracer
-from .accuracy import accuracy_of
 from .base import Engine, Rows, input_nodes
 from .economy import Economy, KernelWithEconomy, Savings
 from .model import Signature
+from .traits import accuracy_of
 
 # From the model's value, y, sigma and a threshold: the residual, the factor of the slopes, and some sums.
 Loss = Callable[[Tracer, Tracer, Tracer, Tracer], tuple[object, object, Sequence[object]]]

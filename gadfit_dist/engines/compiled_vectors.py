@@ -13,8 +13,8 @@ from ..arrays import Floats
 from ..equations.staged import Staged, has_stage
 from ..integrals.shortfall import shortfall
 from ..kernels.kernel import FlatKernel, Segments
-from .accuracy import ROUNDING, accuracy_of
 from .plain import placeholders
+from .traits import ROUNDING, accuracy_of
 from .vectors import GradientWithDifferences, Map, OfVector, VectorFunction
 
 

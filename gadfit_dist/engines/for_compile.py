@@ -16,7 +16,6 @@ from ..tracing.branches import Scope, Untraceable
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import trace
 from ..tracing.tracer import Tracer
-from .accuracy import ROUNDING, traits_of
 from .audit import find_mismatch
 from .choice import COMPILED, as_cause
 from .compiled_vectors import uniform_runner
@@ -24,6 +23,7 @@ from .finite_difference import means_undefined
 from .for_vectors import VectorSubject, rejection_for
 from .plain import accept, placeholders
 from .setbacks import describe_setback
+from .traits import ROUNDING, traits_of
 from .vectors import as_real_values
 
 _NEARBY = 1e-2  # a second point for the audit, where no term that is zero at the first is switched off

@@ -26,7 +26,6 @@ from ..integrals.shortfall import shortfall
 from ..tracing.branches import Untraceable
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import is_tracing
-from .accuracy import Traits, traits_of
 from .audit import find_mismatch
 from .choice import COMPILED, DIFFERENCED, INTERPRETED, Candidates, Choice, Rejection, choose_engine
 from .equivalents import FOR_DUALS
@@ -44,6 +43,7 @@ from .plain import (
 )
 from .through_tape import call_through_tape
 from .traced_derivatives import not_scalar, traced_jacobian, traced_jvp, traced_second, traced_vjp
+from .traits import Traits, traits_of
 from .vectors import Differenced, Interpreted, VectorFunction, as_real_values
 
 Through = Callable[[Function, Value], Value]  # calls the user's function, or a copy of it, at a point

@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..integrals.plain_calls import sketching
 from ..tracing.branches import Points, Scope, Untraceable, size_limit
 from ..tracing.recording import trace
-from .accuracy import traits_of
 from .base import Engine, input_nodes, on_tracers, single_node
 from .choice import COMPILED, DIFFERENCED, INTERPRETED, Candidates, Choice
 from .compiled import compiled_engine
@@ -23,6 +22,7 @@ from .finite_difference import NOT_FOR_ARRAYS, FiniteDifferenceEngine, WithoutKe
 from .forward import opaque_call_from, traits_from
 from .interpreted import InterpretedEngine, Manner
 from .model import Model, Signature
+from .traits import traits_of
 
 _TRIAL_POINTS = 8  # on which a function that is written for one point is tried
 _SAME_VALUE = 1e-6

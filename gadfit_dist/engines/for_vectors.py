@@ -17,7 +17,6 @@ from ..tracing.branches import Scope, Untraceable, size_limit
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import trace_vector
 from ..tracing.tracer import Tracer
-from .accuracy import Traits, traits_of
 from .audit import Linearisation, Mismatch, Subject, find_mismatch
 from .choice import (
     COMPILED,
@@ -34,6 +33,7 @@ from .compiled_vectors import Compiled
 from .equivalents import FOR_DUALS
 from .forward import opaque_call_from, traits_from
 from .plain import TRACING_ERRORS, placeholders, trace_over_arrays
+from .traits import Traits, traits_of
 from .vectors import Differenced, Interpreted, Map, OfVector, VectorFunction
 
 _SHORTEST_BATCH = 32  # shorter arrays are cheap as constants

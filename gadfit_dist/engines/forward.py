@@ -11,7 +11,7 @@ from ..arrays import Floats, Indices
 from ..duals.dual import Dual, Value, split
 from ..duals.run import Findings, Run
 from ..tracing.branches import Untraceable
-from .accuracy import ROUNDING, Traits
+from .traits import ROUNDING, Traits
 
 ACCURACY = 1e-10  # a loop that ends on a test has usually stopped short of its limit
 _EXACT_SLOPES = 1e-11

@@ -24,9 +24,9 @@ from ..integrals.shortfall import shortfall
 from ..tracing.branches import Scope, Untraceable
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import Tracer, as_tracer, is_complex
-from .accuracy import accuracy_of, traits_of
 from .numeric import run_compiled
 from .plain import TRACING_ERRORS, accept, trace_over_arrays
+from .traits import accuracy_of, traits_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

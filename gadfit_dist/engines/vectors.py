@@ -14,9 +14,9 @@ from ..duals.dual import Value
 from ..duals.run import Findings
 from ..errors import InputError
 from ..tracing.branches import Untraceable
-from .accuracy import ROUNDING
 from .finite_difference import means_undefined
 from .forward import accuracies_from, change_of_slope, differentiate
+from .traits import ROUNDING
 
 OfVector = Callable[[Value], Value]  # the user's function
 Map = Callable[[Floats], Floats]

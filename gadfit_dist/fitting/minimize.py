@@ -21,7 +21,7 @@ from ..engines.model import Call
 from ..engines.vectors import VectorFunction
 from ..errors import InputError, ModelError, require_choice, warn
 from ..problem.layout import Layout
-from ..problem.model import match_arguments
+from ..problem.matching import match_arguments
 from ..problem.parameters import Derived, Local, Param
 from ..results.report import with_error
 from ..solvers.scalar import METHODS, ScalarSearch

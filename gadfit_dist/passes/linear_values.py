@@ -12,9 +12,8 @@ from ..arrays import Flags, Floats, Indices
 from ..engines.base import input_nodes
 from ..engines.compiled import CompiledEngine
 from ..engines.linearity import linear_inputs
-from ..engines.model import Call
+from ..engines.model import Call, Signature
 from ..errors import InputError, ModelError
-from ..problem.model import Signature
 from ..solvers.projection import Linear
 from .pointwise import chunks_at, model_values
 from .problem import Problem, Term

@@ -7,7 +7,7 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from ..calculus.setbacks import function_name
+from ..engines.setbacks import function_name
 from ..errors import InputError
 from ..execution.cluster import ClusterOptions, DaskExecutor
 from ..execution.messages import pack

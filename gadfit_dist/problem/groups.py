@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Flags, Indices
+from ..engines.model import Call
 from ..errors import InputError, did_you_mean
 from .dataset import Dataset
 from .dataset_table import examples_of
 from .inputs import Models
 from .layout import Layout
-from .model import Call, match_arguments, resolve
+from .matching import match_arguments, resolve
 
 
 class Group(NamedTuple):

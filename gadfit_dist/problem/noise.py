@@ -21,7 +21,7 @@ from .dataset import Dataset
 from .dataset_table import examples_of, subset_of
 from .groups import Group
 from .inputs import ModelFunction
-from .model import match_arguments
+from .matching import match_arguments
 
 FROM_THE_DATA = ("x", "sigma")  # a noise function may take these, unless they are parameters
 

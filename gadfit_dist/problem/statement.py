@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Flags, Floats, Indices
+from ..engines.model import Call, Model, Signature
 from ..errors import InputError, require_choice
 from .constants import constant_parameters
 from .dataset import Dataset
@@ -18,7 +19,7 @@ from .groups import group_datasets, used_values
 from .inputs import Data, Models, Parameters, as_datasets, as_declarations, check_counts, finite_datasets
 from .layout import Layout
 from .losses import LOSSES
-from .model import Call, Model, Signature, match_arguments, resolve
+from .matching import match_arguments, resolve
 from .noise import NoiseCall, Noises, group_noises
 from .parameters import Derived
 from .priors import prior_datasets

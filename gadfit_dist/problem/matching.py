@@ -5,28 +5,27 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from types import FunctionType
-from typing import Any
 from weakref import WeakKeyDictionary
 
-from ..engines.model import Call as Call
-from ..engines.model import Model as Model
-from ..engines.model import Signature as Signature
+from ..engines.model import Call
 from ..errors import InputError, did_you_mean
 
-_signatures: WeakKeyDictionary[Any, tuple[Any, list[inspect.Parameter]]] = WeakKeyDictionary()
+_signatures: WeakKeyDictionary[FunctionType, tuple[object, list[inspect.Parameter]]] = WeakKeyDictionary()
 
 
-def _arguments_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _arguments_of(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Reading a signature costs a small fit as much as a pass, so that of a plain function is kept."""
     if type(function) is not FunctionType or vars(function):
         return list(inspect.signature(function).parameters.values())
     version = function.__code__, len(function.__defaults__ or ()), tuple(function.__kwdefaults__ or ())
-    if _signatures.get(function, (None,))[0] != version:
-        _signatures[function] = version, list(inspect.signature(function).parameters.values())
-    return _signatures[function][1]
+    known_version, arguments = _signatures.get(function, (None, []))
+    if known_version != version:
+        arguments = list(inspect.signature(function).parameters.values())
+        _signatures[function] = version, arguments
+    return arguments
 
 
-def match_arguments(function: Any, declared: Collection[str], what: str, takes_x: bool = True) -> Call:
+def match_arguments(function: object, declared: Collection[str], what: str, takes_x: bool = True) -> Call:
     """Match a function's arguments to the declared parameters. Those with defaults may be left undeclared."""
     if not callable(function):
         raise InputError(f"{what} must be a function, not {function!r}.")
