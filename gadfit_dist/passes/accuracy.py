@@ -41,7 +41,7 @@ _TIGHTENING = 1e3  # when a tolerance has proved too loose
 _CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
 _CHECK_SECONDS = 1e-3  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
-_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 24, 8  # points, besides the suspects
+_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 12, 8  # points, besides the suspects
 _CHECK_ERROR = 1e-3  # of a typical point's noise, in the rounds that only look for suspects
 _CHECK_MARGIN = 100  # by which the last round is more exact than the fit
 
