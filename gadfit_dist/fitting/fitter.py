@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..bars import bars_shown
-from ..errors import InputError, ModelError, warn
+from ..errors import InputError, IntegrationError, ModelError, OdeError, warn
 from ..execution.cluster import ClusterOptions
 from ..execution.job_folder import job_folder
 from ..execution.job_log import is_in_job, say
@@ -201,9 +201,18 @@ class Fitter:
         """Take one iteration. None once the fit has ended."""
         return self._step(begins_starts=True)
 
+    def _iterate(self, begins_starts: bool) -> bool:
+        """A stand-in for SciPy's `quad` may fail only once its tolerance is tightened, where SciPy's merely warns."""
+        try:
+            return self._stages.iterate(begins_starts)
+        except (IntegrationError, OdeError) as error:
+            if not self._changes_engine(self._problem.start, error=error):
+                raise
+        return self._iterate(begins_starts)
+
     def _step(self, begins_starts: bool) -> FitState | None:
         with bars_shown(self._choices.progress):
-            if not self._stages.iterate(begins_starts):
+            if not self._iterate(begins_starts):
                 return None
         now = self._stages.solver.state
         if self._checkpoint:

@@ -156,3 +156,15 @@ def test_scipys_own_steps_are_left_to_scipy():
 
     with pytest.warns(gd.EngineWarning, match="the steps of solve_ivp"):
         fitted(model, np.linspace(0.1, 3, 12), {"k": 0.2})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
+def test_an_integral_of_which_scipy_only_warns_is_left_to_scipy():
+    def model(x, a):
+        return np.array([a * integrate.quad(lambda u, v=v: np.sin(v / u), 0, 1, limit=10)[0] for v in x])
+
+    x = np.array([0.004, 0.01, 0.02])
+    with pytest.warns(gd.EngineWarning):
+        result = gd.fit(model, gd.Dataset(x, model(x, 2.0) + 1e-4 * np.array([1, -1, 0.3]), 1e-4), {"a": 2.1})
+    assert result.converged and result.values["a"] == pytest.approx(2, rel=1e-2)
