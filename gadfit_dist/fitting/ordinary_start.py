@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _SETTINGS = Settings(max_iter=30, ftol=1e-3)  # it only has to find the valley
+_CLEARLY_WORSE = 4  # times the ordinary chi2: a start that far off is not worth comparing by distances
 
 
 def _with_exact_x(dataset: Dataset) -> Dataset:
@@ -30,7 +31,7 @@ def _with_exact_x(dataset: Dataset) -> Dataset:
 
 
 def better_start(session: Session, plan: Plan, client: Client | None, threads: int | None) -> Floats:
-    """The plan's first start, or the ordinary fit from there if the points lie nearer to that."""
+    """The plan's first start, or the ordinary fit from there if that is better."""
     problem, given = session.problem, plan.starts[0]
     threshold = plan.loss_scale or 1.0
     ordinary = Session(problem.with_datasets(list(map(_with_exact_x, problem.datasets))), _SETTINGS, client, threads)
@@ -41,5 +42,7 @@ def better_start(session: Session, plan: Plan, client: Client | None, threads: i
         return given
     finally:
         ordinary.close()
+    if solver.state.history[0].chi2 > _CLEARLY_WORSE * solver.model.point.cost:
+        return solver.state.x
     objective = session.objective(threshold)
     return solver.state.x if objective.at(solver.state.x).cost < objective.at(given).cost else given

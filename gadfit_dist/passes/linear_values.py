@@ -37,18 +37,12 @@ def linear_columns(problem: Problem) -> Linear:
         if found is None or (lacks_start & ~found.columns).any():
             probed = _from_probes(problem, term, is_free, lacks_start)
             found = Linear(probed, amplitudes=probed)
-        is_linear[_places(term, ~found.columns)] = False
-        is_amplitude[_places(term, found.amplitudes)] = True
+        is_linear[term.places_of(~found.columns)] = False
+        is_amplitude[term.places_of(found.amplitudes)] = True
     for term, noise in zip(problem.noise_terms, problem.noises, strict=True):
-        is_linear[_places(term, problem.is_among(term, Call(noise.function, (), noise.own_names)))] = False
+        is_linear[term.places_of(problem.is_among(term, Call(noise.function, (), noise.own_names)))] = False
     _require_starts(problem, is_linear[: len(layout.start)])
     return Linear(is_linear[problem.free_slots], (is_linear & is_amplitude)[problem.free_slots])
-
-
-def _places(term: Term, uniforms: Flags) -> Indices:
-    """Of these uniforms among the values, for all of the term's datasets."""
-    own = term.own_uniforms
-    return np.append(own[:, uniforms[: own.shape[1]]], term.common_uniforms[uniforms[own.shape[1] :]])
 
 
 def _require_starts(problem: Problem, is_linear: Flags) -> None:

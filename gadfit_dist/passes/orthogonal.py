@@ -45,18 +45,22 @@ class _Trial:
     slope: Floats  # g
     cost: Floats
     step: Floats  # Gauss-Newton's, from here
-    length: Floats  # of that step in the plane of u and e
+    length: Floats  # at most that of this step in the plane of u and e
 
     @classmethod
     def at(cls, shift: Floats, miss: Floats, slope: Floats) -> _Trial:
-        step = slope * ((_dot(slope, shift) - miss) / (1 + _dot(slope, slope))) - shift
-        length = np.sqrt(_dot(step, step) + _dot(slope, step) ** 2)
+        stretch = 1 + _dot(slope, slope)
+        step = slope * ((_dot(slope, shift) - miss) / stretch) - shift
+        length = np.sqrt(_dot(step, step) * stretch)
         return cls(shift, miss, slope, miss * miss + _dot(shift, shift), step, length)
 
     def take(self, points: Indices) -> _Trial:
         return _Trial(*(array.take(points, axis=-1) for array in vars(self).values()))
 
-    def put(self, points: Indices, other: _Trial) -> None:
+    def put(self, points: Indices | None, other: _Trial) -> None:
+        if points is None:
+            vars(self).update(vars(other))
+            return
         for array, new in zip(vars(self).values(), vars(other).values(), strict=True):
             for row, new_row in zip(np.atleast_2d(array), np.atleast_2d(new), strict=True):
                 row[points] = new_row
@@ -104,8 +108,8 @@ class _Search:
             slope = np.nan_to_num(slope, posinf=_STEEPEST, neginf=-_STEEPEST)
         return _Trial.at(shift, (model - self._chunk.columns.y[chosen]) / sigma, slope)
 
-    def _trial_of_some(self, best: _Trial, shift: Floats, points: Indices) -> _Trial:
-        if has_exact_x_slopes(self._engine):
+    def _trial_of_some(self, best: _Trial, shift: Floats, points: Indices | None) -> _Trial:
+        if points is None or has_exact_x_slopes(self._engine):
             return self._trial(shift, points)
         everywhere = best.shift.copy()  # this engine may need whole datasets
         everywhere[:, points] = shift
@@ -143,25 +147,36 @@ class _Search:
             tolerance = _DIFFERENCED_TOLERANCE
         best = self._trial(np.zeros_like(self._sigma_x))
         noise = self._noise(best)
-        factors = np.ones(self._chunk.points)  # of each point's next step
+        self._descend(best, noise, tolerance)
+        return best, best.length > np.sqrt(tolerance * best.cost) + noise
+
+    def _descend(self, best: _Trial, noise: Floats, tolerance: float) -> None:
+        """Move the points of `best`. Those that have arrived are set aside once they are the majority."""
+        here = best
+        points: Indices | None = None  # of `here`; at first all
+        factors = np.ones(len(noise))  # of each point's next step
         for _ in range(_MOST_TRIALS):
-            least = tolerance * np.sqrt(best.cost) + noise
-            points = np.flatnonzero(np.minimum(factors, 1) * best.length > least)
-            if not len(points):
-                break
-            here = best.take(points)
-            taken = factors[points] * here.step
+            distance = np.sqrt(here.cost)
+            is_moving = np.minimum(factors, 1) * here.length > tolerance * distance + noise
+            if 2 * np.count_nonzero(is_moving) < len(is_moving):
+                best.put(points, here)
+                if not is_moving.any():
+                    return
+                kept = np.flatnonzero(is_moving)
+                points = kept if points is None else points[kept]
+                here, factors, noise, distance = here.take(kept), factors[kept], noise[kept], distance[kept]
+            taken = factors * here.step
             trial = self._trial_of_some(best, here.shift + taken, points)
-            is_better = trial.cost <= here.cost + 2 * noise[points] * np.sqrt(here.cost) + 4 * EPSILON * here.cost
             # Gauss-Newton's step leaves out the curve's bend. The secant through the last two steps has it.
             secant = _dot(taken, taken) / _dot(taken, here.step - trial.step)
-            following = np.where(secant > 0, np.minimum(secant, _LONGEST_STEP), 1.0)
-            factors[points] = np.where(is_better, following, _RETREAT * factors[points])
-            if is_better.all():
-                best.put(points, trial)
-            else:
-                best.put(points[is_better], trial.take(np.flatnonzero(is_better)))
-        return best, best.length > np.sqrt(tolerance * best.cost) + noise
+            worse = np.flatnonzero(~(trial.cost <= here.cost + 2 * noise * distance))
+            retreats = _RETREAT * factors[worse]
+            factors = np.where(secant > 0, np.minimum(secant, _LONGEST_STEP), 1.0)
+            if len(worse):
+                factors[worse] = retreats
+                trial.put(worse, here.take(worse))
+            here = trial
+        best.put(points, here)
 
 
 @dataclass(frozen=True)

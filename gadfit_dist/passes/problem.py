@@ -29,6 +29,7 @@ from .chunk import Chunk, Program, Weighing
 from .chunking import make_chunks
 from .dearness import dearness
 from .fitted_noise import ByFittedNoise, OfFittedNoise
+from .noise_signs import symmetric_uniforms
 from .orthogonal import Orthogonal
 
 Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may be read
@@ -98,6 +99,8 @@ class Problem(Statement):
         self._has_warned = False
         self.terms = [self._data_term(number) for number in range(len(self.groups))]
         self.terms += [self._noise_term(number) for number in range(len(self.noises))]
+        if self.noises:
+            self._bound_squared_parameters()
         self.terms += [self._prior_term(name) for name in self.priors]
         self.derived_terms = {name: self._derived_term(name) for name in self.derived}
         self.check_data()
@@ -130,6 +133,23 @@ class Problem(Statement):
         if isinstance(term.choice.engine, CompiledEngine):  # a plain level needs none of the model's parameters
             term.choice.engine = term.choice.engine.without_unread_uniforms()
         return replace(term, dearness=of_data.dearness)
+
+    def _bound_squared_parameters(self) -> None:
+        is_squared = np.zeros(self.places.size, dtype=bool)
+        has_sign = np.zeros(self.places.size, dtype=bool)
+        has_sign[: self.places.parameters] = np.isfinite(self.layout.prior_deviation)
+        for of_data, noise in zip(self.data_terms, self.noise_terms, strict=True):
+            first = self.datasets[noise.numbers[0]]
+            places = noise.uniform_places(0)
+            candidates = ~self.is_among(noise, of_data.model.call) & (self.lower[places] < 0)
+            is_symmetric = np.zeros_like(candidates)
+            may_sample = noise.choice.engine.splits_datasets or not first.is_lazy
+            if may_sample and candidates.any() and (x := self._sample_of(first)):
+                rows = inputs_for(noise.model, x, first)
+                is_symmetric = symmetric_uniforms(noise.choice.engine, rows, self.start[places], candidates)
+            is_squared[noise.places_of(is_symmetric)] = True
+            has_sign[noise.places_of(~is_symmetric)] = True
+        self.lower[is_squared & ~has_sign & (self.start >= 0) & (self.lower < 0)] = 0
 
     def _sample_of(self, dataset: Dataset, most_lazy_rows: int = _LAZY_SAMPLE) -> list[Floats] | None:
         """Rows of x: all if they are in memory. None if they are lazy and gone, as a saved result's may be."""

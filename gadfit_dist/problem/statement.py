@@ -47,6 +47,11 @@ class Binding:
         """The place of each of the model's uniforms, for the dataset in this row."""
         return np.concatenate([self.own_uniforms[row], self.common_uniforms])
 
+    def places_of(self, uniforms: Flags) -> Indices:
+        """Of some uniforms, for all its datasets."""
+        own = self.own_uniforms
+        return np.append(own[:, uniforms[: own.shape[1]]], self.common_uniforms[uniforms[own.shape[1] :]])
+
 
 class Statement:
     """`start`, `lower` and `upper` are vectors of values, laid out as `places` says. What is fixed has equal bounds."""

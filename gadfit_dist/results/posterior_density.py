@@ -10,14 +10,26 @@ import numpy as np
 from scipy import special
 
 from ..arrays import EPSILON, Floats, Indices
+from ..errors import InputError
 from ..passes.fit_objective import FitObjective
 from ..solvers.objective import Point
 
 _NEAR_A_BOUND = 5  # standard deviations: further off, the fold hardly bends
 _UNIFORM_CURVATURE = 12  # one over the variance of a value that is spread evenly over a unit range
+_STEEP_RISE = 2.0  # of the energy over one standard deviation, where a Gaussian's is 1/2
+_WIDEST = 1e30  # the first probe of a value without a slope
+_PROBE_RATIO = 2.0
+_MOST_PROBES = 200  # down to 1e-30
 _MOST_NEWTON_STEPS = 30
 _MOST_HALVINGS = 20
 _NEAR_THE_PEAK = 1e-2  # of the energy: the chains only have to start near it
+
+
+def no_posterior(names: str) -> InputError:
+    return InputError(
+        f"The data does not determine {names}, so there is no posterior to draw from. Give each a prior or both "
+        "bounds, or fix it."
+    )
 
 
 class Energy:
@@ -35,6 +47,7 @@ class Energy:
         has_prior = np.isfinite(deviations)
         self._prior_mean = np.where(has_prior, problem.layout.prior_mean[problem.free_slots], 0)
         self._prior_curvature = np.where(has_prior, deviations, np.inf) ** -2.0
+        self._missed_curvature = np.zeros(len(deviations))
 
     def _parts(self, point: Point) -> tuple[float, float, Floats]:
         """The energy, the weight of the data here, and the priors' gradient."""
@@ -56,10 +69,35 @@ class Energy:
         return energy, weight * (point.system.gradient - prior_gradient) + prior_gradient
 
     def curvature(self, x: Floats) -> Floats:
-        """Gauss-Newton's."""
+        """Gauss-Newton's, and what `probe` has found it to miss."""
         point = self.objective.at(x)
         _, weight, _ = self._parts(point)
-        return weight * point.system.matrix() + np.diag((1 - weight) * self._prior_curvature)
+        return weight * point.system.matrix() + np.diag((1 - weight) * self._prior_curvature + self._missed_curvature)
+
+    def _rise(self, best: Floats, least: float, column: int, step: float) -> float:
+        """The smaller of the rises to either side. A side on which the step would pass a bound does not count."""
+        rises = []
+        for value in (best[column] - step, best[column] + step):
+            if self.objective.lower[column] <= value <= self.objective.upper[column]:
+                x = best.copy()
+                x[column] = value
+                rises.append(self.at(x)[0] - least)
+        return min(rises, default=math.inf)
+
+    def probe(self, best: Floats) -> None:
+        """Measure the width along each column, where it is less than the slopes say.
+
+        A value that enters as its square has no slope at zero, and still the energy rises.
+        """
+        least, _ = self.at(best)
+        for column, curvature in enumerate(self.curvature(best).diagonal()):
+            expected = step = curvature**-0.5 if curvature > 0 else _WIDEST
+            for _ in range(_MOST_PROBES):
+                if self._rise(best, least, column, step) <= _STEEP_RISE:
+                    break
+                step /= _PROBE_RATIO
+            if step < expected:
+                self._missed_curvature[column] = step**-2
 
 
 def _inverse_root(curvature: Floats) -> Floats:
@@ -166,7 +204,11 @@ class Whitened:
 @np.errstate(all="ignore")
 def whiten(energy: Energy, best: Floats) -> Whitened:
     """Newton's method for the peak over u. That is the fit itself, unless a bound is near."""
-    unbounded = Unbounded.around(best, energy.objective.lower, energy.objective.upper, energy.curvature(best))
+    energy.probe(best)
+    curvature = energy.curvature(best)
+    if not curvature.diagonal().all():
+        raise no_posterior(energy.objective.name(curvature.diagonal() == 0))
+    unbounded = Unbounded.around(best, energy.objective.lower, energy.objective.upper, curvature)
     u = np.zeros(len(best))
     for _ in range(_MOST_HALVINGS):
         if math.isfinite(unbounded.energy_at(energy, u)[0]):

@@ -83,11 +83,28 @@ def _datasets_concerned(result: Summary, problem: Problem) -> str:
     return f" Look at {listing(labels, _MOST_NAMED)}."
 
 
+def _unneeded_noise(result: Summary, problem: Problem) -> dict[str, None]:
+    """The labels, in order, of the noise's own values that ended at zero and have no slope there."""
+    if not problem.noises:
+        return {}
+    is_unneeded = result._uncertainty.dead & (result._curves.values[: problem.places.parameters] == 0)
+    for term in problem.data_terms:
+        is_unneeded[term.places_of(problem.is_among(term, term.model.call))] = False
+    return dict.fromkeys(map(problem.layout.label, np.flatnonzero(is_unneeded).tolist()))
+
+
 def add_remarks(result: Summary, problem: Problem, sums: Sums, was_scaling_chosen: bool) -> None:
     """`was_scaling_chosen` says that the user gave `absolute_sigma`."""
-    if result.undetermined and result.converged:
+    unneeded = _unneeded_noise(result, problem)
+    undetermined = [label for label in result.undetermined if label not in unneeded]
+    if unneeded:
+        result.notes.append(
+            f"The noise has no need of {listing(list(unneeded))}. At zero there is no standard error; result.profile "
+            "gives an upper limit."
+        )
+    if undetermined and result.converged:
         result.warnings.append(
-            f"The data does not determine {listing(result.undetermined)}: other values fit as well. Fix or remove "
+            f"The data does not determine {listing(undetermined)}: other values fit as well. Fix or remove "
             f"some of them, or add a prior.{_datasets_concerned(result, problem)}"
         )
     if sums.slope_shortfall.any():

@@ -18,7 +18,7 @@ from ..problem.losses import ROBUST
 from ..solvers.settings import Settings
 from .chains import WARM_UP, Chain, ChainJob, energy_on, run_chain
 from .posterior import Posterior
-from .posterior_density import whiten
+from .posterior_density import no_posterior, whiten
 from .report import listing
 from .samples import samples_by_name
 from .spreading import run_jobs
@@ -52,13 +52,10 @@ def _require_posterior(result: Summary, problem: Problem) -> None:
         raise InputError(f"Sampling takes from 1 to {_MOST_VALUES} free values, and this fit has {len(slots)}.")
     if not result._uncertainty.variance > 0:
         raise InputError("The residuals leave no estimate of the noise, so there is no posterior. Give sigma.")
-    is_endless = result._uncertainty.undetermined[slots] & np.isinf(problem.upper[slots] - problem.lower[slots])
+    is_traded = (result._uncertainty.undetermined & ~result._uncertainty.dead)[slots]  # a dead value will be probed
+    is_endless = is_traded & np.isinf(problem.upper[slots] - problem.lower[slots])
     if is_endless.any():
-        labels = [problem.layout.label(slot) for slot in np.sort(slots[is_endless])]
-        raise InputError(
-            f"The data does not determine {listing(labels)}, so there is no posterior to draw from. Give each a prior "
-            "or both bounds, or fix it."
-        )
+        raise no_posterior(listing([problem.layout.label(slot) for slot in np.sort(slots[is_endless])]))
 
 
 def _run_chains(

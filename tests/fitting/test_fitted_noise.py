@@ -125,6 +125,16 @@ def test_noise_that_builds_on_sigma_and_x_and_differs_between_datasets(tmp_path)
     assert loaded.band(0.0, prediction=True, sigma=2.0)[1] == pytest.approx(np.hypot(2, result.values["jitter"]))
 
 
+@pytest.mark.parametrize("jitter", [1, gd.Param(1, min=0)])
+def test_a_jitter_that_the_data_does_not_need(jitter):
+    data = gd.Dataset(T, np.random.default_rng(0).normal(T, 0.8), 1.0)
+    arguments = lambda x, a: a * x, data, {"a": 2, "jitter": jitter}
+    result = gd.fit(*arguments, noise=lambda value, sigma, jitter: np.hypot(sigma, jitter))
+    assert result.converged and result.values["jitter"] == 0 and "no need of jitter" in result.notes[0]
+    limit = optimize.brentq(lambda j: 150 * np.log1p(j**2) - result.chi2 * j**2 / (1 + j**2) - 1, 0, 9)
+    assert result.profile("jitter") == pytest.approx((0, limit), rel=1e-4)
+
+
 def test_complex_data_whose_noise_follows_the_modulus():
     w = np.geomspace(0.1, 100, 200)
     clean = 3 / (1 + 0.4j * w)

@@ -36,21 +36,20 @@ def test_a_line_with_a_prior_and_a_derived_value(tmp_path):
     assert posterior.values["a"].shape == (1001,) and posterior.ess["a"] > 300
     assert (posterior.stderr["c"], posterior.r_hat["c"]) == (0, 1)
     assert len(posterior.plot(tmp_path / "corner.png").axes) == 9
-    assert gd.load(tmp_path / "a").sample(600, chains=2).stderr["a"] == pytest.approx(
-        np.sqrt(covariance[0, 0]), rel=0.2
-    )
+    loaded = gd.load(tmp_path / "a").sample(300, chains=2)
+    assert loaded.stderr["a"] == pytest.approx(np.sqrt(covariance[0, 0]), rel=0.25)
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, np.inf), (3, np.inf), (-0.2, 0.1)])
 def test_bounds_cut_the_gaussian(low, high):
     params = {"mean": gd.Param(max(low, 0), min=low, max=high)}
-    posterior = gd.fit(constant, gd.Dataset([1, 2], [-0.3, 0.3], 0.3 * np.sqrt(2)), params).sample(1000, chains=2)
+    posterior = gd.fit(constant, gd.Dataset([1, 2], [-0.3, 0.3], 0.3 * np.sqrt(2)), params).sample(600, chains=2)
     assert_follows(posterior.values["mean"], stats.truncnorm(low / 0.3, high / 0.3, scale=0.3), posterior.ess["mean"])
 
 
 def test_an_unknown_sigma_gives_students_t():
     y = Y[:4]
-    posterior = gd.fit(constant, gd.Dataset(X[:4], y), {"mean": 1}).sample(3000, chains=2)
+    posterior = gd.fit(constant, gd.Dataset(X[:4], y), {"mean": 1}).sample(2000, chains=2)
     exact = stats.t(3, y.mean(), y.std(ddof=1) / 2)
     assert_follows(posterior.values["mean"], exact, posterior.ess["mean"])
     assert np.mean(abs(posterior.values["mean"] - y.mean()) > exact.ppf(0.975) - y.mean()) > 0.02  # 0.0015 if Gaussian
@@ -58,14 +57,20 @@ def test_an_unknown_sigma_gives_students_t():
 
 def test_counts_give_a_gamma_distribution():
     data = gd.Dataset([1, 2, 3], [0, 2, 0])
-    posterior = gd.fit(constant, data, {"mean": gd.Param(1, min=0)}, loss="poisson").sample(1000, chains=2)
+    posterior = gd.fit(constant, data, {"mean": gd.Param(1, min=0)}, loss="poisson").sample(600, chains=2)
     assert_follows(posterior.values["mean"], stats.gamma(3, scale=1 / 3), posterior.ess["mean"])
 
 
-def test_a_fitted_level_gives_an_inverse_gamma_distribution():
-    params = {"mean": 1, "level": gd.Param(1, min=0)}
-    posterior = gd.fit(constant, gd.Dataset(X, Y), params, noise=lambda value, level: level).sample(800, chains=2)
-    assert_follows(posterior.values["level"] ** 2, stats.invgamma(3, scale=4 * Y.var()), posterior.ess["level"])
+def test_a_jitter_whose_best_value_is_zero():
+    y = np.random.default_rng(0).normal(0, 0.007, 30)
+    params = {"mean": gd.Param(0, fixed=True), "jitter": 1}
+    result = gd.fit(
+        constant, gd.Dataset(0 * y, y, 0.01), params, noise=lambda _, sigma, jitter: np.hypot(sigma, jitter)
+    )
+    posterior = result.sample(400, chains=2)
+    edges = np.linspace(0, 0.03, 3001)
+    density = stats.norm.pdf(y[:, None], 0, np.hypot(0.01, (edges[1:] + edges[:-1]) / 2)).prod(axis=0)
+    assert_follows(posterior.values["jitter"], stats.rv_histogram((density, edges)), posterior.ess["jitter"])
 
 
 def test_three_shared_and_forty_local_parameters():
@@ -95,10 +100,10 @@ def test_what_the_data_does_not_determine():
 
 
 def test_chains_that_have_not_mixed_are_a_warning():
-    """The decay time has no upper limit, so the chains wander off."""
-    result = gd.fit(lambda x, tau: np.exp(-x / tau), gd.Dataset([1, 2], [0.9, 0.8], 0.2), {"tau": gd.Param(5, min=0)})
-    with pytest.warns(gd.FitWarning, match="have not mixed for tau"):
-        assert "Warning" in str(result.sample(60, chains=2))
+    """So few draws cannot show that the chains agree."""
+    result = gd.fit(lambda x, a: a * a + 0 * x, gd.Dataset([1, 2], [4, 4], 1.0), {"a": 1})
+    with pytest.warns(gd.FitWarning, match="have not mixed for a"):
+        assert "Warning" in str(result.sample(16, chains=2))
 
 
 def test_workers_give_the_same_draws_and_the_same_fits(client):

@@ -1,0 +1,34 @@
+"""Parameters that a noise takes only as their square, as a jitter that adds in quadrature does.
+
+Their best value is often zero. There the slope vanishes, and a solver would step across it for ever. Since their sign
+means nothing, a bound at zero loses nothing, and it ends the search.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Flags, Floats
+from ..engines.base import Engine
+from ..kernels.kernel import NEVER, Segments
+
+_NUDGE = 0.01  # of each other parameter of the noise, lest a start of zero hide what it does
+
+
+def symmetric_uniforms(engine: Engine, rows: Sequence[Floats], uniforms: Floats, candidates: Flags) -> Flags:
+    """Those candidates that have an effect, and the same one with either sign."""
+    segments = Segments.single(rows, len(rows[0]), len(uniforms))
+    nudged = np.where(candidates & (uniforms == 0), _NUDGE, uniforms)
+
+    def noise_with(index: int, factor: float) -> Floats:
+        values = nudged.copy()
+        values[index] *= factor
+        return engine.values(segments, values, NEVER)[0]
+
+    is_symmetric = np.zeros(len(uniforms), dtype=bool)
+    for index in np.flatnonzero(candidates):
+        noise = noise_with(index, 1)
+        is_symmetric[index] = np.array_equal(noise, noise_with(index, -1)) and (noise != noise_with(index, 2)).any()
+    return is_symmetric
