@@ -189,7 +189,8 @@ class _Audit:
         except _OUT_OF_RANGE:
             return None
         error = (change - self._effects(moved - subject.parameters).sum(axis=0)) / fraction
-        return np.where(np.isfinite(error) & self._is_sloped, error, 0.0)
+        # Where nothing changed, rounding may have swallowed it, as in 1 - erf(7). That says nothing of the slope.
+        return np.where(np.isfinite(error) & self._is_sloped & (change != 0), error, 0.0)
 
     def _error_on_both_sides(self, step: Floats, fraction: float) -> Floats | None:
         """On a kink, a derivative is right if it lies between those of the two sides."""

@@ -28,7 +28,9 @@ NOT_FOR_ARRAYS = (TypeError, ValueError, IndexError)
 
 def means_undefined(error: BaseException) -> bool:
     """Whether this error says that the function has no value here, which rejects a trial step like NaN."""
-    return isinstance(error, IntegrationError | OdeError) or is_out_of_range(error)
+    refuses_nan = isinstance(error, ValueError) and "must not contain infs or NaNs" in str(error)  # SciPy's check
+    is_unsolved = isinstance(error, IntegrationError | OdeError | np.linalg.LinAlgError)
+    return is_unsolved or refuses_nan or is_out_of_range(error)
 
 
 def wrong_shape(model: Model, shape: tuple[int, ...], points: int) -> ModelError:

@@ -201,6 +201,13 @@ def test_no_false_alarm(case):
     assert result.engine == "compiled"
 
 
+def test_a_derivative_stays_exact_where_the_function_is_lost_in_rounding():
+    assert gd.grad(lambda x: np.log(1 + np.exp(x)))(-40.0) == pytest.approx(np.exp(-40), rel=1e-12, abs=0)
+    assert gd.grad(lambda x: 1 - special.erf(x))(7.0) == pytest.approx(
+        -2 * np.exp(-49) / np.sqrt(np.pi), rel=1e-12, abs=0
+    )
+
+
 @pytest.mark.parametrize("module", [for_models, compiled_vectors])
 def test_a_fault_of_ours_is_not_blamed_on_the_function(monkeypatch, module):
     def solve():

@@ -279,6 +279,15 @@ def test_the_audit_works_on_a_cluster_with_lazy_data(client):
         assert gd.fit(lies_to_tracers, data, {"a": 1}, client=client).values["a"] == pytest.approx(2, rel=1e-9)
 
 
+def test_a_matrix_that_cannot_be_factorised_rejects_a_step_but_stops_a_start():
+    def model(x, k):
+        return np.linalg.cholesky(np.array([[1, k], [k, 1]]))[1, 1] * x
+
+    assert abs(gd.fit(model, gd.Dataset(X, 0.28 * X), {"k": 0.1}).values["k"]) == pytest.approx(0.96)
+    with pytest.raises(np.linalg.LinAlgError):
+        gd.fit(model, gd.Dataset(X, 0.28 * X), {"k": 2})
+
+
 def test_a_branch_that_cannot_be_followed_late_in_a_fit_is_differenced():
     def model(x, a):
         return np.cumsum(np.exp(-x * (a if a < 1.2 else ctypes.c_double(a).value)))
