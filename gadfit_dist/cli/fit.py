@@ -62,6 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
         stack.enter_context(warnings.catch_warnings())
         # The report says all but these two, which cannot wait for it.
         warnings.filterwarnings("ignore", r"(?!The model |The checkpoint )", FitWarning)
+        if arguments.quiet:
+            options["progress"] = False
         result = fit(
             setup.model,
             setup.datasets,

@@ -224,7 +224,7 @@ class Fitter:
         self._bar.iteration(state, len(self._stages.progress.outcomes))
         if self._log.is_on:
             self._log.iteration(state)
-        elif self._session.is_distributed and is_in_job():
+        elif self._session.is_distributed and is_in_job() and self._choices.progress:
             say(f"Iteration {state.iteration}: chi2 {state.chi2:.10g}, after {state.seconds:.1f} s.")
         if self._choices.callback and self._choices.callback(state) is True:
             self._stages.stop("the callback returned True")

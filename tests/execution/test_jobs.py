@@ -212,6 +212,7 @@ def test_a_fit_file_with_scalapack_in_one_allocation(slurm, tmp_path):
     job = submit("fit.toml", *SMALL, "--mpi", "--", "--json", "--quiet", cwd=tmp_path, env=slurm).stdout.split()[-1]
     state, log = final_state(slurm, job), (tmp_path / f"fit-{job}.log").read_text()
     assert state == "COMPLETED" and "distributed.worker - INFO" not in log, log
+    assert "Iteration" not in log  # --quiet
     (printed,) = [json.loads(line) for line in log.splitlines() if line.startswith("{")]
     expected = gd.fit(
         lambda x, a, tau, b: a * np.exp(-x / tau) + b,
