@@ -82,7 +82,7 @@ def _checked_sigma(sigma: ArrayLike | None, points: int) -> Floats | None:
     if array.size == 1:
         return np.full(points, abs(array.item()))
     if array.shape == (points,):
-        return np.abs(array)
+        return np.asarray(np.abs(array))
     if array.shape == (points, points):
         return array
     raise ValueError(

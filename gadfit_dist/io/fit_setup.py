@@ -98,7 +98,7 @@ def _models(
 
 
 def _noise(entries: Sequence[DataEntry], default: str | None, names: Collection[str], folder: Path) -> Models | None:
-    texts = [entry.keys.get("noise", default) for entry in entries]
+    texts: list[str] = [entry.keys.get("noise", default or "") for entry in entries]
     if not any(texts):
         return None
     if not all(texts):

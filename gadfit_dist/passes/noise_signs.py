@@ -28,7 +28,7 @@ def symmetric_uniforms(engine: Engine, rows: Sequence[Floats], uniforms: Floats,
         return engine.values(segments, values, NEVER)[0]
 
     is_symmetric = np.zeros(len(uniforms), dtype=bool)
-    for index in np.flatnonzero(candidates):
+    for index in np.flatnonzero(candidates).tolist():
         noise = noise_with(index, 1)
         is_symmetric[index] = np.array_equal(noise, noise_with(index, -1)) and (noise != noise_with(index, 2)).any()
     return is_symmetric

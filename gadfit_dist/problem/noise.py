@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def _noise_call(
 ) -> NoiseCall:
     if isinstance(function, SavedNoise):
         call = match_arguments(function.function, names, "The noise function")
-        taken = ("sigma",) if function.takes_sigma else ()
+        taken: tuple[str, ...] = ("sigma",) if function.takes_sigma else ()
         return NoiseCall(call.function, call.positional, call.keywords, None, taken, example.variables, False)
     if not callable(function):
         raise InputError(f"noise must be a function such as `lambda value, level: level`, not {function!r}.")
@@ -140,7 +140,7 @@ def _check_datasets(call: NoiseCall, datasets: Sequence[Dataset], numbers: Indic
 
 def _by_function(noise: Noises, numbers: Indices) -> list[tuple[ModelFunction | SavedNoise, Indices]]:
     if not isinstance(noise, Sequence) or isinstance(noise, str):
-        return [(cast(ModelFunction, noise), numbers)]
+        return [(noise, numbers)]
     identities = np.array([id(noise[number]) for number in numbers])
     shares = [numbers[identities == identity] for identity in dict.fromkeys(identities.tolist())]
     return [(noise[share[0]], share) for share in shares]

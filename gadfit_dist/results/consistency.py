@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..ad.graph import postorder
 from ..ad.serial import from_json
@@ -15,6 +18,20 @@ from ..problem.dataset import Dataset
 from ..problem.layout import Layout
 
 Document = Mapping[str, Any]  # a part of the file, as it was read
+
+_NOT_IN_DIGEST = ("format", "version", "digest")
+
+
+def digest_of(content: Document) -> str:
+    """The same before the content is written and after it is read."""
+
+    def encode(value: np.generic | NDArray[np.generic]) -> object:
+        if isinstance(value, np.generic):
+            return value.item()
+        return [value.dtype.str, value.shape, hashlib.sha256(np.ravel(value).data).hexdigest()]
+
+    covered = {key: value for key, value in content.items() if key not in _NOT_IN_DIGEST}
+    return hashlib.sha256(json.dumps(covered, default=encode).encode()).hexdigest()
 
 
 def _require(holds: object, what: str) -> None:

@@ -17,6 +17,7 @@ from ..solvers.settings import Settings
 from . import html, plots, report, storage, tables
 from .bootstrap import Bootstrap, bootstrap
 from .levels import ONE_SIGMA
+from .loading import load_fields
 from .posterior import Posterior
 from .precise import PreciseFit, refine
 from .profile import Profile
@@ -281,4 +282,4 @@ def load(path: FilePath, model: Models | None = None, noise: Noises | None = Non
     ...     round(float(gd.load(folder + "/fit.npz").predict(10)), 6)
     20.0
     """
-    return FitResult(**storage.load_fields(path, model, noise))
+    return FitResult(**load_fields(path, model, noise))

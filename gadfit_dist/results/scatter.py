@@ -20,9 +20,10 @@ def as_real(curve: Curve) -> Floats:
 
 def each_part(sigma: Curve | float, like: Curve) -> Floats:
     """The deviation of each real point of a flat curve. A real sigma holds for both parts of a complex point."""
+    everywhere = np.broadcast_to(sigma, like.shape)
     if np.iscomplexobj(like) and not np.iscomplexobj(sigma):
-        sigma = sigma * (1 + 1j)
-    return as_real(np.broadcast_to(sigma, like.shape).astype(like.dtype))
+        everywhere = everywhere * (1 + 1j)
+    return as_real(everywhere.astype(like.dtype))
 
 
 def standardised(difference: Curve, sigma: Sigma) -> Curve:

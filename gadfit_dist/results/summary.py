@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices
-from ..errors import InputError, did_you_mean
+from ..errors import InputError, ModelError, did_you_mean
 from ..execution.protocol import WorkerLoad
+from ..passes.pointwise import values_by_name
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset
 from ..problem.layout import Layout
@@ -21,6 +22,7 @@ from ..problem.robust import MAD_TO_DEVIATION, Density
 from ..solvers.state import Iteration
 from . import likelihood
 from .curves import CurveAt, Curves
+from .freshness import ADVICE, SAME_CHI2, calls_users_code
 from .levels import ONE_SIGMA, quantile
 from .recipe import PendingRecipe, Recipe
 from .scatter import Curve, as_real, each_part
@@ -131,7 +133,14 @@ class Summary:
         return MAD_TO_DEVIATION * float(np.median(sizes)) * math.sqrt(self.points / self.dof)
 
     def _checked_problem(self) -> Problem:
-        return self._curves.checked_problem()
+        """The problem, once its models and derived parameters are known to be those that were fitted."""
+        problem = self._curves.checked_problem()
+        for name, derived in problem.derived_terms.items():
+            if calls_users_code(derived.term):
+                now = values_by_name(problem, self._curves.values)[name]
+                if not np.allclose(now, self.values[name], rtol=SAME_CHI2, atol=0, equal_nan=True):
+                    raise ModelError(f"The derived parameter {name!r} is no longer what it was in the fit. {ADVICE}")
+        return problem
 
     @property
     def aic(self) -> float:
@@ -246,7 +255,7 @@ class Summary:
         if has_noise and not has_sigma and sigma is None:
             return self._scatter * self._curves.noise_at(curve, number, None)
         if self.loss == "poisson":
-            return self._scatter * np.sqrt(np.ravel(model))
+            return np.asarray(self._scatter * np.sqrt(np.ravel(model)))
         if sigma is None:
             sigma = self.datasets[number].sigma
             if isinstance(sigma, np.ndarray) and sigma.ndim == 1 and (sigma == sigma[0]).all():

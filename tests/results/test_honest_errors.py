@@ -132,3 +132,22 @@ def test_an_edited_result_is_refused_on_loading(edit, tmp_path):
     archive.write_archive(tmp_path / "a", "result", storage.VERSION, saved)
     with pytest.raises(gd.InputError, match="damaged"):
         gd.load(tmp_path / "a")
+
+
+def test_refine_and_derived_values_refuse_a_closure_that_moved_on():
+    x, factor = np.linspace(1, 2, 9), [1.0]
+    data = gd.Dataset(x, 2 * x + 0.01 * np.sin(9 * x), 0.01)
+    compiled = gd.fit(lambda x, a: factor[0] * a * x, data, {"a": 1})
+    opaque = gd.Derived(lambda a: factor[0] * ctypes.c_double(a).value)
+    derived = gd.fit(lambda x, a: a * x, data, {"a": 1, "b": opaque})
+    factor[0] = 2.0
+    for attempt in (compiled.refine, derived.bootstrap):
+        with pytest.raises(gd.ModelError, match="no longer"):
+            attempt()
+
+
+def test_pairs_are_refused_for_a_model_that_couples_its_points():
+    x = np.linspace(1, 2, 20)
+    result = gd.fit(lambda x, a: a * np.cumsum(x), gd.Dataset(x, 2 * np.cumsum(x) + np.sin(9 * x), 1), {"a": 1})
+    with pytest.raises(gd.InputError, match="each point alone"):
+        result.bootstrap(5, "pairs")

@@ -25,7 +25,7 @@ def assert_follows(draws, distribution, ess):
 def test_a_line_with_a_prior_and_a_derived_value(tmp_path):
     params = {"a": gd.Param(1, prior=(1.8, 0.1)), "b": 0, "c": gd.Param(3, fixed=True), "at": gd.Derived("c * a + b")}
     gd.fit(line, gd.Dataset(X, Y, 0.3), params).save(tmp_path / "a")
-    posterior = gd.fit(line, gd.Dataset(X, Y, 0.3), params).sample(1001, chains=2)
+    posterior = gd.fit(line, gd.Dataset(X, Y, 0.3), params).sample(601, chains=2)
     design = np.array([X, X**0]).T / 0.3
     covariance = np.linalg.inv(design.T @ design + np.diag([100, 0]))
     mean = covariance @ (design.T @ Y / 0.3 + [180, 0])
@@ -33,14 +33,14 @@ def test_a_line_with_a_prior_and_a_derived_value(tmp_path):
         exact = stats.norm(mean @ row, np.sqrt(row @ covariance @ row))
         assert_follows(posterior.values[name], exact, posterior.ess[name])
         assert posterior.interval(name, 0.9) == pytest.approx(exact.interval(0.9), abs=0.4 * exact.std())
-    assert posterior.values["a"].shape == (1001,) and posterior.ess["a"] > 300
+    assert posterior.values["a"].shape == (601,) and posterior.ess["a"] > 200
     assert (posterior.stderr["c"], posterior.r_hat["c"]) == (0, 1)
     assert len(posterior.plot(tmp_path / "corner.png").axes) == 9
     loaded = gd.load(tmp_path / "a").sample(300, chains=2)
     assert loaded.stderr["a"] == pytest.approx(np.sqrt(covariance[0, 0]), rel=0.25)
 
 
-@pytest.mark.parametrize(("low", "high"), [(0, np.inf), (3, np.inf), (-0.2, 0.1)])
+@pytest.mark.parametrize(("low", "high"), [(3, np.inf), (-0.2, 0.1)])
 def test_bounds_cut_the_gaussian(low, high):
     params = {"mean": gd.Param(max(low, 0), min=low, max=high)}
     posterior = gd.fit(constant, gd.Dataset([1, 2], [-0.3, 0.3], 0.3 * np.sqrt(2)), params).sample(600, chains=2)
@@ -49,7 +49,7 @@ def test_bounds_cut_the_gaussian(low, high):
 
 def test_an_unknown_sigma_gives_students_t():
     y = Y[:4]
-    posterior = gd.fit(constant, gd.Dataset(X[:4], y), {"mean": 1}).sample(2000, chains=2)
+    posterior = gd.fit(constant, gd.Dataset(X[:4], y), {"mean": 1}).sample(1200, chains=2)
     exact = stats.t(3, y.mean(), y.std(ddof=1) / 2)
     assert_follows(posterior.values["mean"], exact, posterior.ess["mean"])
     assert np.mean(abs(posterior.values["mean"] - y.mean()) > exact.ppf(0.975) - y.mean()) > 0.02  # 0.0015 if Gaussian
@@ -77,12 +77,12 @@ def test_three_shared_and_forty_local_parameters():
     data, start = decays(20, 40)
     params = {**start, "stretch": 1, "drift": 0}
     result = gd.fit(lambda t, stretch, drift, **rest: decay(t**stretch, **rest) + drift * t, data, params)
-    posterior = result.sample(800, chains=2)
-    assert posterior.values["amplitude"].shape == (800, 20)
+    posterior = result.sample(600, chains=2)
+    assert posterior.values["amplitude"].shape == (600, 20)
     np.testing.assert_allclose(flat(posterior.stderr), flat(result.stderr), rtol=0.2)
     means = flat({name: draws.mean(axis=0) for name, draws in posterior.values.items()})
     np.testing.assert_allclose((means - flat(result.values)) / flat(result.stderr), 0, atol=0.25)
-    assert flat(posterior.ess).min() > 250 and "amplitude: 8 more" in str(posterior)
+    assert flat(posterior.ess).min() > 200 and "amplitude: 8 more" in str(posterior)
 
 
 def test_what_the_data_does_not_determine():

@@ -138,3 +138,49 @@ def test_files_that_are_not_results(tmp_path):
     path.write_text("hello")
     with pytest.raises(gd.InputError, match="not a gadfit-dist result"):
         gd.load(path)
+
+
+def shorten_a_table(saved):
+    instructions = saved["models"][0]["tape"]["instructions"]
+    for entry in instructions:
+        if entry[0] in ("lookup", "search"):
+            entry[1] = entry[1][:-2]
+
+
+def change_a_value(saved):
+    saved["parameters"][1]["value"] *= 1.01
+
+
+def change_an_error(saved):
+    saved["parameters"][1]["stderr"] /= 2
+
+
+def change_the_data(saved):
+    saved["datasets"]["numbers"][15] += 1
+
+
+@pytest.mark.parametrize(
+    ("edit", "has_digest"),
+    [
+        *((edit, has_digest) for edit in (shorten_a_table, change_a_value, change_the_data) for has_digest in (1, 0)),
+        (change_an_error, 1),
+    ],
+)
+def test_an_edit_that_keeps_every_shape_is_found(tmp_path, edit, has_digest):
+    """Without a digest, as in version 1, by the chi2 that the tape then gives."""
+    data = gd.Dataset(X, np.sqrt(X), 0.01)
+    result = gd.fit(
+        lambda x, knots, a: a * np.interp(x, [0, 1, 2, 3, 4], knots),
+        data,
+        {"knots": gd.Param([0.4, 1, 1, 1, 1], fixed=[True, False, False, False, False]), "a": 1},
+    )
+    result.save(tmp_path / "a")
+    saved = archive.read_archive(tmp_path / "a", "result", storage.VERSION)
+    if not has_digest:
+        del saved["digest"]
+    archive.write_archive(tmp_path / "a", "result", storage.VERSION, saved)
+    assert gd.load(tmp_path / "a").chi2 == result.chi2
+    edit(saved)
+    archive.write_archive(tmp_path / "a", "result", storage.VERSION, saved)
+    with pytest.raises(gd.InputError, match="edited"):
+        gd.load(tmp_path / "a")
