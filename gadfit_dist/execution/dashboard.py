@@ -116,6 +116,8 @@ class Page:
 
     def show_iteration(self, iteration: Mapping[str, object]) -> None:
         self._publish(TOPIC, iteration)
+        self._pass.update(done=self._pass["chunks"], busy=[])  # its passes are over
+        self.show_state("running")
 
     def show_state(self, state: str, has_ended: bool = False) -> None:
         status = {"state": state, "has_ended": has_ended, "seconds": time.monotonic() - self._started}
@@ -124,8 +126,8 @@ class Page:
 
     def show_pass(self, number: int, chunks: int, done: int, busy: Collection[str]) -> None:
         """`done` counts the chunks whose answers have arrived. The `busy` workers report theirs themselves."""
+        self._pass = {"pass": number, "chunks": chunks, "done": done, "busy": list(busy)}
         if time.monotonic() >= self._next_refresh:
-            self._pass = {"pass": number, "chunks": chunks, "done": done, "busy": list(busy)}
             self.show_state("running")
             self._next_refresh = time.monotonic() + REFRESH_SECONDS
 
