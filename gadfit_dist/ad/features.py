@@ -6,7 +6,7 @@ and a width. Widths need only be right within a factor of a few: whoever uses th
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -26,7 +26,7 @@ from .zeros import (
     without_zero_terms,
 )
 
-_MOST_KNOTS = 1000  # beyond this, a panel per knot costs more than subdividing does
+MOST_KNOTS = 1000  # each adds a cut to the code
 _LARGEST_SEARCHED = 16  # operations in an argument whose peaks are searched for; the search differentiates it twice
 _MOST_TERMS = 64
 _STEERING = "steering"
@@ -139,14 +139,14 @@ def switches(outputs: Sequence[Node], variable: Node) -> list[Switch]:
     ]
 
 
-def knots(outputs: Sequence[Node], variable: Node) -> list[Node]:
+def knots(outputs: Sequence[Node], variable: Node, but_for: Container[Node] = ()) -> list[Node]:
     """Mild kinks: where a table passes from one entry to the next, or a switch enters an inner integral's range."""
     places: list[Node] = []
     for node in hints(outputs, variable):
         for gap in gaps_of(node):
             places += places_where(gap, variable) or []
     for node in varying_nodes(outputs, variable):
-        if node.op == "search" and len(node.args) <= _MOST_KNOTS:
+        if node.op == "search" and len(node.args) <= MOST_KNOTS and node not in but_for:
             for knot in node.args[1:]:
                 places += places_where(node.args[0] - knot, variable) or []
     return list(dict.fromkeys(places))

@@ -16,6 +16,7 @@ from ..engines.through_tape import takes_duals
 from ..errors import InputError, IntegrationError, require_choice
 from ..integrals.integral import MOST_PANELS, Quadrature
 from ..integrals.kronrod import RULES
+from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import is_complex
 from .plain_integrals import Statement, of_numbers
@@ -36,6 +37,13 @@ def _settings(rtol: float | None, atol: float, rule: int | None, max_panels: int
     if not 1 <= max_panels <= MOST_PANELS:
         raise InputError(f"max_panels must be between 1 and {MOST_PANELS}, not {max_panels}.")
     return Quadrature(float(rtol), float(atol), int(rule or 0), int(max_panels), int(has_default_rtol))
+
+
+def _with_stand_ins(f: Callable[..., Any]) -> Callable[..., Any]:
+    """While it is traced, SciPy's names in it lead to ours. Within a model, they already do."""
+    if is_tracing():
+        return f
+    return lambda *variables: (FOR_TRACERS.rebind(f) if is_tracing() else f)(*variables)
 
 
 @takes_duals()
@@ -96,6 +104,7 @@ def integrate(
     1.57079633
     """
     settings = _settings(rtol, atol, rule, max_panels)
+    f = _with_stand_ins(f)
     if (weight is None) != (wvar is None):
         raise InputError("weight and wvar go together: weight names the factor, and wvar is its frequency or pole.")
     if weight is None:
@@ -140,6 +149,7 @@ def integrate2d(
     >>> round(float(gd.integrate2d(lambda s, t: s * t, (0, 1), (0, lambda s: s))), 8)
     0.125
     """
+    f = _with_stand_ins(f)
 
     def over_second(s: Any) -> Any:
         lower, upper = (bound(s) if callable(bound) else bound for bound in second)

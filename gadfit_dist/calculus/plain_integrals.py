@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..ad.evaluate import DOUBLES, Numbers, evaluate
+from ..ad.features import knots
 from ..ad.graph import Node, placeholder, postorder
 from ..ad.zeros import value_at
 from ..arrays import Floats
@@ -136,10 +137,11 @@ def _range_from_graph(stated: Statement, traced: Traced, scope: Scope) -> Range 
     if not all(isinstance(node, Node) for node in (body, lower, upper)):
         return None
     reading = planning.read(stated_interval(body, traced.variable, lower, upper, stated.settings))
-    if reading.breaks.searched or reading.breaks.combs or reading.features.hidden:
+    breaks = reading.breaks
+    if breaks.searched or breaks.combs or reading.features.hidden or any(table.is_long for table in breaks.tables):
         return None
     inputs = {node: np.asarray(array, dtype=float) for node, array in scope.arrays().items()}
-    points = evaluate([*reading.breaks.places, *reading.points], inputs)
+    points = evaluate([*breaks.places, *knots([body], traced.variable)], inputs)
     features = [evaluate(feature, inputs) for feature in (*reading.features.placed, *reading.shared)]
     plain = _plain_range(stated)
     return plain._replace(points=[*plain.points, *points], features=[(place, width) for place, width in features])

@@ -1,4 +1,4 @@
-"""The features of a long sum inside an integrand, such as the lines of a spectrum.
+"""The features of a long sum or product inside an integrand, such as the lines of a spectrum.
 
 The sum is a loop in the graph, so its features are read once, as functions of its index, and searched by loops too.
 """
@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from ..ad import operations as op
 from ..ad.features import knots, smooth_features, steering, switches, varying_nodes
-from ..ad.graph import ZERO, Node, bound_variables, constant, where
+from ..ad.graph import ZERO, Node, bodies, bound_variables, constant, is_binder, where
 from ..ad.graph import variable as bound_variable
 from ..ad.zeros import varies
 from ..equations.loop import loop
+from ..sums.totals import FREE_LEVEL
 from .integral import Interval
 from .ladders import FIRST_RUNG
 
@@ -49,16 +50,26 @@ class Comb(NamedTuple):
         return direction * self._least(where(counts, direction * self.place, math.inf))
 
 
+def _terms_of(node: Node) -> tuple[Sequence[Node], int]:
+    """What a reduction computes for each index, and how many those are. A product or a maximum is a "loop"."""
+    if node.op == "total":
+        return node.args[1:], node.args[0].attr.options[0]
+    if node.op == "loop" and bound_variables(node)[0].attr[0] < FREE_LEVEL:
+        return bodies(node), node.attr.options[0]
+    return (), 0
+
+
 def combs_of(whole: Interval) -> Sequence[Comb]:
     variable, combs = whole.variable, []
     for node in varying_nodes([whole.integrand], variable):
-        if node.op != "total":
+        terms, length = _terms_of(node)
+        if not terms:
             continue
-        binder, term = node.args
-        (index,), (length,) = bound_variables(binder), binder.attr.options
-        kinks = knots([term], variable)
-        kinks += [place for switch in switches([term], variable) for place in switch.places or ()]
-        features = smooth_features([term], variable, (whole.lower, whole.upper)).placed
-        combs += [Comb(index, length, place, ZERO) for place in kinks]
-        combs += [Comb(index, length, place, width) for place, width in features]
+        index, *state = bound_variables(node if is_binder(node) else node.args[0])
+        kinks = knots(terms, variable)
+        kinks += [place for switch in switches(terms, variable) for place in switch.places or ()]
+        features = smooth_features(terms, variable, (whole.lower, whole.upper)).placed
+        for place, width in [*features, *((kink, ZERO) for kink in kinks)]:
+            if not any(varies(place, part) or varies(width, part) for part in state):
+                combs.append(Comb(index, length, place, width))
     return list(dict.fromkeys(combs))

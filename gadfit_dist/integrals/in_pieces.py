@@ -21,6 +21,7 @@ from ..equations.root import root
 from .anchoring import anchored, is_zero_at, vanishes_by_form
 from .combs import Comb
 from .integral import Interval
+from .knotted import Knotted
 from .march import march_total
 from .smooth import smooth_integral
 from .zero_search import SEARCH_VARIABLES, next_zero
@@ -29,7 +30,8 @@ _SAME_PLACE = 16 * sys.float_info.epsilon  # two formulas for one place agree to
 _SHARE = 1 / 16  # of the whole integral's tolerance, which any one piece may use up
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _QUIET_TURNS = 16  # after so many negligible ones, the rest of an infinite range is taken in one piece
-_START, _END, _IN_COMB, _FIRST_PLACE = 0, 1, 2, 3  # the kinds of place; closed forms follow, then searched gaps
+# The kinds of place. The closed forms follow the first, then the searched gaps, then the tables.
+_START, _END, _IN_COMB, _FIRST_PLACE = 0, 1, 2, 3
 _VARIABLES_PER_INTEGRAL = 100
 
 
@@ -40,6 +42,7 @@ class Breaks(NamedTuple):
     searched: Sequence[Node]  # gaps whose zeros have none
     vanishing: Sequence[Node]  # what must be exact near its zeros; empty if nothing is singular
     combs: Sequence[Comb]  # too many features for one piece to be cut at them all
+    tables: Sequence[Knotted]
 
 
 class _Place(NamedTuple):
@@ -68,6 +71,13 @@ def _both(*conditions: Node) -> Node:
     for condition in conditions[1:]:
         result = op.logical_and(result, condition)
     return result
+
+
+def _nearest(places: Sequence[Node], position: Node) -> Node:
+    nearest = constant(math.inf)
+    for place in places:
+        nearest = where(op.seam(op.absolute(place - position), op.absolute(nearest - position)), place, nearest)
+    return nearest
 
 
 class _March:
@@ -107,7 +117,11 @@ class _March:
         for comb in self._breaks.combs:
             place = comb.next_place(here, self._direction, lambda place: self._is_beyond(here, place))
             best = _choose(self._is_between(here, place, best.position), _Place(constant(_IN_COMB), place), best)
-        for kind, gap in enumerate(self._breaks.searched, start=_FIRST_PLACE + len(self._breaks.places)):
+        first_searched = _FIRST_PLACE + len(self._breaks.places)
+        for kind, table in enumerate(self._breaks.tables, start=first_searched + len(self._breaks.searched)):
+            for place in table.places_around(here):
+                best = _choose(self._is_between(here, place, best.position), _Place(constant(kind), place), best)
+        for kind, gap in enumerate(self._breaks.searched, start=first_searched):
             limit = where(self._is_still_searching(), best.position, here)
             zero = next_zero(gap, self._whole.variable, here, limit, self._search_variables)
             best = _choose(self._is_between(here, zero, best.position), _Place(constant(kind), zero), best)
@@ -117,10 +131,11 @@ class _March:
         """Its position, as a node whose derivative is how that place moves with the parameters."""
         whole = self._whole
         searched = [root(gap, whole.variable, place.position) for gap in self._breaks.searched]
+        knots = [_nearest(table.places_around(place.position), place.position) for table in self._breaks.tables]
         position = where(op.equal(place.kind, _END), whole.upper, whole.lower)
         if self._breaks.combs:  # nothing jumps there, so the cut need not move
             position = where(op.equal(place.kind, _IN_COMB), place.position, position)
-        for kind, candidate in enumerate([*self._breaks.places, *searched], start=_FIRST_PLACE):
+        for kind, candidate in enumerate([*self._breaks.places, *searched, *knots], start=_FIRST_PLACE):
             position = where(op.equal(place.kind, kind), candidate, position)
         return position
 

@@ -18,6 +18,7 @@ Array = Any  # of doubles, long doubles or mpmath's numbers
 Integrands = Callable[[Array], Array]
 
 _END_RATIO = 8  # between the cuts of a singular end, in u; the extrapolation's terms end at such cuts
+_BESIDE_MIDDLE = 2.0**-20  # of a panel
 _YOUNGEST_SINGULAR_END = 0.25  # an end is halved this far before it is cut by ratio
 
 
@@ -106,7 +107,8 @@ def first_panels(span: Range, shape: tuple[int, ...], zero: Array) -> Panels:
 def measure(integrands: Integrands, panels: Panels, rule: Rule) -> Sums:
     low, high, origin, span, is_tail = panels
     u = (low + high) / 2 + (high - low) / 2 * rule.nodes.reshape(-1, *[1] * low.ndim)
-    ends = [np.where(low == 0, u[0], low), np.where(high == 1, u[-1], high)]  # never at an edge of a stretch itself
+    # Never at an edge of a stretch, nor at its very middle, where a jump or a pole often is.
+    ends = [np.where(low == 0, u[0], low), np.where(high == 1, 1 - _BESIDE_MIDDLE * (1 - low), high)]
     u = np.concatenate([u, np.array(ends)])
     raised = np.where(is_tail, 1 / (u * u), u * u)
     t = origin + span * raised

@@ -26,6 +26,7 @@ from .anchoring import has_singular_operation, singular_factors, vanishes_by_for
 from .combs import combs_of
 from .in_pieces import Breaks, integral_in_pieces
 from .integral import Interval, Quadrature, is_infinite, stated_interval
+from .knotted import tables_in
 from .kronrod import CLOSED_RULE
 from .ladders import FIRST_RUNG
 from .oscillation import faded
@@ -59,7 +60,10 @@ def _holds_construct(node: Node, variable: Node) -> bool:
 def read(whole: Interval) -> Reading:
     integrand, variable = whole.integrand, whole.variable
     features = smooth_features([integrand], variable, (whole.lower, whole.upper))
-    points = knots([integrand], variable)
+    tables = tables_in(integrand, variable)
+    marched = [table for table in tables if table.has_closed_form and (table.is_long or table.moves)]
+    points = knots([integrand], variable, but_for=[table.search for table in marched])
+    outermost = [place for table in marched for place in table.outermost_places()]
     factors = singular_factors(integrand, variable)
     combs = combs_of(whole)
     shared = [Feature(comb.place, comb.least_width()) for comb in combs if not comb.is_spread]
@@ -67,7 +71,7 @@ def read(whole: Interval) -> Reading:
 
     gaps: dict[Node, list[Node] | None] = {}
     for switch in switches([integrand], variable):
-        is_end_of_table = not switch.is_jump and switch.places and set(switch.places) <= set(points)
+        is_end_of_table = not switch.is_jump and switch.places and set(switch.places) <= {*points, *outermost}
         if not is_end_of_table:
             gaps[switch.gap] = switch.places
     gaps.update({factor: places_where(factor, variable) for factor, may_cross in factors.items() if may_cross})
@@ -83,9 +87,10 @@ def read(whole: Interval) -> Reading:
         for bound in (whole.lower, whole.upper)
         if bound is not ZERO and factor is not variable
     )
-    needs_pieces = bool(places or searched or combs or has_singular_end)
-    breaks = Breaks(places, searched, vanishing, combs)
-    return Reading(breaks, features, shared, points, needs_pieces, len(searched) < len(unplaced))
+    needs_pieces = bool(places or searched or combs or marched or has_singular_end)
+    breaks = Breaks(places, searched, vanishing, combs, marched)
+    has_unplaced_switch = len(searched) < len(unplaced) or not all(table.has_closed_form for table in tables)
+    return Reading(breaks, features, shared, points, needs_pieces, has_unplaced_switch)
 
 
 def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
@@ -116,9 +121,9 @@ def _faded_if_wavy(whole: Interval, reading: Reading, is_weighted: bool) -> Inte
     is_all_placed = not (reading.breaks.searched or reading.features.hidden) and reading.is_complete
     if not (is_all_placed or is_weighted):
         return None
-    return faded(
-        whole, [*reading.breaks.places, *reading.points], [*reading.features.placed, *reading.shared], is_weighted
-    )
+    places = [*reading.breaks.places, *reading.points]
+    places += [place for table in reading.breaks.tables for place in table.outermost_places()]
+    return faded(whole, places, [*reading.features.placed, *reading.shared], is_weighted)
 
 
 def _planned(whole: Interval, is_weighted: bool) -> Node:

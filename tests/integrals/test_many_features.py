@@ -1,9 +1,9 @@
-"""Integrands that sum hundreds of terms, each with a feature of its own."""
+"""Integrands with hundreds of features: the terms of a sum or a product, and the knots of a table."""
 
 import numpy as np
 import pytest
 from numpy import exp, inf, pi, sqrt
-from scipy import integrate, special
+from scipy import integrate, interpolate, special, stats
 
 import gadfit_dist as gd
 
@@ -49,3 +49,35 @@ def test_a_fit_moves_the_lines():
     )
     assert result.converged and result.engine == "compiled"
     assert [result.values["shift"], result.values["w"]] == pytest.approx([width / 5, width], rel=1e-6)
+
+
+def test_lines_in_a_product():
+    absorbed = gd.integrate(lambda t: 1 - np.prod(1 - exp(-(((t - PLACES) / 1e-3) ** 2))), 0, 100)
+    assert absorbed == pytest.approx(200 * 1e-3 * sqrt(pi), rel=1e-10)
+
+
+def test_one_high_entry_in_a_long_table():
+    knots, values = np.linspace(0, 100, 2001), np.ones(2001)
+    values[777] = 2
+    spline = interpolate.CubicSpline(knots, values)
+    assert gd.integrate(lambda t: np.interp(t, knots, values), 0, 100) == pytest.approx(100.05, rel=1e-12)
+    assert gd.integrate(spline, 0, 100) == pytest.approx(spline.integrate(0, 100), rel=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["previous", "linear"])
+def test_a_table_that_moves(kind):
+    knots = np.linspace(0, 10, 11)
+    table = interpolate.interp1d(knots, np.sin(knots), kind=kind)
+    slope = gd.grad(lambda shift: gd.integrate(lambda t: table(t - shift), 2, 7))(0.3)
+    assert slope == pytest.approx(table(1.7) - table(6.7), rel=1e-10)
+
+
+def test_scipys_distributions_are_read_outside_a_model_too():
+    assert gd.integrate(lambda t: stats.skewnorm.pdf(t, 50, 800, 0.01), -inf, inf) == pytest.approx(1, rel=1e-10)
+
+
+def test_an_opaque_peak_with_one_flank_beyond_the_middle_of_the_range():
+    def opaque(t):
+        return stats.skewnorm.pdf(np.frombuffer(np.float64(t).tobytes()), 50, 800, 0.01).reshape(np.shape(t))
+
+    assert gd.integrate(opaque, 799, 801) == pytest.approx(1, rel=1e-10)
