@@ -59,7 +59,7 @@ def time_fits(tool, workload, path, once):
     rounds, chi2 = [], []
     for number in range(1 if once else _MOST_ROUNDS):
         spent = sum(map(sum, rounds))
-        if spent > (_ENOUGH_SECONDS if number >= fewest else _LONG_SECONDS):
+        if spent > _ENOUGH_SECONDS and (number >= fewest or spent / len(runs) > _LONG_SECONDS):
             break
         rounds.append([])
         for run in runs:

@@ -321,6 +321,16 @@ def film_by_hand(q, background, **film):
     return blurred_film(q, film.values(), background, fixed_rule(1500))
 
 
+def film_by_quad(q, background, **film):
+    """Slower, but not held back by the kinks at the critical edges."""
+    import scipy.integrate  # not at the top, where it would load scipy.linalg ahead of a first fit
+
+    def quad(function, low, high):
+        return scipy.integrate.quad(function, low, high, epsabs=0, epsrel=1e-12, limit=500, full_output=True)[0]
+
+    return np.array([blurred_film(each, film.values(), background, quad) for each in q])
+
+
 FILM = {"top": 210.0, "bottom": 40.0, "top_density": 4.5, "bottom_density": 1.0, "roughness": 4.0, "background": 1e-7}
 
 

@@ -60,11 +60,11 @@ def refnx(workload, fit):
 
 
 def curve_errors(tool, fit):
-    """The largest relative error of our curve and of the tool's, at the true values, against a far finer fixed rule."""
+    """The largest relative error of our curve and of the tool's, at the true values, against an independent reference."""
     q = fit.data[0].x
     if tool == "sasmodels":
         truth, by_hand, make_curve = workloads.CYLINDERS, workloads.cylinders_by_hand, sasmodels_curve
     else:
-        truth, by_hand, make_curve = workloads.FILM, workloads.film_by_hand, refnx_curve
+        truth, by_hand, make_curve = workloads.FILM, workloads.film_by_quad, refnx_curve
     reference = by_hand(q, **truth)
     return [np.max(abs(curve / reference - 1)) for curve in (fit.models(q, **truth), make_curve(q)(**truth))]
