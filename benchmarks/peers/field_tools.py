@@ -60,7 +60,7 @@ def refnx(workload, fit):
 
 
 def curve_errors(tool, fit):
-    """The largest relative error of our curve and of the tool's, at the true values, against an independent reference."""
+    """The largest relative error of our curve and of the tool's, at the true values, against a reference."""
     q = fit.data[0].x
     if tool == "sasmodels":
         truth, by_hand, make_curve = workloads.CYLINDERS, workloads.cylinders_by_hand, sasmodels_curve

@@ -85,7 +85,7 @@ class DatasetList(list[Dataset]):
     def examples(self) -> Sequence[Dataset]:
         if any(map(operator.attrgetter("origin"), self)):  # each origin is a case of its own
             return list(self)
-        traits = [(dataset.kind, dataset.is_lazy, type(dataset.sigma)) for dataset in self]
+        traits = [(each.kind, each.is_lazy, type(each.sigma), type(each.sigma_x)) for each in self]
         if traits.count(traits[0]) == len(traits):
             return self[:1]
         return [self[traits.index(trait)] for trait in dict.fromkeys(traits)]
@@ -192,7 +192,7 @@ def datasets(
 
 
 def examples_of(data: Sequence[Dataset]) -> Sequence[Dataset]:
-    """Enough of them to tell whether any or all are lazy, complex or correlated, or have a sigma or an origin."""
+    """Enough to tell whether any or all are lazy, complex or correlated, or have a sigma, a sigma_x or an origin."""
     if isinstance(data, DatasetTable):
         return [data[0]]
     return data.examples if isinstance(data, DatasetList) else data

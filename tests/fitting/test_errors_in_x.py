@@ -166,3 +166,10 @@ def test_rows_without_a_sigma_x_are_omitted_on_request():
 def test_what_is_refused(attempt, message):
     with pytest.raises(gd.InputError, match=message):
         attempt()
+
+
+def test_errors_in_x_count_whichever_dataset_has_them():
+    x = np.linspace(0, 5, 12)
+    exact, blurred = gd.Dataset(x, 2 * x + np.cos(9 * x), 1.0), gd.Dataset(x, 3 * x + np.sin(7 * x), 1.0, sigma_x=0.5)
+    first, second = (gd.fit(lambda x, a: a * x, data, {"a": 1.0}) for data in ([exact, blurred], [blurred, exact]))
+    assert first.chi2 == pytest.approx(second.chi2, rel=1e-9)
