@@ -15,12 +15,15 @@ _MANY_POINTS = 4
 _NARROW = 1e-5  # of its place: the rounding of t would be more than 1e-11 of such a feature's width
 
 
+def oscillates(interval: Interval) -> bool:
+    return any(node.op in _OSCILLATING for node in varying_nodes([interval.integrand], interval.variable))
+
+
 def rule_for(interval: Interval) -> int:
     """Oscillations need the fewest nodes from the highest order, and short stretches from the lowest."""
     if len(interval.points) > _MANY_POINTS:
         return 15
-    nodes = varying_nodes([interval.integrand], interval.variable)
-    return 61 if any(node.op in _OSCILLATING for node in nodes) else 31
+    return 61 if oscillates(interval) else 31
 
 
 def _origin_for(interval: Interval) -> Node:

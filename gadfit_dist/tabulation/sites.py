@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ..ad.graph import Node, bodies, bound_variables, outer_operands, postorder
 from ..ad.scopes import dependencies, schedule
-from ..integrals.integral import DOMAINS
+from ..integrals.integral import DOMAINS, Interval, is_infinite
+from ..integrals.smooth import oscillates
 
 # A sum or a loop may hide a jump or a line in each of its terms, so it is no site, even if it holds integrals.
 _INTEGRATING = (*DOMAINS, "march")
@@ -72,6 +73,14 @@ def _is_used_often(argument: Node, enclosing: Sequence[Node], on_x: set[Node]) -
     return enclosing[0] in on_x and all(owners[name].op in DOMAINS for name in argument.free)
 
 
+def _is_dear_in_a_tail(binder: Node, argument: Node, enclosing: Sequence[Node]) -> bool:
+    """A wave far out needs ever more panels. The error budget spares those, but a table holds its tolerance there."""
+    ranges = [Interval.of(outer) for outer in enclosing if outer.op in DOMAINS]
+    endless = [each for each in ranges if is_infinite(each.lower) or is_infinite(each.upper)]
+    is_unbounded = any(each.variable.attr in argument.free for each in endless)
+    return is_unbounded and binder.op in DOMAINS and oscillates(Interval.of(binder))
+
+
 def find_sites(outputs: Sequence[Node], x: Sequence[Node]) -> list[Site]:
     """A binder that stands in several scopes is one site, with the members of all."""
     nodes = postorder(outputs)
@@ -89,7 +98,9 @@ def find_sites(outputs: Sequence[Node], x: Sequence[Node]) -> list[Site]:
         members = list(members_of[binder])
         captured = [need for member in members for need in dependencies(member) if need is not binder]
         argument = _narrowest([*outer_operands(binder), *dependencies(binder), *captured], on_x, position)
-        if argument is not None and _is_used_often(argument, enclosing, on_x):
+        if argument is None or not _is_used_often(argument, enclosing, on_x):
+            continue
+        if not _is_dear_in_a_tail(binder, argument, enclosing):
             sites.append(Site(binder, members, argument, enclosing))
     return sites
 

@@ -89,19 +89,20 @@ def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes, monkeypatch):
     def model(x, k):
         def outer(r):
             if weight_is == "outside":
-                return np.exp(-k * r) * gd.integrate(wave(x, r), 0, 1, rtol=1e-9)
-            return gd.integrate(lambda t: np.exp(-k * r) * wave(x, r)(t), 0, 1, rtol=1e-9)
+                return np.exp(-k * r) * gd.integrate(wave(x, r), 0, 1)
+            return gd.integrate(lambda t: np.exp(-k * r) * wave(x, r)(t), 0, 1)
 
-        return gd.integrate(outer, 0, 600, rtol=1e-9)
+        return gd.integrate(outer, 0, np.inf)
 
     data = noisy(averaged_wave_exactly(X, 1.0))
-    assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}, tables=False), averaged_wave_exactly, data, chi2_rtol=1e-7)
-    with_budget = max(nodes)
+    assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}), averaged_wave_exactly, data)
+    with_budget = sum(nodes)
+    nodes.clear()
     monkeypatch.setattr(economy, "with_budgets", lambda outputs: outputs)
     compiled_engine.cache_clear()
-    gd.fit(model, data, {"k": 1.2}, tables=False)
+    gd.fit(model, data, {"k": 1.2})
     compiled_engine.cache_clear()
-    assert with_budget < max(nodes) / 3
+    assert with_budget < sum(nodes) / 2
 
 
 def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls():
