@@ -19,6 +19,7 @@ from ..engines.plain import TRACING_ERRORS, accept, trace_over_arrays
 from ..errors import EngineWarning, IntegrationError, warn
 from ..integrals import planning
 from ..integrals.evaluation import SKETCH, integrate_in
+from ..integrals.fixed_rule import fixed_integral
 from ..integrals.integral import Quadrature, quadrature_of, stated_interval
 from ..integrals.numpy_driver import Estimate
 from ..integrals.numpy_panels import Range
@@ -218,7 +219,21 @@ def _not_finite(values: Floats, bad_nodes: Any) -> IntegrationError:
     )
 
 
+def _by_fixed_rule(stated: Statement, way: Way) -> Floats | None:
+    if stated.frequency is not None or stated.points or stated.cuts:
+        return None
+    span = _plain_range(stated)
+    with np.errstate(all="ignore"):
+        call, shape = call_on_nodes(stated.f, _positions(stated, _GOLDEN)[()])
+        if call is not stated.f:  # it takes one node at a time
+            return None
+        way.budget.spend(way.fixed_nodes * math.prod(shape))
+        return fixed_integral(call, span.lower, span.upper, shape, way.fixed_nodes)
+
+
 def _as_a_check(stated: Statement, way: Way) -> Any:
+    if way.fixed_nodes and (values := _by_fixed_rule(stated, way)) is not None:
+        return values[()]
     settings = stated.settings
     most_panels = _MOST_PANELS_IN_HASTE if way.is_hasty else _MOST_PANELS_OF_A_CHECK
     stated = stated._replace(

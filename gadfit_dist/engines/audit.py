@@ -7,6 +7,7 @@ Nothing here depends on the clock or on an earlier audit.
 
 from __future__ import annotations
 
+import math
 import sys
 import threading
 from abc import ABC, abstractmethod
@@ -17,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Flags, Floats, Indices
 from ..errors import IntegrationError, OdeError
 from .traits import ROUNDING, Traits
 
@@ -109,9 +110,11 @@ class _Audit:
         self._lengths = subject.offsets[1:] - self._starts
         self._segment = np.arange(len(self._starts)).repeat(self._lengths)
         self._places = columns + self._segment * subject.parameters.shape[1]  # in the flat parameters
-        self._sizes = _finite(abs(expected))
-        self._is_sloped = np.isfinite(self._slopes).all(axis=0)
-        if not self._is_sloped.all():
+        self._sizes = abs(expected)
+        self._is_sloped: Flags | np.bool = np.True_
+        if not math.isfinite(self._sizes.sum() + self._slopes.sum()):
+            self._is_sloped = np.isfinite(self._slopes).all(axis=0)
+            self._sizes = _finite(self._sizes)
             self._slopes = _finite(self._slopes)
         self._largest = np.maximum(np.maximum.reduceat(self._sizes, self._starts), subject.typical_size)
         shortest, longest = _STEPS
@@ -127,8 +130,13 @@ class _Audit:
         parameters = subject.parameters
         strength = np.bincount(self._places.ravel(), abs(self._slopes).ravel(), parameters.size)
         spread = np.fmax.reduceat(self._expected, self._starts) - np.fmin.reduceat(self._expected, self._starts)
-        size = np.where(spread > 0, np.clip(spread, _LEAST_SPREAD * self._largest, self._largest), self._largest)
-        scale = (np.maximum(size, subject.typical_size) * self._lengths)[:, None] / strength.reshape(parameters.shape)
+        sizes = [
+            max(min(varying, largest) or largest, _LEAST_SPREAD * largest, subject.typical_size) * length
+            for varying, largest, length in zip(
+                spread.tolist(), self._largest.tolist(), self._lengths.tolist(), strict=True
+            )
+        ]
+        scale = np.array(sizes)[:, None] / strength.reshape(parameters.shape)
         np.fmin(scale, _LONGEST_MOVE * abs(parameters), out=scale, where=parameters != 0)
         scale[~(scale > 0)] = np.inf
         if len(scale) > 1:

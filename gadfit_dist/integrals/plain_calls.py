@@ -29,6 +29,7 @@ class Way(NamedTuple):
     least_rtol: float = 0.0
     reads_graph: bool = False
     is_hasty: bool = False
+    fixed_nodes: int = 0
     budget: Budget = Budget(math.inf)
 
 
@@ -55,17 +56,29 @@ def sketching() -> AbstractContextManager[None]:
 
 
 def numpy_quadrature(
-    rtol: float = 0.0, reads_graph: bool = False, is_hasty: bool = False, most_nodes: float = math.inf
+    rtol: float = 0.0,
+    reads_graph: bool = False,
+    is_hasty: bool = False,
+    fixed_nodes: int = 0,
+    most_nodes: float = math.inf,
 ) -> AbstractContextManager[None]:
     """Within this, the integrand itself is called on arrays of nodes. No kernel takes part, so it can check them.
 
     No integral is held to less than `rtol`. With `reads_graph`, the integrand is also traced, only to learn where to
     cut its range; if its graph does not tell that in closed form, `IntegrationError` is raised. So it is when all
     integrals together take more than `most_nodes`. A hasty one takes few panels, searches for nothing and returns
-    whatever it has: that is evidence only if it agrees with the value that is checked.
+    whatever it has: that is evidence only if it agrees with the value that is checked. So is the rule with
+    `fixed_nodes` nodes, which is then used wherever it applies.
     """
     return _computed(
-        Way(uses_numpy=True, least_rtol=rtol, reads_graph=reads_graph, is_hasty=is_hasty, budget=Budget(most_nodes))
+        Way(
+            uses_numpy=True,
+            least_rtol=rtol,
+            reads_graph=reads_graph,
+            is_hasty=is_hasty,
+            fixed_nodes=fixed_nodes,
+            budget=Budget(most_nodes),
+        )
     )
 
 

@@ -8,7 +8,9 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -31,22 +33,22 @@ from .problem import Problem, Term
 # Costs are in the engines' guessed seconds, which are counts of operations and not measurements.
 _SHARE = 0.05  # of the fit, for the audit
 _PASSES = 6  # that a quick fit takes
-_GAIN_OF_TABLES = 20
+_GAIN_OF_TABLES = 20  # for each level of integrals
 _LEAST_BUDGET = 1e-4
 _NUMPY_SLOWDOWN = 10  # of two plain calls and the comparison against one pass, for each point
 _QUADRATURE_SLOWDOWN = 300  # the same with integrals
-_DATASET_COST = 2e-5  # of the calls for one more dataset
-_QUADRATURE_COST = 1e-2  # the same with integrals
+_DATASET_COSTS = (2e-5, 5e-4, 1e-2, 2e-1)  # of the calls for one more dataset, by how many integrals are nested
 _USUAL_DATASETS = 3  # the worst-fitting, the first and the last
 _MOST_DATASETS = 8
 _FEWEST_POINTS = (8, 4, 1)  # of a dataset: with no integral, with one level of them, with more
-# Each NumPy quadrature is tried only if the one before disagrees or fails.
-# An error estimate is so cautious that the first is usually good to eight digits.
-_QUADRATURES = (
+_FIXED_NODES = {1: 2048, 2: 240}  # for each integral, by how many are nested; for more a fixed rule is no cheaper
+# An error estimate is so cautious that the first of these is usually good to eight digits.
+_ADAPTIVE_QUADRATURES = (
     partial(numpy_quadrature, rtol=1e-3, is_hasty=True, most_nodes=3e6),
     partial(numpy_quadrature, rtol=1e-6, most_nodes=3e6),
     partial(numpy_quadrature, rtol=1e-8, reads_graph=True, most_nodes=1e7),
 )
+_MOST_FIXED_NODES = 3e5
 _QUADRATURE_ACCURACY = 1e-8
 _MOST_POINTS = 4096
 _MOST_SINGLE_CALLS = 16  # of a function that takes one point at a time
@@ -58,6 +60,16 @@ _SEED = 0
 def _program_of(problem: Problem, term: Term) -> Program | None:
     """None for a derived parameter, which is in no pass."""
     return next((chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine), None)
+
+
+def _quadratures(nesting: int) -> list[Callable[[], AbstractContextManager[None]]]:
+    """The NumPy quadratures, from the cheapest. Each is tried only if the one before disagrees or fails."""
+    if not nesting:
+        return [numpy_quadrature]  # for integrals that the function hides from the engine
+    if nesting not in _FIXED_NODES:
+        return list(_ADAPTIVE_QUADRATURES)
+    hasty, *_ = _ADAPTIVE_QUADRATURES
+    return [partial(hasty, fixed_nodes=_FIXED_NODES[nesting], most_nodes=_MOST_FIXED_NODES), *_ADAPTIVE_QUADRATURES]
 
 
 class _TakesOnePoint(Exception):
@@ -78,23 +90,22 @@ class _Sample(Subject):
     ) -> None:
         self._takes_arrays = takes_arrays
         self._places = places = np.array([term.uniform_places(row) for row in rows])
-        self._own = term.own[rows]
+        self._own = term.own.take(rows, axis=0)
         self._values = values
         self._term = term
         self.parameters = values[places]
         self.shared_from = term.own_uniforms.shape[1]
         self.lower = problem.lower[places]
         self.upper = problem.upper[places]
-        self.offsets = np.cumsum([0, *(len(rows_of_x[0]) for rows_of_x in x)])
+        self.offsets = np.array([0, *accumulate(len(rows_of_x[0]) for rows_of_x in x)])
         self.traits = term.choice.traits
         nesting = self.traits.nesting
         if nesting:
             self.traits = self.traits._replace(accuracy=max(self.traits.accuracy, _QUADRATURE_ACCURACY))
-        # A function may hide its integrals from the engine that is audited; those keep their own tolerance.
-        self._quadratures = list(_QUADRATURES) if nesting else [partial(numpy_quadrature)]
+        self._quadratures = _quadratures(nesting)
         self._model = term.model
         self._x = x
-        self.inputs = [np.concatenate(row) for row in zip(*x, strict=True)]
+        self.inputs = x[0] if len(x) == 1 else [np.concatenate(row) for row in zip(*x, strict=True)]
         self._program = _program_of(problem, term)
 
     def _nudged(self, rows: list[Floats], nudge: float) -> list[Floats]:
@@ -103,9 +114,9 @@ class _Sample(Subject):
         return [row + nudge * np.minimum(abs(row), np.ptp(row)) for row in rows[:own]] + rows[own:]
 
     def plain(self, parameters: Floats, nudge: float = 0.0) -> Floats:
+        call = call_on_array if self._takes_arrays else call_plain
         parts = []
         for rows, uniforms in zip(self._x, parameters, strict=True):
-            call = call_on_array if self._takes_arrays else call_plain
             with self._quadratures[0]():
                 part = call(self._model, self._nudged(rows, nudge) if nudge else rows, uniforms)
             if part is None:
@@ -165,7 +176,7 @@ def _fit_cost(problem: Problem, term: Term) -> float:
     share_of_points = problem.points * len(term.numbers) / len(problem.datasets)
     cost = _PASSES * share_of_points * term.choice.engine.seconds_per_point
     program = _program_of(problem, term)
-    return cost / _GAIN_OF_TABLES if program and any(program.tables) else cost
+    return cost / _GAIN_OF_TABLES**term.choice.traits.nesting if program and any(program.tables) else cost
 
 
 def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
@@ -177,7 +188,7 @@ def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
     fewest = _FEWEST_POINTS[min(nesting, len(_FEWEST_POINTS) - 1)]
     if not engine.splits_datasets:
         fewest = problem.points // len(problem.datasets)
-    dataset_cost = (_QUADRATURE_COST if nesting else _DATASET_COST) + fewest * point_cost
+    dataset_cost = _DATASET_COSTS[min(nesting, len(_DATASET_COSTS) - 1)] + fewest * point_cost
     least = _USUAL_DATASETS if dataset_cost <= _LEAST_BUDGET else 1
     datasets = min(max(int(budget / dataset_cost), least), _MOST_DATASETS, len(term.numbers))
     return datasets, min(max(int(budget / point_cost / datasets), fewest), _MOST_POINTS)
@@ -217,7 +228,7 @@ def _thinned(term: Term, rows: list[Floats], count: int) -> list[Floats]:
 
 
 def _sample_x(problem: Problem, term: Term, rows: list[int], points: int) -> list[list[Floats]]:
-    datasets = [problem.datasets[number] for number in term.numbers[rows].tolist()]
+    datasets = [problem.datasets[number] for number in term.numbers.take(rows).tolist()]
     lazy = [dataset for dataset in datasets if dataset.is_lazy]
     counts = [points if term.choice.engine.splits_datasets else len(dataset) for dataset in lazy]
     fetched = iter(problem.fetch(partial(_read_lazily, lazy, counts)) if lazy else ())
@@ -246,7 +257,7 @@ def _audit_data(problem: Problem, term: Term, values: Floats, misfit: Floats | N
     count, points = _sample_size(problem, term)
     rows = _chosen_rows(term, count, misfit)
     x = _sample_x(problem, term, rows, points)
-    labels = [f"in {problem.datasets[number].label(number)}" for number in term.numbers[rows].tolist()]
+    labels = [f"in {problem.datasets[number].label(number)}" for number in term.numbers.take(rows).tolist()]
     try:
         return _verdict(_Sample(problem, term, rows, x, values, takes_arrays=True), term, labels)
     except _TakesOnePoint:

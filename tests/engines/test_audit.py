@@ -9,6 +9,7 @@ from scipy import integrate, special
 import gadfit_dist as gd
 from gadfit_dist.ad.graph import apply, rebuild, rewrite
 from gadfit_dist.engines import compiled, compiled_vectors, for_models
+from gadfit_dist.integrals.fixed_rule import fixed_integral
 from gadfit_dist.kernels import kernel
 from tests.support import flat, scipy_fit
 
@@ -239,3 +240,11 @@ def test_a_failed_integral_is_an_error_everywhere(integrand):
     ):
         with pytest.raises(gd.IntegrationError):
             call()
+
+
+def test_the_fixed_rule_against_closed_forms():
+    rates = np.array([0.5, 3.0])
+    found = fixed_integral(lambda t: np.exp(-rates * t * t), np.array(0.0), np.array(np.inf), (2,), 512)
+    np.testing.assert_allclose(found, np.sqrt(np.pi / rates) / 2, rtol=1e-9)
+    np.testing.assert_allclose(fixed_integral(np.cos, np.array(1.0), rates, (2,), 64), np.sin(rates) - np.sin(1))
+    assert fixed_integral(np.exp, np.array(-np.inf), rates, (2,), 64) is None
