@@ -23,7 +23,7 @@ from .ladders import FIRST_RUNG
 class Comb(NamedTuple):
     """One feature of each term. A kink has no width."""
 
-    index: Node
+    counter: Node  # the index of the terms
     length: int
     place: Node
     width: Node
@@ -31,14 +31,14 @@ class Comb(NamedTuple):
     @property
     def is_spread(self) -> bool:
         """Whether the terms have it at different places."""
-        return varies(self.place, self.index)
+        return varies(self.place, self.counter)
 
     def _least(self, term: Node) -> Node:
         """Over all terms. NaNs are passed over."""
-        least = bound_variable(self.index.attr[0], 1)
-        following = [self.index + 1, where(op.seam(term, least), term, least)]
-        is_running = op.seam(self.index, self.length)
-        return steering(loop([self.index, least], [ZERO, constant(math.inf)], is_running, following, self.length)[1])
+        least = bound_variable(self.counter.attr[0], 1)
+        following = [self.counter + 1, where(op.seam(term, least), term, least)]
+        is_running = op.seam(self.counter, self.length)
+        return steering(loop([self.counter, least], [ZERO, constant(math.inf)], is_running, following, self.length)[1])
 
     def least_width(self) -> Node:
         return self._least(where(op.seam(0, self.width), self.width, math.inf))
