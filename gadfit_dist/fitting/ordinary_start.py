@@ -9,10 +9,13 @@ from __future__ import annotations
 import copy
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..arrays import Floats
 from ..errors import ModelError
 from ..passes.session import Session
 from ..problem.dataset import Dataset
+from ..solvers.bounds import Box
 from ..solvers.settings import Settings
 from ..solvers.trust_region import TrustRegion
 from .staged_solver import Plan
@@ -36,12 +39,17 @@ def better_start(session: Session, plan: Plan, client: Client | None, threads: i
     threshold = plan.loss_scale or 1.0
     ordinary = Session(problem.with_datasets(list(map(_with_exact_x, problem.datasets))), _SETTINGS, client, threads)
     try:
-        solver = TrustRegion(ordinary.objective(threshold), given, _SETTINGS, linear=plan.linear)
-        solver.run()
+        objective = ordinary.objective(threshold)
+        is_held = plan.phases > plan.stages[0].phase
+        box = Box(np.where(is_held, given, objective.lower), np.where(is_held, given, objective.upper))
+        solver = TrustRegion(objective, given, _SETTINGS, box, linear=plan.linear)
+        verdict = solver.run()
     except ModelError:  # the fit itself will meet this, and say so
         return given
     finally:
         ordinary.close()
+    if verdict.status not in ("converged", "max_iter"):  # it has gone astray
+        return given
     if solver.state.history[0].chi2 > _CLEARLY_WORSE * solver.model.point.cost:
         return solver.state.x
     objective = session.objective(threshold)

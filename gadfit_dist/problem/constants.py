@@ -9,7 +9,7 @@ from ..errors import InputError
 from .dataset import Dataset
 from .dataset_table import examples_of
 from .formula import Formula
-from .inputs import Declaration, Models
+from .inputs import Declaration
 from .parameters import Derived, Local
 
 
@@ -24,14 +24,16 @@ def _argument_names(functions: Iterable[object]) -> set[str]:
 
 
 def constant_parameters(
-    model: Models, datasets: Sequence[Dataset], declared: Mapping[str, Declaration]
+    users: Sequence[object], datasets: Sequence[Dataset], declared: Mapping[str, Declaration]
 ) -> dict[str, Local]:
-    """A parameter that the user declares takes precedence."""
+    """A parameter that the user declares takes precedence. Each of the `users` is a function, or a list of them."""
     origins = [dataset.origin for dataset in examples_of(datasets)]
     offered = dict.fromkeys(name for origin in filter(None, origins) for name in origin.constants)
     if not offered:
         return {}
-    models = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
+    models: list[object] = []
+    for user in users:
+        models += user if isinstance(user, Sequence) and not isinstance(user, str) else [user]
     wanted = _argument_names([*models, *(spec.expression for spec in declared.values() if isinstance(spec, Derived))])
     parameters = {}
     for name in offered:

@@ -70,7 +70,7 @@ class Statement:
         self.loss = loss
         self.declarations = as_declarations(params)
         self.datasets, self.omitted = finite_datasets(as_datasets(data), nan_policy)
-        self.declarations |= constant_parameters(model, self.datasets, self.declarations)
+        self.declarations |= constant_parameters([model, noise], self.datasets, self.declarations)
         self.names = list(self.declarations)
 
         basic = {name: spec for name, spec in self.declarations.items() if not isinstance(spec, Derived)}

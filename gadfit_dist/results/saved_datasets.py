@@ -1,69 +1,98 @@
-"""The datasets in a saved result."""
+"""The datasets in a saved result.
+
+Their arrays go end to end into one, since ten thousand members would be slow, and a span stands for each.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
+from ..errors import InputError
 from ..problem.dataset import Dataset, RuleColumn
 from ..problem.origin import Origin
 from ..problem.sources import AbsentColumn, HdfColumn, NpyColumn, ParquetColumn, RowNumbers, Source
+from .consistency import Document
 
 _FILE_COLUMNS: dict[str, Any] = {"npy": NpyColumn, "parquet": ParquetColumn, "hdf5": HdfColumn, "rows": RowNumbers}
 
 
-def _pack_column(column: Any) -> Any:
-    if isinstance(column, RuleColumn):
-        return column.rule
-    for kind, cls in _FILE_COLUMNS.items():
-        if isinstance(column, cls):
-            return {"source": kind, **dataclasses.asdict(column)}
-    return {"source": "absent", "length": len(column)} if isinstance(column, Source) else column
+def _pack_source(source: Source) -> Document | str:
+    if isinstance(source, RuleColumn):
+        return source.rule
+    for kind, source_class in _FILE_COLUMNS.items():
+        if isinstance(source, source_class):
+            return {"source": kind, **dataclasses.asdict(source)}
+    return {"source": "absent", "length": len(source)}
 
 
-def pack_datasets(datasets: Any) -> dict[str, Any]:
-    """Arrays go end to end into one, since ten thousand members would be slow; a span stands for each."""
-    pool, size = [np.empty(0)], 0
+def _unpack_source(entry: Document) -> Source:
+    fields = dict(entry)
+    kind = fields.pop("source")
+    source: Source = AbsentColumn(**fields) if kind == "absent" else _FILE_COLUMNS[kind](**fields)
+    return source
 
-    def pack(column: Any) -> Any:
-        nonlocal size
+
+class _Pool:
+    def __init__(self) -> None:
+        self.arrays: list[Floats] = [np.empty(0)]
+        self._size = 0
+
+    def pack(self, column: object) -> object:
+        if isinstance(column, list):
+            return [self.pack(row) for row in column]
+        if isinstance(column, Source):
+            return _pack_source(column)
         if not isinstance(column, np.ndarray):
-            return _pack_column(column)
-        pool.append(np.ascontiguousarray(column).ravel().view(np.float64))
-        size += len(pool[-1])
-        return {"start": size - len(pool[-1]), "shape": column.shape, "complex": column.dtype.kind == "c"}
+            return column
+        span = {"start": self._size, "shape": column.shape, "complex": column.dtype.kind == "c"}
+        self.arrays.append(np.ascontiguousarray(column).ravel().view(np.float64))
+        self._size += len(self.arrays[-1])
+        return span
 
+
+def pack_datasets(datasets: Sequence[Dataset]) -> Document:
+    pool = _Pool()
     entries = [
         {
-            "name": d.name,
-            "x": [pack(row) for row in d.x] if isinstance(d.x, list) else pack(d.x),
-            "y": pack(d.y),
-            "sigma": pack(d.sigma),
-            "origin": d.origin and vars(d.origin),
-            "sigma_x": pack(d.sigma_x),
+            "name": dataset.name,
+            "x": pool.pack(dataset.x),
+            "y": pool.pack(dataset.y),
+            "sigma": pool.pack(dataset.sigma),
+            "origin": dataset.origin and vars(dataset.origin),
+            "sigma_x": pool.pack(dataset.sigma_x),
         }
-        for d in datasets
+        for dataset in datasets
     ]
-    return {"entries": entries, "numbers": np.concatenate(pool)}
+    return {"entries": entries, "numbers": np.concatenate(pool.arrays)}
 
 
-def unpack_datasets(saved: dict[str, Any]) -> list[Dataset]:
-    def unpack(column: Any) -> Any:
-        if not isinstance(column, dict):
-            return [unpack(row) for row in column] if isinstance(column, list) else column
-        if "source" in column:
-            kind = column.pop("source")
-            return AbsentColumn(**column) if kind == "absent" else _FILE_COLUMNS[kind](**column)
-        words = saved["numbers"][column["start"] :][: int(np.prod(column["shape"])) << column["complex"]]
-        return (words.view(np.complex128) if column["complex"] else words).reshape(column["shape"])
+def _unpack_column(column: object, numbers: Floats) -> Any:
+    if isinstance(column, list):
+        return [_unpack_column(row, numbers) for row in column]
+    if not isinstance(column, dict):
+        return column
+    if "source" in column:
+        return _unpack_source(column)
+    dtype = np.complex128 if column["complex"] else np.float64
+    size = math.prod(column["shape"]) * (2 if column["complex"] else 1)
+    if not 0 <= column["start"] <= len(numbers) - size:
+        raise InputError("a dataset's column lies outside the saved numbers.")
+    return numbers[column["start"] : column["start"] + size].view(dtype).reshape(column["shape"])
 
+
+def unpack_datasets(saved: Document) -> list[Dataset]:
+    """Version 1 has no sigma_x and no origin."""
     datasets = []
     for entry in saved["entries"]:
-        x, y, sigma = (unpack(entry[role]) for role in ("x", "y", "sigma"))
-        dataset = Dataset(x, y, sigma, entry["name"], unpack(entry.get("sigma_x")))
-        if entry.get("origin"):  # version 1 has none
+        x, y, sigma = (_unpack_column(entry[role], saved["numbers"]) for role in ("x", "y", "sigma"))
+        dataset = Dataset(x, y, sigma, entry["name"], _unpack_column(entry.get("sigma_x"), saved["numbers"]))
+        if entry.get("origin"):
             dataset.origin = Origin.from_saved(entry["origin"], len(dataset.x_rows))
         datasets.append(dataset)
     return datasets

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from typing import Any
 
 import numpy as np
 
@@ -20,71 +19,75 @@ from ..errors import InputError
 from ..integrals.evaluation import SKETCH
 from ..integrals.plain_calls import is_sketching
 from ..passes.problem import Term
+from ..problem.losses import Numbers
 from ..problem.noise import SavedNoise
 from ..tracing.tracer import Tracer, as_tracer
+from .consistency import Document
+
+_TAKES_ALL_BY_NAME = inspect.Signature(
+    [
+        inspect.Parameter("_x_", inspect.Parameter.POSITIONAL_ONLY),
+        inspect.Parameter("_all_", inspect.Parameter.VAR_KEYWORD),
+    ]
+)
 
 
 class TapeModel:
     """A saved tape, as a model function. It is only ever traced, or checked against its own tape."""
 
     def __init__(self, tape: Tape, signature: Signature) -> None:
-        self._tape, self._signature, self.__name__ = tape, signature, "saved model"
-        names = [
-            inspect.Parameter("_x_", inspect.Parameter.POSITIONAL_ONLY),
-            inspect.Parameter("_all_", inspect.Parameter.VAR_KEYWORD),
-        ]
-        self.__signature__ = inspect.Signature(names)
+        self._tape = tape
+        self._signature = signature
+        self.__name__ = "saved model"
+        self.__signature__ = _TAKES_ALL_BY_NAME
 
-    def _real(self, rows: list[Any], parameters: dict[str, Any]) -> Any:
-        nodes, uniforms = input_nodes(self._signature)
-        values = [
-            value
-            for name, shape in self._signature.parameters
-            for value in (np.ravel(parameters[name]) if shape else [parameters[name]])
-        ]
-        inputs = dict(zip([*nodes, *uniforms], [*rows, *values], strict=True))
+    def _real(self, rows: list[Numbers], parameters: dict[str, Numbers]) -> Numbers:
+        numbers = list(rows)
+        for name, shape in self._signature.parameters:
+            numbers.extend(np.ravel(parameters[name]) if shape else [parameters[name]])
+        x, uniforms = input_nodes(self._signature)
+        inputs = dict(zip([*x, *uniforms], numbers, strict=True))
+        outputs = self._tape.outputs
         if isinstance(rows[0], Tracer):
             traced = {node: as_tracer(value).nodes for node, value in inputs.items()}
-            return Tracer(
-                rewrite(self._tape.outputs, lambda node, args: traced.get(node) or rebuild(node, args))[0], -1
-            )
-        return (
-            evaluate(self._tape.outputs, inputs, SKETCH) if is_sketching() else run_compiled(self._tape.outputs, inputs)
-        )[0]
+            (node,) = rewrite(outputs, lambda node, args: traced.get(node) or rebuild(node, args))
+            return Tracer(node, -1)
+        (value,) = evaluate(outputs, inputs, SKETCH) if is_sketching() else run_compiled(outputs, inputs)
+        return value
 
-    def __call__(self, x: Any, /, **parameters: Any) -> Any:
+    def __call__(self, x: Numbers, /, **parameters: Numbers) -> Numbers:
         rows = [x] if self._signature.variables is None else list(x)
         if self._signature.is_complex:
             return self._real([*rows, 0.0], parameters) + 1j * self._real([*rows, 1.0], parameters)
         return self._real(rows, parameters)
 
 
-def pack_model(term: Term) -> dict[str, Any]:
+def pack_model(term: Term) -> Document:
     engine = term.choice.engine
-    is_saved = isinstance(engine, CompiledEngine) and serial.is_portable(engine.tape)
-    tape = serial.to_json(engine.tape) if is_saved and isinstance(engine, CompiledEngine) else None
+    tape = None
+    if isinstance(engine, CompiledEngine) and serial.is_portable(engine.tape):
+        tape = serial.to_json(engine.tape)
     return {"datasets": term.numbers, "tape": tape, **dataclasses.asdict(term.model.signature)}
 
 
-def _tape_model(entry: dict[str, Any]) -> TapeModel:
+def _tape_model(entry: Document) -> TapeModel:
     shapes = tuple((name, tuple(shape)) for name, shape in entry["parameters"])
     return TapeModel(serial.from_json(entry["tape"]), Signature(entry["variables"], entry["is_complex"], shapes))
 
 
-def unpack_models(saved: dict[str, Any], count: int) -> list[Any]:
-    models: list[Any] = [None] * count
+def unpack_models(saved: Document, count: int) -> list[TapeModel]:
+    """One for each dataset."""
+    models = {}
     for entry in saved["models"]:
         if entry["tape"] is None:
             raise InputError(
                 "This result's model was not compiled, so it was not saved. Give it again: gd.load(path, model)."
             )
-        model = _tape_model(entry)
-        for number in entry["datasets"]:
-            models[number] = model
-    return models
+        models.update(dict.fromkeys(entry["datasets"].tolist(), _tape_model(entry)))
+    return [models[number] for number in range(count)]
 
 
-def unpack_noises(saved: dict[str, Any], count: int) -> list[SavedNoise] | None:
+def unpack_noises(saved: Document, count: int) -> list[SavedNoise] | None:
     if not saved.get("noises"):
         return None
     noises = {}

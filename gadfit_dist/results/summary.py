@@ -86,10 +86,12 @@ class Summary:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit ended at a minimum."""
         return self.status == "converged"
 
     @property
     def reduced_chi2(self) -> float:
+        """chi2 over the degrees of freedom."""
         return self.chi2 / self.dof if self.dof > 0 else math.nan
 
     @property
@@ -144,10 +146,12 @@ class Summary:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Of two models of the same data and noise, prefer that with the lower."""
         return self._deviance + 2 * (self.points - self.dof)
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, which asks more of each further parameter than `aic` does."""
         return self._deviance + math.log(self.points) * (self.points - self.dof)
 
     @property

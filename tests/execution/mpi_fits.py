@@ -100,6 +100,13 @@ if case == "small":
     session.SCALAPACK_CROSSOVER = 50
     compare("auto", response_problem(61, 2, 600), block_size=8, linear_solver="auto")
     compare("reconnected", response_problem(61, 2, 600), cut_before_a_collective, block_size=8)
+elif case == "weighed":
+    model, data, start = response_problem(61, 2, 600)
+    bare = [gd.Dataset(dataset.x, dataset.y) for dataset in data]
+    compare("noise", (model, bare, {**start, "level": gd.Local(1)}), block_size=8, noise=lambda value, level: level)
+    data, start = decays(6)
+    blurred = [gd.Dataset(dataset.x, dataset.y, dataset.sigma, sigma_x=0.1) for dataset in data]
+    compare("sigma_x", (decay, blurred, start), block_size=3, schur=False)
 elif case == "large":
     model, data, start = response_problem(500, 3, 6000)
     compare("degenerate", (model, data, {**start, "scale": gd.Local(1)}))

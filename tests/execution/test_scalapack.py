@@ -77,6 +77,13 @@ def test_against_the_numpy_solver(grid, parts):
     assert "ssh -N -L" in done.stderr and "http://127.0.0.1:" in done.stderr
 
 
+@pytest.mark.slow
+def test_a_fitted_noise_and_errors_in_x():
+    done, reports = run("weighed", "1x2")
+    assert done.returncode == 0 and list(reports) == ["noise", "sigma_x"], done.stderr
+    assert_as_numpy(reports)
+
+
 def test_three_thousand_shared_parameters():
     done, reports = run("large", "1x2")
     assert done.returncode == 0 and reports["large"]["parts"] == [[3001, 1472], [3001, 1529]], done.stderr
