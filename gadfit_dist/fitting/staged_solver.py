@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, ModelError
+from ..passes.accuracy import tables_alone
 from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
 from ..passes.problem import Problem
@@ -123,7 +124,7 @@ class StagedSolver:
     def _noise(self, x: Floats) -> float:
         """The residuals' standard deviation, from their median size, which outliers hardly move."""
         y = np.concatenate([dataset.as_real().y for dataset in pieces_of(self._problem.datasets)])
-        sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x)))
+        sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x), tables_alone(self._problem)))
         noise = max(_MAD_TO_DEVIATION * float(np.median(sizes)), _LEAST_NOISE * float(abs(y).max()))
         return noise if 0 < noise < math.inf else 1.0
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..engines.base import Engine
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
@@ -28,6 +29,7 @@ from .spot_check import PickSpots, Round, Spots, Stride, first_position, joined,
 # A tolerance bounds an estimate of the error. Where the integrand is smooth, the error itself is far smaller: by
 # 200^1.5 in QUADPACK's model of it, and by more in the benchmarks. Where it is not, the spot check finds that out.
 _PESSIMISM = 300
+_ROUGH_PESSIMISM = 30  # what is left of that for a few points, or for one short dataset
 _LOOSEST = 1e-3  # far from the minimum: beyond this, the first panels are enough anyway
 _LOOSEST_FINAL = 4e-6  # a few points have errors near the tolerance, and the spot check may not meet those
 _STEP_ERROR = 1e-4  # of the last step's length: the next is often a hundredth as long
@@ -118,6 +120,17 @@ class AccuracyControl:
         is_on = self._uses_tables
         return {number: model.economy(tolerances, is_on, is_on) for number, model in self._models.items()}
 
+    def blames_tables(self) -> bool:
+        """Whether an exception may be the tables' doing. If so, they are given up.
+
+        A piece reaches beyond the data, where an operation of the user's own may refuse to be called.
+        """
+        calls_python = any(any(model.tables) and not model.engine.releases_gil for model in self._models.values())
+        if not (self._uses_tables and calls_python):
+            return False
+        self._uses_tables = False
+        return True
+
     def _allowed_error(self, cost: float) -> float:
         """Of the residuals, as a length. It changes chi2 by about twice that times the noise of one residual."""
         noise = math.sqrt(max(cost, 0.0) / self._dof)
@@ -200,3 +213,17 @@ def control_for(problem: Problem) -> AccuracyControl | None:
             models[number] = _Integrating([chunk for chunk in problem.chunks if chunk.program.number == number], engine)
     dof = problem.points + problem.prior_points - problem.structure.size
     return AccuracyControl(problem.chunks, models, dof) if models else None
+
+
+def tables_alone(problem: Problem) -> dict[int, Economy] | None:
+    """For values that only steer a fit, and so need no check. None if the tables might call the user's own code."""
+    control = control_for(problem)
+    if control is None or not all(chunk.releases_gil for chunk in problem.chunks):
+        return None
+    return control.economies(EXACT)
+
+
+def accuracy_of_a_fit(engine: Engine) -> float:
+    """How far the values behind a result's chi2 may be from direct ones, relative."""
+    is_loosened = isinstance(engine, CompiledEngine) and engine.savings.least_default_rtol < math.inf
+    return max(engine.accuracy, _LOOSEST_FINAL / _ROUGH_PESSIMISM if is_loosened else 0.0)

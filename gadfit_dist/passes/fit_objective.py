@@ -69,9 +69,15 @@ class FitObjective(Objective):
         self.slope_accuracy = max(term.choice.engine.slope_accuracy for term in problem.terms)
 
     def _pass(self, request: Request[Part]) -> Answer[Part]:
-        if self._control:
-            request.economies = self._control.economies(self._tolerances)
-        return self._run_pass(request)
+        if not self._control:
+            return self._run_pass(request)
+        request.economies = self._control.economies(self._tolerances)
+        try:
+            return self._run_pass(request)
+        except Exception:
+            if not self._control.blames_tables():
+                raise
+        return self._pass(request)
 
     def aim(self, cost: float, gain: float) -> None:
         if self._control:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices, sum_by_index
+from ..engines.economy import Economy
 from ..engines.plain import ADVICE
 from ..errors import IntegrationError
 from ..execution.threads import ThreadExecutor
@@ -84,9 +85,9 @@ def ask_here(chunks: Sequence[Chunk], request: Request[Part]) -> list[Part]:
     return answer.parts
 
 
-def model_values(chunks: Sequence[Chunk], values: Floats) -> Floats:
+def model_values(chunks: Sequence[Chunk], values: Floats, economies: dict[int, Economy] | None = None) -> Floats:
     """At the chunks' points, end to end."""
-    parts = ask_here(chunks, Values(values))
+    parts = ask_here(chunks, Values(values, economies=economies))
     for chunk, part in zip(chunks, parts, strict=True):
         if (part.shortfall > 0).any():
             point = int(np.argmax(part.shortfall > 0))
@@ -147,10 +148,10 @@ def data_chunks(problem: Problem) -> tuple[list[Chunk], Indices | slice]:
     return chunks, np.argsort(owners, kind="stable")
 
 
-def fitted_values(problem: Problem, values: Floats) -> Floats:
+def fitted_values(problem: Problem, values: Floats, economies: dict[int, Economy] | None = None) -> Floats:
     """The model at every point of the data, a complex one as two."""
     chunks, order = data_chunks(problem)
-    return np.asarray(model_values(chunks, values)[order])
+    return np.asarray(model_values(chunks, values, economies)[order])
 
 
 def sums_by_dataset(problem: Problem, sums: Sequence[Sums]) -> Sums:

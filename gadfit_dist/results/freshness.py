@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from ..ad import serial
 from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
+from ..passes.accuracy import accuracy_of_a_fit
 from ..passes.pointwise import Misfit, ask_here
 from ..passes.problem import Problem, Term
 
@@ -46,6 +47,6 @@ def first_changed(
         parts = ask_here(problem.chunks_of_dataset(number), Misfit(values))
         now = sum(part.chi2 for part in parts)
         signal = sum(part.signal for part in parts)
-        if not is_same_chi2(now, abs(chi2[number]), signal, term.choice.engine.accuracy, tolerance):
+        if not is_same_chi2(now, abs(chi2[number]), signal, accuracy_of_a_fit(term.choice.engine), tolerance):
             return number
     return None

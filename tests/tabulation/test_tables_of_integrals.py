@@ -185,6 +185,14 @@ def test_a_fit_agrees_with_scipy_on_the_closed_form():
     np.testing.assert_allclose(result.predict(), exact, rtol=1e-10)
 
 
+def test_a_saved_fit_is_recognised_by_its_model_though_that_is_computed_directly(tmp_path):
+    data = decay_curves(lambda generator: generator.uniform(-1, 30, 6), 100, noise=0.05)
+    gd.fit(scaled_decay, data, DECAY_START).save(tmp_path / "fit.npz")
+    loaded = gd.load(tmp_path / "fit.npz", model=scaled_decay)
+    assert sum(np.sum(loaded.residuals(index) ** 2) for index in range(100)) == pytest.approx(loaded.chi2, rel=1e-6)
+    assert np.isfinite(loaded.predict(np.array([1.0]), 99)).all()
+
+
 def test_exact_data_gets_exact_integrals():
     result = gd.fit(scaled_decay, decay_curves(lambda generator: generator.uniform(-1, 30, 700), 3, 0), DECAY_START)
     np.testing.assert_allclose(flat(result.values), [0.2, 0.5, 1, 2, 3], rtol=1e-9)
@@ -224,6 +232,25 @@ def test_the_spot_check_finds_a_line_that_the_graph_does_not_show(is_in_the_data
     y = exact(0.3) - (not is_in_the_data) * bump(X) + np.random.default_rng(3).normal(0, 0.01, len(X))
     result = gd.fit(model, gd.Dataset(X, y, 0.01), {"a": 0.5})
     assert result.chi2 == pytest.approx(scipy_fit(lambda p: (exact(p[0]) - y) / 0.01, [0.3])[2], rel=1e-6)
+
+
+def test_an_operation_that_refuses_x_beyond_the_data_still_fits():
+    x = np.linspace(1, 5, 300)
+
+    def measured(x):
+        if np.max(x) > 5.001:
+            raise ValueError("beyond the calibration")
+        return np.sqrt(x)
+
+    calibration = gd.operation(measured, lambda x: 0.5 / np.sqrt(x))
+
+    def model(x, a):
+        return gd.integrate(lambda t: calibration(x * t) * np.exp(-a * x * t), 0, 1)
+
+    y = special.gammainc(1.5, 0.7 * x) * special.gamma(1.5) / (0.7**1.5 * x)
+    assert gd.fit(model, gd.Dataset(x, y, 0.01), {"a": 1.0}).values["a"] == pytest.approx(0.7, rel=1e-8)
+    with pytest.raises(ValueError, match="beyond the calibration"):
+        gd.fit(model, gd.Dataset(x + 1, y, 0.01), {"a": 1.0})
 
 
 def test_a_small_difference_of_integrals_gets_the_accuracy_that_it_needs():
