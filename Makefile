@@ -23,7 +23,9 @@ lint: .venv/has-dev
 
 bench: .venv/has-bench
 	tools/install-system-packages.sh bench
-	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.run $(if $(AGAINST),--against $(AGAINST))
+	$(BIN)/python -m benchmarks.paired
+	$(BIN)/python -m benchmarks.limits
 
 clean:
 	rm -rf .venv build output *.egg-info

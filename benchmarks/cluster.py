@@ -17,6 +17,8 @@ import gadfit_dist as gd
 from benchmarks import workloads
 from benchmarks.timing import fastest
 
+FITS = 3  # of each kind
+
 
 @contextlib.contextmanager
 def cluster(workers):
@@ -86,12 +88,12 @@ def scaling(fit):
     """In turns, so that a change in the machine's speed hits both alike."""
     times = []
     with cluster(1) as single, cluster(2) as double:
-        for _ in range(5):
+        for _ in range(FITS):
             alone, (waits, own, _) = passes(single, fit, 4)[0], passes(double, fit, 4)
             times.append([alone[1:].mean(), waits[1:].mean(), np.mean(own[1:])])
     one, two, busy = np.transpose(times)
     print(f"a pass takes {np.median(one):.2f} s on one worker and {np.median(two):.2f} s on two", end=": ")
-    print(f"{np.median(one / two):.2f}x (from {min(one / two):.2f} to {max(one / two):.2f} in five fits)")
+    print(f"{np.median(one / two):.2f}x (from {min(one / two):.2f} to {max(one / two):.2f} in {FITS} fits)")
     print(f"  with no overhead and no imbalance, these cores would give {np.median(one / busy):.2f}x")
 
 
@@ -100,11 +102,11 @@ def balancing(client, fit):
     for label, condition in (("equal workers", contextlib.nullcontext), ("one at half speed", lambda: half_speed(pid))):
         for balance in (True, False):
             with condition():
-                times = np.array([passes(client, fit, 4, balance=balance)[1] for _ in range(5)])
+                times = np.array([passes(client, fit, 4, balance=balance)[1] for _ in range(FITS)])
             excess = times.max(axis=2) / times.mean(axis=2) - 1
             medians = ", ".join(f"{each:.0%}" for each in np.median(excess, axis=0))
             print(f"{label}, balance={balance}: the slowest is over the mean, pass by pass, by {medians}", end="")
-            print(f" (medians of five fits), and by {excess[:, 1:].max():.0%} at worst after the first")
+            print(f" (medians of {FITS} fits), and by {excess[:, 1:].max():.0%} at worst after the first")
 
 
 def overhead(client):

@@ -41,9 +41,9 @@ def small_fits():
 
 
 def main():
-    for name, rounds in (("convolution", 15), ("many", 15), ("large", 3), ("excitons", 2)):
+    for name, rounds in (("convolution", 15), ("many", 15), ("large", 3), ("excitons", 1)):
         two_threads(name, *workloads.WORKLOADS[name](), rounds)
-    two_threads("nested, 100,000 points, tables off", *workloads.nested(1 / 200), rounds=2, repeats=1, tables=False)
+    two_threads("nested, 40,000 points, tables off", *workloads.nested(1 / 80), rounds=3, repeats=1, tables=False)
     with one_core():
         more_curves()
         small_fits()
