@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -18,9 +19,19 @@ _EXACT_SLOPES = 1e-11
 _COARSEST_SLOPES = 1e-6
 _MOST_SLOPES = 2**21  # directions times values in one run; every array on the way holds as many directions
 _MOST_DIRECTIONS = 64
+_KEPT_BYTES = 2**25
 _PART_OF_STEP = 1e-3
 
 OnDuals = Callable[[Dual, Run], Value]  # takes the parameters
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc gives freed memory back to the system, and every run would fault its pages in again: a third of its time.
+
+    It keeps twice the largest block that has ever been freed. So free one such block, which is never touched.
+    """
+    np.empty(_KEPT_BYTES // 2, dtype=np.uint8)
 
 
 def _run_once(function: OnDuals, x: Floats, columns: Indices, run: Run) -> tuple[Value, Value]:
@@ -36,6 +47,7 @@ def differentiate(
     function: OnDuals, x: Floats, columns: Indices, bounds: tuple[Floats, Floats], findings: Findings, size: int = 1
 ) -> tuple[Value, Value]:
     """The function's value, and its derivatives with respect to these entries of x. `size` is about its length."""
+    _keep_freed_memory()
     lower, upper = bounds
     width = max(1, min(_MOST_DIRECTIONS, _MOST_SLOPES // size))
     blocks = []
