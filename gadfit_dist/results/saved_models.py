@@ -62,7 +62,7 @@ class TapeModel:
         return self._real(rows, parameters)
 
 
-def pack_model(term: Term) -> Document:
+def pack_model(term: Term) -> dict[str, object]:
     engine = term.choice.engine
     tape = None
     if isinstance(engine, CompiledEngine) and serial.is_portable(engine.tape):
