@@ -64,13 +64,15 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.filterwarnings("ignore", r"(?!The model |The checkpoint )", FitWarning)
         if arguments.quiet:
             options["progress"] = False
+        # A callback would keep several starts from running side by side. They have a bar of their own.
+        shows_iterations = not (arguments.quiet or is_launched()) and options.get("starts", 1) == 1
         result = fit(
             setup.model,
             setup.datasets,
             setup.params,
             client=client,
             noise=setup.noise,
-            callback=None if arguments.quiet or is_launched() else _show_progress,
+            callback=_show_progress if shows_iterations else None,
             **options,
         )
         result.recipe.options |= _data_options(settings["data"])

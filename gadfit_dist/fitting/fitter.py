@@ -23,9 +23,10 @@ from ..passes.auditing import is_long_fit, replace_faulty_engines
 from ..passes.fitted_noise import offset_of
 from ..passes.problem import Problem
 from ..passes.session import Session, fetch_through
-from ..problem.inputs import Data, Models, Parameters
+from ..problem.inputs import Data, Models, Parameters, as_datasets
 from ..problem.losses import ROBUST
 from ..results.build import build_result
+from ..results.omissions import warning_on_gaps
 from ..results.recipe import PendingRecipe
 from ..results.report import resource_lines
 from ..results.result import FitResult
@@ -117,7 +118,8 @@ class Fitter:
         self, model: Models, data: Data, params: Parameters, settings: Settings, placement: Mapping[str, Any]
     ) -> None:
         choices = self._choices
-        self._problem = problem = _make_problem(model, data, params, choices, settings)
+        self._given_data = as_datasets(data)
+        self._problem = problem = _make_problem(model, self._given_data, params, choices, settings)
         self._log = Log(choices.verbose, [name for name, slots in problem.layout.slots.items() if slots.is_local])
         self._plan = Plan(problem, settings, choices)
         self._bar = FitBar(len(self._plan.starts), has_other_output=self._log.is_on or choices.callback is not None)
@@ -274,6 +276,8 @@ class Fitter:
                 if not self._stages.is_finished:
                     self._stages.stop("its result was asked for")
                 self._result = self._audited_result()
+                if warning := warning_on_gaps(self._problem, self._result._curves.values, self._given_data):
+                    self._result.warnings.append(warning)
             models = [group.call.function for group in self._problem.groups]
             self._result._recipe = PendingRecipe(models, self._given_options)
             self._result.timings.update(self._session.timings(self._seconds(), self._setup_seconds))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..solvers.projection import Linear, LinearParameters
 from ..solvers.settings import Settings
 from ..solvers.state import State, Verdict
 from ..solvers.trust_region import TrustRegion
+from .linear_start import can_find_linear_start, linear_start
 from .options import FitChoices
 from .stages import Finished, Progress, plan_stages
 from .starts import draw_as_version_1, start_points, vector_by_name
@@ -44,6 +46,7 @@ class Plan:
         self._wanted_starts = choices.starts
         self._seed = choices.seed
         self.starts = start_points(problem, choices.starts, choices.seed)
+        self.is_of_further_start = False
         self.loss_scale = choices.loss_scale
         self.estimates_noise = _must_estimate_noise(problem, choices.loss_scale)
         self.phases = problem.layout.phase[problem.free_slots]
@@ -68,6 +71,7 @@ class Plan:
         """That of a further start as a fit of its own, with the threshold that the first start has settled."""
         plan = copy.copy(self)
         plan.starts = [self.starts[number]]
+        plan.is_of_further_start = True
         plan.loss_scale = threshold
         plan.estimates_noise = False
         plan.stages = plan_stages(self.phases, 1, 0)
@@ -107,7 +111,7 @@ class StagedSolver:
         self._plan = plan
         self.is_finished = False
         self.progress = Progress(threshold=self._first_threshold())
-        self.solver = self._solver_for(plan.starts[0])
+        self.solver = self._solver_from(0)
         self.progress.first_cost = self.solver.state.history[0].chi2
         self._check_magnitude()
 
@@ -137,6 +141,17 @@ class StagedSolver:
             x = start.x if isinstance(start, State) else start
             box = Box(np.where(is_held, x, objective.lower), np.where(is_held, x, objective.upper))
         return TrustRegion(objective, start, self._session.settings, box, self._plan.scale_floor, self._plan.linear)
+
+    def _solver_from(self, number: int) -> TrustRegion:
+        """From one of the plan's starts."""
+        start = self._plan.starts[number]
+        if not can_find_linear_start(self._problem):
+            return self._solver_for(start)
+        is_further = number > 0 or self._plan.is_of_further_start
+        if not (self._problem.has_sigma_x and is_further):  # the first has been through the ordinary fit
+            with suppress(ModelError):  # if the open values are not the cause, it is raised again below
+                return self._solver_for(start)
+        return self._solver_for(linear_start(self._problem, start, self._plan.linear))
 
     def _cost_tolerance(self) -> float:
         return max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)
@@ -200,7 +215,7 @@ class StagedSolver:
         number = self.waiting_starts[0]
         self.progress.stage = [stage.start for stage in self._plan.stages].index(number)
         try:
-            self.solver = self._solver_for(self._plan.starts[number])
+            self.solver = self._solver_from(number)
         except ModelError:  # a drawn start may lie where the model is not defined
             self.progress.consider(None)
 

@@ -37,6 +37,10 @@ Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may
 _LAZY_SAMPLE = 16  # rows of a lazy dataset that are fetched, to count the work of a point
 _LAZY_TRIAL = 2**17  # the same, to try a model that does not compile
 _SETBACKS_SHOWN = 3
+_AFTER_OMITTING = (
+    "Its x lacks the rows that nan_policy='omit' has dropped. If the model holds an array with a value for each point, "
+    "pass that as a further row of x."
+)
 _ELEMENTS = Dataset([0], [0])  # the kind of data of a prior or a derived parameter: x is an element's index
 
 
@@ -118,6 +122,8 @@ class Problem(Statement):
         except Exception as error:
             if not isinstance(error, InputError):
                 error.add_note(f"Raised by the model for {first.label(numbers[0])}, at the start values.")
+                if self.omitted:
+                    error.add_note(_AFTER_OMITTING)
             raise
 
     def _noise_term(self, number: int) -> Term:
@@ -351,6 +357,14 @@ class Problem(Statement):
         for number, term in enumerate(self.data_terms + self.noise_terms):
             rows = is_kept[term.numbers]
             other.terms[number] = replace(term, numbers=term.numbers[rows], own=term.own[rows])
+        return other
+
+    def as_least_squares(self, datasets: Sequence[Dataset]) -> Problem:
+        """The same models for other data, with neither a loss nor a fitted noise."""
+        other = self.with_datasets(datasets)
+        other.terms = other.data_terms + other.terms[len(self.groups) + len(self.noises) :]
+        other.noises = []
+        other.loss = "linear"
         return other
 
     def for_workers(self) -> Problem:

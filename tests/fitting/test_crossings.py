@@ -1,0 +1,69 @@
+"""Features that work alone, used together."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import gadfit_dist as gd
+
+X = np.linspace(0.2, 8, 24)
+
+
+def decay(x, a, k, b):
+    return a * np.exp(-k * x) + b
+
+
+def blurred(x, a, k):
+    return a * np.convolve(np.exp(-k * x), [0.5, 0.3, 0.2])[: len(x)]
+
+
+def with_nan(y, rows):
+    y = y.copy()
+    y[rows] = np.nan
+    return y
+
+
+@pytest.mark.filterwarnings("ignore::gadfit_dist.EngineWarning")
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_gap_in_the_grid_of_a_convolution_is_warned_of(as_table):
+    y = blurred(X, 30, 0.6)
+
+    def fit(rows):
+        curves = [y, with_nan(y, rows)]
+        data = gd.datasets(X, curves) if as_table else [gd.Dataset(X, curve) for curve in curves]
+        return gd.fit(blurred, data, {"a": 20, "k": 0.5}, nan_policy="omit")
+
+    with pytest.warns(gd.FitWarning, match="omitted from dataset 1 have changed"):
+        fit([5])
+    padded = fit([-2, -1])  # no earlier point depends on these
+    assert not padded.warnings and padded.values["k"] == pytest.approx(0.6)
+
+
+def test_an_array_that_omitted_rows_have_made_too_long_is_explained():
+    with pytest.raises(ValueError, match="further row of x"):
+        gd.fit(lambda x, a: a * x * X, gd.Dataset(X, with_nan(X, [3])), {"a": 1}, nan_policy="omit")
+
+
+@pytest.mark.parametrize("is_poisson", [True, False])
+def test_linear_parameters_need_no_start_where_the_model_must_be_positive(is_poisson):
+    def parabola(x, a, b, c):
+        return a * (x - 6) ** 2 + b * (x - 6) * 9 + c
+
+    counts = np.random.default_rng(0).poisson(parabola(X, 2, 0.1, 3))
+
+    def cost(values):
+        mean = abs(parabola(X, *values))
+        return np.sum(mean - counts * np.log(mean) if is_poisson else (counts - mean) ** 2 / mean + np.log(mean))
+
+    options = {"loss": "poisson"} if is_poisson else {"noise": lambda value: np.sqrt(value)}
+    result = gd.fit(parabola, gd.Dataset(X, counts), dict.fromkeys("abc", gd.Param()), starts=[{"b": 5}], **options)
+    assert [status for _, status in result.starts] == ["converged"] * 2
+    assert list(result.values.values()) == pytest.approx(optimize.minimize(cost, [2, 0.1, 3]).x, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_further_starts_with_errors_in_x_solve_for_open_values(unit):
+    data = gd.Dataset(X, unit * np.random.default_rng(0).normal(decay(X, 30, 0.6, 2), 0.1), 0.1 * unit, sigma_x=0.01)
+    result = gd.fit(decay, data, {"a": gd.Param(), "k": 0.4, "b": gd.Param()}, starts=[{"k": 0.1}, {"k": 2}])
+    assert [cost for cost, _ in result.starts] == pytest.approx([result.chi2] * 3)
+    assert result.evaluations["passes"] < 100
