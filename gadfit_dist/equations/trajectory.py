@@ -19,9 +19,9 @@ from ..kernels.callbacks import raise_pending
 from ..kernels.kernel import NEVER, Cancel
 from ..kernels.machine import current_target
 from . import cvode
+from .ode_workspace import Workspace
 from .right_side import RightSide
 from .stepping import DERIVATIVES, END, ORDER, ROUNDING, WORK, Frame, stepping_routines
-from .workspace import Workspace
 
 Number = TypeVar("Number", float, Node)
 Numbers = tuple[float, ...]

@@ -107,11 +107,21 @@ def take_over_slow_fit(here: Iterate, parameters: LinearParameters) -> bool:
     linear = _free_linear(here, parameters)
     if not (linear.any() and _can_project(here, linear)):
         return False
+    if _is_heading_for_cancellation(here, linear):
+        return False
     solved = solve_linear(here, here.model.point, linear, _WORTH_A_PASS)
     if not _is_benign(_growths(here, solved, linear)):
         return False
     _begin_projecting(here, solved, linear)
     return True
+
+
+def _is_heading_for_cancellation(here: Iterate, linear: Flags) -> bool:
+    """Two terms of nearly one shape. Undamped, their amplitudes would leap apart, and they would merge for good."""
+    model = here.model
+    norms = model.system.norms[linear]
+    leap = np.linalg.norm(norms * model.newton.step[linear])
+    return bool(leap > _CANCELLING * np.linalg.norm(norms * model.point.x[linear]))
 
 
 def _is_benign(growths: Floats) -> bool:

@@ -40,6 +40,21 @@ def sample_fit():
     return gd.fit(sample_model, data, params)
 
 
+GRID = np.linspace(0.1, 2, 30)
+
+
+def later_model(x, rate, edge):
+    """The nodes that version 2 added: a sum over constants, a march, and an ODE with events."""
+    decays = np.sum(np.exp(-rate * x[:, None] * GRID), axis=1)
+    states = gd.integrate(lambda t: np.where(t * t > edge, t / np.sqrt(t * t - edge), 0), 0, x)
+    return decays + states + gd.odeint(lambda t, y: np.where(t < edge, 1, 0) - rate * y, [0.0], x)[0]
+
+
+def later_fit():
+    data = gd.Dataset(X, later_model(X, 0.5, 1.7) + 0.01 * np.cos(17 * X))
+    return gd.fit(later_model, data, {"rate": 0.4, "edge": 1.75, "level": 0.1}, noise=lambda value, level: level)
+
+
 def assert_is_whole(loaded, result):
     assert_same_bits(loaded, result)
     assert str(loaded) == str(result) and loaded.to_frame().equals(result.to_frame())
@@ -93,6 +108,14 @@ def test_the_stored_sample_of_each_version_opens():
         assert loaded.predict(2.7, "run 3") == pytest.approx(
             sample_model(2.7, loaded.values["amplitude"][1], **values), rel=1e-8
         )
+
+
+def test_the_stored_sample_with_a_fitted_noise_opens():
+    loaded, result = gd.load(ROOT / "tests" / "formats" / "result-2-noise.npz"), later_fit()
+    assert dict(loaded.values) == pytest.approx(dict(result.values), rel=1e-5)
+    assert loaded.log_likelihood == pytest.approx(result.log_likelihood) and "later_model" in str(loaded)
+    expected = later_model(X + 0.1, loaded.values["rate"], loaded.values["edge"])
+    np.testing.assert_allclose(loaded.predict(X + 0.1), expected, rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
