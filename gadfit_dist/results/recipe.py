@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import inspect
 import os
@@ -57,6 +58,20 @@ def _constant_lines(functions: Sequence[FunctionType]) -> list[str]:
     return [f"{name} = {value}" for name, value in constants.items()]
 
 
+def _text_of(function: FunctionType) -> str:
+    """A lambda is cut out of its statement, unless another one on its line takes the same arguments."""
+    code = function.__code__
+    if code.co_name == "<lambda>":
+        file = "".join(inspect.findsource(function)[0])
+        arguments = list(code.co_varnames[: code.co_argcount])
+        lambdas = [node for node in ast.walk(ast.parse(file)) if isinstance(node, ast.Lambda)]
+        on_its_line = [node for node in lambdas if node.lineno == code.co_firstlineno]
+        alike = [node for node in on_its_line if [each.arg for each in node.args.args] == arguments]
+        if len(alike) == 1:
+            return ast.get_source_segment(file, alike[0]) or ""
+    return textwrap.dedent(inspect.getsource(function)).strip()
+
+
 def _source(function: object, fitted_at: float) -> str:
     if not isinstance(function, FunctionType):
         return ""
@@ -65,7 +80,7 @@ def _source(function: object, fitted_at: float) -> str:
         return f"# {path} was changed after the fit, so its text is left out."
     functions = _with_helpers(function)
     try:
-        texts = [textwrap.dedent(inspect.getsource(each)).strip() for each in functions]
+        texts = [_text_of(function), *(textwrap.dedent(inspect.getsource(each)).strip() for each in functions[1:])]
         constants = _constant_lines(functions)
     except (OSError, ValueError, SyntaxError):  # typed at a prompt, or made by exec
         return ""

@@ -106,3 +106,10 @@ def test_the_commands_report_has_the_formula_and_the_cuts(capsys):
 def test_a_result_of_the_first_format_has_what_it_stored():
     result = gd.load(ROOT / "tests" / "formats" / "result-1.npz")
     assert "\n  start  " in str(result) and result.recipe.models == []
+
+
+def test_a_lambda_is_shown_without_the_statement_around_it():
+    data = gd.Dataset([1, 2, 3], [1.1, 1.9, 3.1])
+    result = gd.fit(lambda x, a: a * x, data, {"a": 1, "level": 1}, noise=lambda value, level: level)
+    assert result.recipe.models[0].source == "lambda x, a: a * x"
+    assert result.recipe.options["noise"] == "lambda value, level: level"
