@@ -15,6 +15,7 @@ from ..ad.graph import postorder
 from ..ad.serial import from_json
 from ..errors import InputError
 from ..problem.dataset import Dataset
+from ..problem.dataset_table import DatasetTable, real_points_of
 from ..problem.layout import Layout
 
 Document = Mapping[str, Any]  # a part of the file, as it was read
@@ -40,7 +41,8 @@ def _require(holds: object, what: str) -> None:
 
 
 def _check_model(entry: Document, datasets: Sequence[Dataset], layout: Layout) -> None:
-    for number in entry["datasets"]:
+    are_alike = isinstance(datasets, DatasetTable)
+    for number in entry["datasets"][:1] if are_alike else entry["datasets"]:
         dataset = datasets[number]
         is_same_kind = (dataset.variables, dataset.is_complex) == (entry["variables"], entry["is_complex"])
         _require(is_same_kind, f"{dataset.label(number)} is not of the kind that its model takes.")
@@ -79,7 +81,7 @@ def _check_uncertainty(errors: Document, layout: Layout) -> None:
 
 
 def check_saved(saved: Document, datasets: Sequence[Dataset], layout: Layout) -> None:
-    points = sum(dataset.real_points for dataset in datasets)
+    points = int(real_points_of(datasets).sum())
     priors = np.count_nonzero(layout.is_free & np.isfinite(layout.prior_deviation))
     _require(
         points + priors == saved["points"], f"its datasets have {points} points, but {saved['points']} were fitted."

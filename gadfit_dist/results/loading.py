@@ -14,6 +14,7 @@ from ..linalg.covariance import Covariance
 from ..linalg.structure import Structure
 from ..passes.chunk import Residuals
 from ..passes.problem import Problem
+from ..problem.dataset_table import names_of
 from ..problem.layout import Layout
 from ..problem.noise import Noises
 from ..problem.parameters import Local, Param
@@ -53,7 +54,7 @@ def _layout_at_start(declared: list[dict[str, Any]], dataset_names: list[str | N
 def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str, Any]:
     datasets, parameters, errors = (unpack_datasets(saved["datasets"]), saved["parameters"], saved["uncertainty"])
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
-    names = [dataset.name for dataset in datasets]
+    names = list(names_of(datasets))
     at_minimum = {entry["name"]: _spec(entry, "value") for entry in declared}
     layout = Layout(at_minimum, names)
     check_saved(saved, datasets, layout)

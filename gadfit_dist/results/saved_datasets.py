@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset, RuleColumn
+from ..problem.dataset_table import DatasetTable, pieces_of
 from ..problem.origin import Origin
 from ..problem.sources import AbsentColumn, HdfColumn, NpyColumn, ParquetColumn, RowNumbers, Source
 from .consistency import Document
@@ -67,9 +68,12 @@ def pack_datasets(datasets: Sequence[Dataset]) -> Document:
             "origin": dataset.origin and vars(dataset.origin),
             "sigma_x": pool.pack(dataset.sigma_x),
         }
-        for dataset in datasets
+        for dataset in pieces_of(datasets)
     ]
-    return {"entries": entries, "numbers": np.concatenate(pool.arrays)}
+    packed = {"entries": entries, "numbers": np.concatenate(pool.arrays)}
+    if isinstance(datasets, DatasetTable):
+        packed["table"] = {"starts": datasets.starts, "sigmas": datasets.sigmas, "names": list(datasets.names)}
+    return packed
 
 
 def _unpack_column(column: object, numbers: Floats) -> Any:
@@ -86,8 +90,17 @@ def _unpack_column(column: object, numbers: Floats) -> Any:
     return numbers[column["start"] : column["start"] + size].view(dtype).reshape(column["shape"])
 
 
-def unpack_datasets(saved: Document) -> list[Dataset]:
-    """Version 1 has no sigma_x and no origin."""
+def _as_table(whole: Dataset, table: Document) -> DatasetTable:
+    starts, sigmas, names = table["starts"], table["sigmas"], table["names"]
+    covers_the_points = starts[0] == 0 and starts[-1] == len(whole) and (np.diff(starts) > 0).all()
+    has_one_each = len(names) == len(starts) - 1 and (sigmas is None or len(sigmas) == len(names))
+    if not (covers_the_points and has_one_each):
+        raise InputError("its table of datasets does not match their points.")
+    return DatasetTable(whole, starts, sigmas, names)
+
+
+def unpack_datasets(saved: Document) -> Sequence[Dataset]:
+    """Version 1 has no sigma_x, no origin and no table."""
     datasets = []
     for entry in saved["entries"]:
         x, y, sigma = (_unpack_column(entry[role], saved["numbers"]) for role in ("x", "y", "sigma"))
@@ -95,4 +108,7 @@ def unpack_datasets(saved: Document) -> list[Dataset]:
         if entry.get("origin"):
             dataset.origin = Origin.from_saved(entry["origin"], len(dataset.x_rows))
         datasets.append(dataset)
+    if "table" in saved:
+        (whole,) = datasets
+        return _as_table(whole, saved["table"])
     return datasets

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..archive import FilePath, write_archive
+from ..problem.dataset_table import examples_of
 from .consistency import digest_of
 from .curves import Curves
 from .saved_datasets import pack_datasets
@@ -55,8 +56,9 @@ def _pack_noises(curves: Curves) -> list[dict[str, Any]] | None:
 
 def save(result: Summary, path: FilePath) -> None:
     curves, uncertainty = result._curves, result._uncertainty
-    is_lazy = any(dataset.is_lazy for dataset in result.datasets)
-    needs_residuals = curves.has_noise or any(dataset.sigma_x is not None for dataset in result.datasets)
+    examples = examples_of(result.datasets)
+    is_lazy = any(dataset.is_lazy for dataset in examples)
+    needs_residuals = curves.has_noise or any(dataset.sigma_x is not None for dataset in examples)
     covariance = None
     if result.linear_solver != "scalapack":  # else it is too large, and is computed again on request
         unit = uncertainty.unit
