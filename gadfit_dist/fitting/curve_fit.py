@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, Literal, NamedTuple, NotRequired, TypedDict, overload
 
@@ -16,7 +17,8 @@ from ..errors import EngineWarning, FitWarning, ModelError
 from ..problem.dataset import Dataset
 from ..problem.parameters import Param
 from .fitter import fit
-from .least_squares import least_squares
+from .least_squares import least_squares, solve_least_squares
+from .residuals import CurveResiduals
 from .scipy_arguments import Observations, Start, checked_method, checked_observations, checked_start
 
 Function = Callable[..., Any]
@@ -252,14 +254,17 @@ def _minimise(f: Function, data: Observations, start: Start, jac: Function | Non
         return weigh(matrix.T if given.get("col_deriv") else matrix)
 
     options["bounds"] = start.lower, start.upper
+    curve = CurveResiduals(residuals, signal=float(np.sum(np.square(weigh(data.y)))))
     with warnings.catch_warnings():
         if not isinstance(data.x, np.ndarray) or callable(given.get("loss")):
             warnings.simplefilter("ignore", EngineWarning)  # an object of the user's was never going to be traced
         if robust is not None:
-            return _by_robust_loss(residuals, robust, given.get("f_scale", 1.0), start, options)
+            return _by_robust_loss(residuals, robust, given.get("f_scale", 1.0), start, options, curve)
         if jac is None:
-            return _by_least_squares(residuals, start, options)
-        return _by_least_squares(_remembering(residuals), start, {**options, "jac": _remembering(jacobian)})
+            return _by_least_squares(residuals, start, options, curve)
+        remembered = _remembering(residuals)
+        options["jac"] = _remembering(jacobian)
+        return _by_least_squares(remembered, start, options, replace(curve, plain=remembered))
 
 
 def _weighing(sigma: Floats | None) -> Function:
@@ -334,9 +339,11 @@ def _by_fit(f: Function, dataset: Dataset, start: Start, options: dict[str, Any]
     )
 
 
-def _by_least_squares(residuals: Function, start: Start, options: dict[str, Any]) -> _Minimum:
+def _by_least_squares(residuals: Function, start: Start, options: dict[str, Any], curve: CurveResiduals) -> _Minimum:
+    arguments = dict(options)
+    settings = {"max_iter": arguments.pop("max_iter")} if "max_iter" in arguments else {}
     try:
-        result = least_squares(residuals, start.values, **options)
+        result = solve_least_squares(residuals, start.values, options=settings, curve=curve, **arguments)
     except ModelError as error:
         if not str(error).startswith("At the start values"):
             raise
@@ -355,7 +362,7 @@ def _by_least_squares(residuals: Function, start: Start, options: dict[str, Any]
 
 
 def _by_robust_loss(
-    residuals: Function, loss: _RobustLoss, scale: float, start: Start, options: dict[str, Any]
+    residuals: Function, loss: _RobustLoss, scale: float, start: Start, options: dict[str, Any], curve: CurveResiduals
 ) -> _Minimum:
     """Each residual is shrunk until its square is its cost."""
 
@@ -365,7 +372,7 @@ def _by_robust_loss(
         z = (plain / scale) ** 2
         return plain * np.sqrt(np.where(z > _QUADRATIC_BELOW, loss.rho(z) / z, 1))
 
-    found = _by_least_squares(shrunk, start, options)
+    found = _by_least_squares(shrunk, start, options, curve)
     plain = np.ravel(residuals(found.values))
     # SciPy's covariance weighs each row by the loss's curvature, or by next to nothing where that is negative.
     weights = np.maximum(loss.curvature((plain / scale) ** 2), EPSILON)

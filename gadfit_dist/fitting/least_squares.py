@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, Unpack
@@ -26,7 +26,7 @@ from ..solvers.state import Iteration, Verdict
 from ..solvers.trust_region import TrustRegion
 from .options import SOLVER_HELP, SolverOptions, lists_options
 from .progress import FitState, Log
-from .residuals import Jacobian, Residuals, Supplied, WithVector
+from .residuals import CurveResiduals, Jacobian, Residuals, Supplied, WithVector
 from .vector_inputs import Bounds, start_and_bounds
 
 MOST_WITH_ERRORS = 500  # parameters; for more, printing a result does not form their covariance
@@ -185,6 +185,41 @@ def least_squares(
     >>> gd.least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1.0]).x.round(6)
     array([1., 1.])
     """
+    return solve_least_squares(
+        fun,
+        x0,
+        weights=weights,
+        bounds=bounds,
+        jac=jac,
+        jvp=jvp,
+        vjp=vjp,
+        fvv=fvv,
+        derivatives=derivatives,
+        absolute_sigma=absolute_sigma,
+        callback=callback,
+        verbose=verbose,
+        options=options,
+    )
+
+
+def solve_least_squares(
+    fun: OfVector,
+    x0: ArrayLike,
+    *,
+    options: Mapping[str, object],
+    curve: CurveResiduals | None = None,
+    weights: ArrayLike | None = None,
+    bounds: Bounds = None,
+    jac: Jacobian | None = None,
+    jvp: WithVector | None = None,
+    vjp: WithVector | None = None,
+    fvv: WithVector | None = None,
+    derivatives: str = "exact",
+    absolute_sigma: bool | None = None,
+    callback: Callable[[FitState], object] | None = None,
+    verbose: int | Collection[str] = 0,
+) -> LeastSquaresResult:
+    """`least_squares`. For the residuals of a `curve`, it solves for linear parameters as `gd.fit` does."""
     started = time.perf_counter()
     log = Log(verbose)
     settings = Settings.from_options(options, _OWN_OPTIONS)
@@ -200,7 +235,11 @@ def least_squares(
 
     def solve(function: VectorFunction) -> LeastSquaresResult:
         objective = Residuals(function, _roots_of_weights(weights, len(function.value(x))), fvv, settings)
-        solver = TrustRegion(objective, x, settings, scale_floor=floor)
+        linear = None
+        if curve is not None:
+            objective.signal = curve.signal
+            linear = curve.linear_parameters(x, function)
+        solver = TrustRegion(objective, x, settings, scale_floor=floor, linear=linear)
         verdict = _iterate(solver, log, callback, started)
         state = solver.state
         return LeastSquaresResult(

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Flags, Floats
-from ..engines.vectors import Map, OfVector, VectorFunction
+from ..engines.vectors import Map, OfVector, VectorFunction, as_real_values
 from ..errors import InputError, ModelError
 from ..linalg.dense import GramSystem, RootSystem, triangle_of
 from ..linalg.matrix_free import MatrixFreeSystem
 from ..linalg.system import System
+from ..solvers.linear_probe import probe_linear, probe_strides
 from ..solvers.objective import Objective, Point
+from ..solvers.projection import Linear, LinearParameters
 from ..solvers.settings import Settings
 from ..solvers.whiteness import look_like_noise
 
@@ -56,7 +59,33 @@ class Supplied(VectorFunction):
         return lambda v: np.ravel(jvp(x, v)), lambda u: np.ravel(vjp(x, u))
 
 
+@dataclass(frozen=True)
+class CurveResiduals:
+    """What is known of residuals that are a model less some data, so that its linear parameters can be solved for."""
+
+    plain: OfVector  # the weighted residuals, before any robust loss
+    signal: float  # the sum of squares of the weighted data
+
+    def linear_parameters(self, start: Floats, function: VectorFunction) -> LinearParameters:
+        def plain_or_nan(x: Floats) -> Floats:
+            try:
+                return as_real_values(self.plain(x))
+            except (ModelError, ArithmeticError, ValueError):  # a linear model is defined wherever its start is
+                return np.array(np.nan)
+
+        @cache
+        def find() -> Linear:
+            strides = probe_strides(start, function.lower, function.upper)
+            one_by_one = np.arange(len(start))[:, None]
+            is_linear = probe_linear(plain_or_nan, start, strides, one_by_one, function.accuracy)
+            return Linear(is_linear, amplitudes=is_linear)
+
+        return LinearParameters(find)
+
+
 class Residuals(Objective):
+    signal = 0.0  # as a `Point` has it; zero if it is not known
+
     def __init__(self, function: VectorFunction, roots: Floats, second: WithVector | None, settings: Settings) -> None:
         """`roots` are the square roots of the weights, one for each residual."""
         self._function = function
@@ -116,7 +145,11 @@ class Residuals(Objective):
         residuals = values * self._roots if len(values) == self._count else np.full(self._count, np.nan)
         cost = float(residuals @ residuals)
         return Point(
-            x, cost if math.isfinite(cost) else math.nan, 0.0, lambda: self._linearise(x, residuals, form), residuals
+            x,
+            cost if math.isfinite(cost) else math.nan,
+            self.signal,
+            lambda: self._linearise(x, residuals, form),
+            residuals,
         )
 
     def curvature(self, point: Point, direction: Floats) -> Floats:

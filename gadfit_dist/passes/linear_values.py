@@ -14,13 +14,11 @@ from ..engines.compiled import CompiledEngine
 from ..engines.linearity import linear_inputs
 from ..engines.model import Call, Signature
 from ..errors import InputError, ModelError
+from ..solvers.linear_probe import probe_linear, probe_strides
 from ..solvers.projection import Linear
 from .pointwise import chunks_at, model_values
 from .problem import Problem, Term
 
-_STRIDE = 0.2  # of a value's size, for a probe: enough to show a bend, and not so much as to leave the model's range
-_LARGEST_BEND = 1e-7  # the second difference over the first, for a parameter to count as linear
-_ERROR_MARGIN = 100  # times the model's accuracy: what a second difference may show of its errors
 _LAZY_SAMPLE = 1000  # rows
 _LARGEST_PROBED_ARRAY = 12  # elements that are probed one by one; a longer array is linear as a whole or not at all
 
@@ -86,17 +84,8 @@ def _candidates(term: Term, is_free: Flags, lacks_start: Flags) -> list[Indices]
     return sorted(candidates, key=lambda uniforms: not lacks_start[uniforms].any())
 
 
-def _strides(problem: Problem, places: Indices) -> Floats:
-    """Towards the side with more room. They differ from each other, so that no two bends cancel."""
-    start = problem.start[places]
-    above = problem.upper[places] - start
-    below = start - problem.lower[places]
-    sizes = np.minimum(_STRIDE * np.where(start == 0, 1, abs(start)), np.maximum(above, below) / 2)
-    return np.where(above >= below, sizes, -sizes) * np.linspace(1, 0.5, len(places))
-
-
 def _from_probes(problem: Problem, term: Term, is_free: Flags, lacks_start: Flags) -> Flags:
-    """Add each candidate to those found so far, if the first dataset's model is still straight along them all."""
+    """On the first dataset."""
     number = int(term.numbers[0])
     dataset = problem.datasets[number]
     if dataset.is_lazy and not lacks_start.any():
@@ -104,27 +93,15 @@ def _from_probes(problem: Problem, term: Term, is_free: Flags, lacks_start: Flag
     x = np.squeeze(dataset.sample_x(_LAZY_SAMPLE)) if dataset.is_lazy else dataset.x
     chunks = chunks_at(problem, number, x)
     places = term.uniform_places(0)
-    strides = _strides(problem, places)
+    start = problem.start[places]
+    strides = probe_strides(start, problem.lower[places], problem.upper[places])
 
-    def model_at(steps: int, moved: Flags) -> Floats:
+    def model_at(uniforms: Floats) -> Floats:
         values = problem.start.copy()
-        values[places] += steps * strides * moved
+        values[places] = uniforms
         try:
             return model_values(chunks, values)
         except (ModelError, ArithmeticError, ValueError):  # a linear model is defined wherever its start is
             return np.array(np.nan)
 
-    is_linear = np.zeros(len(places), dtype=bool)
-    first = last = model_at(0, is_linear)
-    for uniforms in _candidates(term, is_free, lacks_start):
-        moved = is_linear.copy()
-        moved[uniforms] = True
-        second, third = model_at(1, moved), model_at(2, moved)
-        with np.errstate(all="ignore"):
-            error = _ERROR_MARGIN * term.choice.engine.accuracy * np.max(abs(third) + abs(first))
-            effect = np.max(abs(third - last))
-            is_straight = np.max(abs(third - 2 * second + first)) <= _LARGEST_BEND * effect + error
-        if is_straight and effect > _ERROR_MARGIN * error:
-            is_linear = moved
-            last = third
-    return is_linear
+    return probe_linear(model_at, start, strides, _candidates(term, is_free, lacks_start), term.choice.engine.accuracy)

@@ -67,3 +67,45 @@ def test_further_starts_with_errors_in_x_solve_for_open_values(unit):
     result = gd.fit(decay, data, {"a": gd.Param(), "k": 0.4, "b": gd.Param()}, starts=[{"k": 0.1}, {"k": 2}])
     assert [cost for cost, _ in result.starts] == pytest.approx([result.chi2] * 3)
     assert result.evaluations["passes"] < 100
+
+
+def saturation(x, top, half):
+    return top * x / (half + x)
+
+
+def saturation_slopes(x, top, half):
+    return np.column_stack([x / (half + x), -top * x / (half + x) ** 2])
+
+
+@pytest.mark.parametrize("route", ["object", "jac", "robust"])
+def test_curve_fit_solves_for_linear_parameters_however_it_is_called(route):
+    x = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
+    y = np.random.default_rng(0).normal(saturation(x, 2e4, 0.06), 500)
+    model, xdata, options = {
+        "object": (lambda table, top, half: saturation(table["x"], top, half), {"x": x}, {}),
+        "jac": (saturation, x, {"jac": saturation_slopes}),
+        "robust": (saturation, x, {"method": "trf", "loss": "soft_l1", "f_scale": 1000}),
+    }[route]
+    expected, _ = optimize.curve_fit(model, xdata, y, [2e4, 0.06], **options)
+    assert gd.curve_fit(model, xdata, y, **options)[0] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("sigma", [None, [[0.1], [0.2], [0.3]], np.linspace(0.1, 0.2, len(X))])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_table_is_saved_and_loaded_as_one(tmp_path, monkeypatch, sigma, phase):
+    y = phase * np.random.default_rng(0).normal(decay(X, np.c_[[10, 20, 30]], 0.6, 2), 0.1)
+    y[1, 3] = np.nan
+    data = gd.datasets(X, y, sigma, names=["p", "q", "r"])
+    params = {"a": gd.Local(), "k": 0.5, "b": gd.Param()}
+    result = gd.fit(lambda x, a, k, b: phase * decay(x, a, k, b), data, params, nan_policy="omit")
+
+    asked = set()
+    make_row = type(data).__getitem__
+    monkeypatch.setattr(type(data), "__getitem__", lambda table, row: asked.add(row) or make_row(table, row))
+    result.save(tmp_path / "table.npz")
+    loaded = gd.load(tmp_path / "table.npz")
+    assert 2 not in asked
+
+    assert np.array_equal(loaded.datasets[1].y, np.delete(y[1], 3))
+    assert np.array_equal(loaded.residuals("r"), result.residuals("r"))
+    assert loaded.profile("k") == pytest.approx(result.profile("k"))
