@@ -14,7 +14,7 @@ from benchmarks.timing import fastest, one_core
 from benchmarks.workloads import WITHOUT_INTEGRALS, WORKLOADS
 from gadfit_dist.execution.threads import ThreadExecutor
 from gadfit_dist.passes.problem import Problem
-from gadfit_dist.passes.requests import NormalEquations
+from gadfit_dist.passes.requests import NormalBlock
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sincos": lambda z: np.sin(z) + np.cos(z)}
 CALLS_PER_NODE = {
@@ -31,7 +31,7 @@ CALLS_PER_NODE = {
 def one_pass(fit):
     """A function that computes values, derivatives and blocks at the start, with every integral at its own rtol."""
     problem = Problem(*fit)
-    return partial(ThreadExecutor(problem.chunks, 1).run, NormalEquations(problem.start, "gram"))
+    return partial(ThreadExecutor(problem.chunks, 1).run, NormalBlock(problem.start, "gram"))
 
 
 def seconds_per_call(function, points=10**6):

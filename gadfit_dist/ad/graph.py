@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 
-class Binding(NamedTuple):
+class Scoping(NamedTuple):
     """A binder's attribute. Its arguments are the variables, then the outer operands, then the bodies."""
 
     variables: int
@@ -98,11 +98,11 @@ def _free_variables(node: Node) -> frozenset[tuple[int, int]]:
 
 
 def is_binder(node: Node) -> bool:
-    return type(node.attr) is Binding
+    return type(node.attr) is Scoping
 
 
 def is_member(node: Node) -> bool:
-    return bool(node.args) and type(node.args[0].attr) is Binding
+    return bool(node.args) and type(node.args[0].attr) is Scoping
 
 
 def bound_variables(binder: Node) -> tuple[Node, ...]:
@@ -118,7 +118,7 @@ def bodies(binder: Node) -> tuple[Node, ...]:
 
 
 def bind(op: str, variables: Sequence[Node], outer: Sequence[Node], inner: Sequence[Node], *options: Any) -> Node:
-    return make(op, (*variables, *outer, *inner), Binding(len(variables), len(outer), options))
+    return make(op, (*variables, *outer, *inner), Scoping(len(variables), len(outer), options))
 
 
 def constant(value: float) -> Node:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .graph import Binding, Node, bound_variables, is_binder, is_member, make, postorder, rewrite
+from .graph import Node, Scoping, bound_variables, is_binder, is_member, make, postorder, rewrite
 from .operations import OPERATIONS
 from .tape import Tape
 
@@ -44,8 +44,10 @@ def _attribute(op: str, attr: Any) -> Any:
     if op in SAVED_FORMS:
         variables, outer, options = attr
         options = [b64decode(each["base64"]) if type(each) is dict else each for each in options]
-        return Binding(int(variables), int(outer), tuple(options))
-    return float.fromhex(attr) if op == "const" else tuple(attr) if isinstance(attr, list) else attr
+        return Scoping(int(variables), int(outer), tuple(options))
+    if op == "const":
+        return float.fromhex(attr)
+    return tuple(attr) if isinstance(attr, list) else attr
 
 
 def _is_sound(node: Node) -> bool:

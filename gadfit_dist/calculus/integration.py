@@ -19,7 +19,7 @@ from ..integrals.kronrod import RULES
 from ..tracing.rebinding import FOR_TRACERS
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import is_complex
-from .plain_integrals import Statement, of_numbers
+from .plain_integrals import StatedIntegral, of_numbers
 
 Integrand = Callable[[Any], Any]
 
@@ -108,12 +108,12 @@ def integrate(
     if (weight is None) != (wvar is None):
         raise InputError("weight and wvar go together: weight names the factor, and wvar is its frequency or pole.")
     if weight is None:
-        return _of_complex(Statement(f, lower, upper, tuple(points), settings))
+        return _of_complex(StatedIntegral(f, lower, upper, tuple(points), settings))
     require_choice("weight", weight, ("cauchy", *_WAVES))
     if weight == "cauchy":
-        return _principal_value(Statement(f, lower, upper, tuple(points), settings), wvar)
+        return _principal_value(StatedIntegral(f, lower, upper, tuple(points), settings), wvar)
     wave = _WAVES[weight]
-    return _of_complex(Statement(lambda t: f(t) * wave(wvar * t), lower, upper, tuple(points), settings, wvar))
+    return _of_complex(StatedIntegral(lambda t: f(t) * wave(wvar * t), lower, upper, tuple(points), settings, wvar))
 
 
 @takes_duals()
@@ -158,7 +158,7 @@ def integrate2d(
     return integrate(over_second, *first, rtol, atol, rule, max_panels=max_panels)
 
 
-def _principal_value(stated: Statement, pole: Any) -> Any:
+def _principal_value(stated: StatedIntegral, pole: Any) -> Any:
     """Around the pole the two sides are folded onto each other, so that its infinities cancel before they are summed.
 
     The fold alone would be nothing but rounding for an integrand that is even about the pole. So the mean of f around
@@ -181,12 +181,12 @@ def _principal_value(stated: Statement, pole: Any) -> Any:
         return f(t) * np.where(abs(t - pole) < reach, -1 / radius, 1 / (t - pole))
 
     settings = stated.settings._replace(atol=stated.settings.atol / 2)
-    near = Statement(folded, 0.0, reach, tuple(abs(point - pole) for point in stated.points), settings)
-    far = Statement(rest, lower, upper, stated.points, settings, cuts=(pole - reach, pole + reach))
+    near = StatedIntegral(folded, 0.0, reach, tuple(abs(point - pole) for point in stated.points), settings)
+    far = StatedIntegral(rest, lower, upper, stated.points, settings, cuts=(pole - reach, pole + reach))
     return direction * _of_complex(near) + _of_complex(far)
 
 
-def _of_complex(stated: Statement) -> Any:
+def _of_complex(stated: StatedIntegral) -> Any:
     """The integral of the real part, and of the imaginary part if the integrand turns out to have one."""
     has_been_complex = False
 
@@ -204,7 +204,7 @@ def _of_complex(stated: Statement) -> Any:
     return real + 1j * _of_real(stated._replace(f=lambda t: np.imag(stated.f(t))))
 
 
-def _of_real(stated: Statement) -> Any:
+def _of_real(stated: StatedIntegral) -> Any:
     if is_tracing():
         return stated.traced().result
     places = [stated.lower, stated.upper, *stated.points]

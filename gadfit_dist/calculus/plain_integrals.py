@@ -44,7 +44,7 @@ class Traced(NamedTuple):
     bounds: tuple[Tracer, Tracer]
 
 
-class Statement(NamedTuple):
+class StatedIntegral(NamedTuple):
     """A call of `gd.integrate`."""
 
     f: Callable[[Any], Any]
@@ -65,7 +65,7 @@ class Statement(NamedTuple):
         return Traced(result, variable, integrand, (as_tracer(self.lower), as_tracer(self.upper)))
 
 
-def _trace(stated: Statement) -> tuple[Traced, Scope] | None:
+def _trace(stated: StatedIntegral) -> tuple[Traced, Scope] | None:
     """Plain arrays are first taken as one value per integral, which compiles one kernel for them all; and failing
     that (the integrand indexes one, say) as constants."""
     for over_arrays in (True, False):
@@ -84,7 +84,7 @@ def _trace(stated: Statement) -> tuple[Traced, Scope] | None:
     return None
 
 
-def _positions(stated: Statement, fractions: Any) -> Floats:
+def _positions(stated: StatedIntegral, fractions: Any) -> Floats:
     """Somewhere inside the range."""
     lower, upper = np.asarray(stated.lower, dtype=float), np.asarray(stated.upper, dtype=float)
     with np.errstate(all="ignore"):
@@ -94,7 +94,7 @@ def _positions(stated: Statement, fractions: Any) -> Floats:
         return np.asarray(np.where(np.isfinite(upper - lower), lower + (upper - lower) * fractions, on_infinite))
 
 
-def _agrees(stated: Statement, positions: Floats, compiled: Floats, rtol: float) -> bool:
+def _agrees(stated: StatedIntegral, positions: Floats, compiled: Floats, rtol: float) -> bool:
     """Whether the kernel's integrand is the user's. One that cannot be called on these numbers passes."""
     try:
         with np.errstate(all="ignore"):
@@ -108,7 +108,7 @@ def _agrees(stated: Statement, positions: Floats, compiled: Floats, rtol: float)
     return bool((abs(plain[is_finite] - compiled[is_finite]) <= allowed + np.finfo(float).tiny).all())
 
 
-def _compiled(stated: Statement, traced: Traced, scope: Scope) -> tuple[Floats, Floats] | None:
+def _compiled(stated: StatedIntegral, traced: Traced, scope: Scope) -> tuple[Floats, Floats] | None:
     """The values and their shortfalls; None if the compiled integrand is not the function's."""
     nodes = np.array(traced.result.nodes, dtype=object)
     outputs, inputs = [*nodes.flat, *map(shortfall, nodes.flat)], scope.arrays()
@@ -132,7 +132,7 @@ def _compiled(stated: Statement, traced: Traced, scope: Scope) -> tuple[Floats, 
     return values[0], shortfalls[0]
 
 
-def _range_from_graph(stated: Statement, traced: Traced, scope: Scope) -> Range | None:
+def _range_from_graph(stated: StatedIntegral, traced: Traced, scope: Scope) -> Range | None:
     """With a cut at each place and feature that the graph shows; None if some have no closed form."""
     body, (lower, upper) = traced.integrand.nodes, (bound.nodes for bound in traced.bounds)
     if not all(isinstance(node, Node) for node in (body, lower, upper)):
@@ -148,14 +148,14 @@ def _range_from_graph(stated: Statement, traced: Traced, scope: Scope) -> Range 
     return plain._replace(points=[*plain.points, *points], features=[(place, width) for place, width in features])
 
 
-def _plain_range(stated: Statement) -> Range:
+def _plain_range(stated: StatedIntegral) -> Range:
     lower, upper, *points = (
         np.asarray(place, dtype=float) for place in (stated.lower, stated.upper, *stated.points, *stated.cuts)
     )
     return Range(lower, upper, points)
 
 
-def _call_directly(stated: Statement, span: Range, numbers: Numbers) -> Estimate:
+def _call_directly(stated: StatedIntegral, span: Range, numbers: Numbers) -> Estimate:
     way = current_way()
 
     def integrands(t: Floats) -> Floats:
@@ -168,7 +168,7 @@ def _call_directly(stated: Statement, span: Range, numbers: Numbers) -> Estimate
         return integrate_in(numbers, integrands, shape, span, stated.settings._replace(is_opaque=int(not way.is_hasty)))
 
 
-def _faded_directly(stated: Statement, span: Range, periods: float) -> Estimate:
+def _faded_directly(stated: StatedIntegral, span: Range, periods: float) -> Estimate:
     """As `integrals.oscillation` does in the graph, with the window this many periods out."""
     frequency = abs(np.asarray(stated.frequency, dtype=float))
     half_length = math.sqrt(WINDOW_DEPTH)
@@ -189,7 +189,7 @@ def _faded_directly(stated: Statement, span: Range, periods: float) -> Estimate:
     )
 
 
-def _directly(stated: Statement, span: Range, numbers: Numbers = DOUBLES) -> Any:
+def _directly(stated: StatedIntegral, span: Range, numbers: Numbers = DOUBLES) -> Any:
     is_infinite = np.isinf(span.lower).any() or np.isinf(span.upper).any()
     if stated.frequency is None or not is_infinite or numbers is SKETCH:
         estimate = _call_directly(stated, span, numbers)
@@ -219,7 +219,7 @@ def _not_finite(values: Floats, bad_nodes: Any) -> IntegrationError:
     )
 
 
-def _by_fixed_rule(stated: Statement, way: Way) -> Floats | None:
+def _by_fixed_rule(stated: StatedIntegral, way: Way) -> Floats | None:
     if stated.frequency is not None or stated.points or stated.cuts:
         return None
     span = _plain_range(stated)
@@ -231,7 +231,7 @@ def _by_fixed_rule(stated: Statement, way: Way) -> Floats | None:
         return fixed_integral(call, span.lower, span.upper, shape, way.fixed_nodes)
 
 
-def _as_a_check(stated: Statement, way: Way) -> Any:
+def _as_a_check(stated: StatedIntegral, way: Way) -> Any:
     if way.fixed_nodes and (values := _by_fixed_rule(stated, way)) is not None:
         return values[()]
     settings = stated.settings
@@ -249,7 +249,7 @@ def _as_a_check(stated: Statement, way: Way) -> Any:
     return _directly(stated, span)
 
 
-def of_numbers(stated: Statement) -> Any:
+def of_numbers(stated: StatedIntegral) -> Any:
     way = current_way()
     if way.is_sketched:
         return _directly(stated, _plain_range(stated), SKETCH)

@@ -26,7 +26,7 @@ class Findings:
 
 
 @dataclass
-class Run:
+class DualRun:
     """Each direction of the slopes belongs to one parameter, whose value and bounds guide any differences."""
 
     origin: Floats
@@ -50,13 +50,13 @@ class Run:
 
 
 class _Local(threading.local):
-    run: Run | None = None
+    run: DualRun | None = None
 
 
 _local = _Local()
 
 
-def current_run() -> Run | None:
+def current_run() -> DualRun | None:
     return _local.run
 
 

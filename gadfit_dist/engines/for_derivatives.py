@@ -205,7 +205,7 @@ def jacobian_at(f: Function, call: Through, x: Value, mode: str, is_gradient: bo
     return _as_gradient(jacobian, at) if is_gradient else jacobian
 
 
-class Product(NamedTuple):
+class DerivativeProduct(NamedTuple):
     """A derivative that takes a vector: on the tape, and as the Jacobian of another function at another point."""
 
     traced: Function
@@ -219,12 +219,12 @@ def _slope_along(g: Function, x: Floats, v: Floats, t: Value) -> Value:
     return product_at(JVP, g, lambda h, y: h(y), x + t * v, v)
 
 
-JVP = Product(traced_jvp, lambda g, x, v, t: g(x + t * v), is_at_x=False)
-VJP = Product(traced_vjp, lambda g, x, u, y: np.sum(u * gathered(g(y))), is_at_x=True)
-SECOND_ALONG = Product(traced_second, _slope_along, is_at_x=False)
+JVP = DerivativeProduct(traced_jvp, lambda g, x, v, t: g(x + t * v), is_at_x=False)
+VJP = DerivativeProduct(traced_vjp, lambda g, x, u, y: np.sum(u * gathered(g(y))), is_at_x=True)
+SECOND_ALONG = DerivativeProduct(traced_second, _slope_along, is_at_x=False)
 
 
-def product_at(product: Product, f: Function, call: Through, x: Value, vector: Value) -> Value:
+def product_at(product: DerivativeProduct, f: Function, call: Through, x: Value, vector: Value) -> Value:
     traced = partial(product.traced, partial(call, FOR_TRACERS.rebind(f)))
     if not _is_on_doubles([x, vector]):
         return _on_tape_alone(traced, [x, vector])

@@ -10,7 +10,7 @@ import numpy as np
 from ..ad.differences import SLOPE_ACCURACY
 from ..arrays import Floats, Indices
 from ..duals.dual import Dual, Value, split
-from ..duals.run import Findings, Run
+from ..duals.run import DualRun, Findings
 from ..tracing.branches import Untraceable
 from .traits import ROUNDING, Traits
 
@@ -22,7 +22,7 @@ _MOST_DIRECTIONS = 64
 _KEPT_BYTES = 2**25
 _PART_OF_STEP = 1e-3
 
-OnDuals = Callable[[Dual, Run], Value]  # takes the parameters
+OnDuals = Callable[[Dual, DualRun], Value]  # takes the parameters
 
 
 @cache
@@ -34,7 +34,7 @@ def _keep_freed_memory() -> None:
     np.empty(_KEPT_BYTES // 2, dtype=np.uint8)
 
 
-def _run_once(function: OnDuals, x: Floats, columns: Indices, run: Run) -> tuple[Value, Value]:
+def _run_once(function: OnDuals, x: Floats, columns: Indices, run: DualRun) -> tuple[Value, Value]:
     seeds = np.zeros((len(columns), len(x)))
     seeds[np.arange(len(columns)), columns] = 1
     with run.entered():
@@ -53,7 +53,7 @@ def differentiate(
     blocks = []
     for start in range(0, len(columns) or 1, width):
         block = columns[start : start + width]
-        run = Run(x[block], lower[block], upper[block], findings)
+        run = DualRun(x[block], lower[block], upper[block], findings)
         value, slopes = _run_once(function, x, block, run)
         if np.isnan(slopes).any():
             run.is_careful = True

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..duals.dual import Dual, Value, as_constant, gathered, split
-from ..duals.run import Findings, Run
+from ..duals.run import DualRun, Findings
 from ..kernels.kernel import Cancel, Segments
 from ..tracing.branches import Untraceable
 from .base import per_segment
@@ -59,7 +59,7 @@ class InterpretedEngine(FiniteDifferenceEngine):
     def _copy(self) -> Model:
         return self._model.rebound(FOR_DUALS)
 
-    def _on_all(self, x: Floats, uniforms: Dual, run: Run) -> Value:
+    def _on_all(self, x: Floats, uniforms: Dual, run: DualRun) -> Value:
         result = gathered(self._copy.at(Dual(x.copy()), uniforms))
         if np.shape(result) == x.shape[-1:]:
             return result
@@ -69,7 +69,7 @@ class InterpretedEngine(FiniteDifferenceEngine):
             raise Untraceable("it returns one number for all points")
         return result + np.zeros(x.shape[-1])
 
-    def _in_lockstep(self, x: Floats, uniforms: Dual, run: Run) -> Value:
+    def _in_lockstep(self, x: Floats, uniforms: Dual, run: DualRun) -> Value:
         result = Dual(np.empty(x.shape[-1], dtype=complex if self._model.signature.is_complex else float))
         remaining = np.arange(x.shape[-1])
         while len(remaining):
@@ -79,11 +79,11 @@ class InterpretedEngine(FiniteDifferenceEngine):
             remaining = remaining[~run.in_step]
         return result
 
-    def _on_each(self, x: Floats, uniforms: Dual, run: Run) -> Value:
+    def _on_each(self, x: Floats, uniforms: Dual, run: DualRun) -> Value:
         points = [self._copy.at(as_constant(point.copy()), uniforms) for point in x.T]
         return gathered(points).reshape(len(points))
 
-    def _real(self, rows: Sequence[Floats], uniforms: Dual, run: Run) -> Value:
+    def _real(self, rows: Sequence[Floats], uniforms: Dual, run: DualRun) -> Value:
         call = {Manner.WHOLE: self._on_all, Manner.LOCKSTEP: self._in_lockstep, Manner.POINTS: self._on_each}
         value, slopes = split(call[self._manner](self._model.x_from(rows), uniforms, run))
         kind = complex if self._model.signature.is_complex else float

@@ -17,7 +17,7 @@ from ..ad.graph import ONE, Node
 from ..ad.modes import reverse
 from ..duals.dual import Dual, Value, aligned, as_constant, refuse, split, value_of, varies
 from ..duals.elementwise import times
-from ..duals.run import Run, current_run, paused
+from ..duals.run import DualRun, current_run, paused
 from ..equations.ode_solver import take_failure
 from ..errors import InputError, OdeError
 from ..integrals.shortfall import shortfall
@@ -66,7 +66,7 @@ def _with_derivatives(outputs: tuple[Node, ...], sources: tuple[Node, ...]) -> l
     return [node for output in outputs for node in (output, shortfall(output), *reverse({output: ONE}, sources))]
 
 
-def _note(run: Run, outputs: list[Node], scope: Scope) -> None:
+def _note(run: DualRun, outputs: list[Node], scope: Scope) -> None:
     traits = traits_of(outputs, scope)
     findings = run.findings
     findings.accuracy = max(findings.accuracy, accuracy_of(outputs)[0])
@@ -75,7 +75,7 @@ def _note(run: Run, outputs: list[Node], scope: Scope) -> None:
     findings.reference_accuracy = max(findings.reference_accuracy, traits.accuracy)
 
 
-def _evaluate(traced: _Traced, run: Run) -> Value:
+def _evaluate(traced: _Traced, run: DualRun) -> Value:
     inputs = traced.scope.arrays()
     sources = {node: split(source)[1] for node, source in inputs.items() if varies(source)}
     if len(sources) > _MOST_SOURCES:
@@ -102,7 +102,7 @@ def _evaluate(traced: _Traced, run: Run) -> Value:
     return Dual(value, slopes)
 
 
-def call_through_tape(call: Callable[[], Value], run: Run, is_input: IsInput | None = None) -> Value:
+def call_through_tape(call: Callable[[], Value], run: DualRun, is_input: IsInput | None = None) -> Value:
     """Arrays are first taken as one value per result; and failing that (one is indexed, say) as tables."""
     try:
         traced = _trace(call, is_input or (lambda array: True))

@@ -18,7 +18,7 @@ def _differ(a: Floats, b: Floats) -> NDArray[np.bool_]:
     return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
 
 
-class Workspace:
+class OdeWorkspace:
     """It holds the memory that the maps of a right-hand side work on, whether Python or CVODE calls them."""
 
     def __init__(self, right_side: RightSide) -> None:

@@ -19,7 +19,7 @@ from ..kernels.callbacks import raise_pending
 from ..kernels.kernel import NEVER, Cancel
 from ..kernels.machine import current_target
 from . import cvode
-from .ode_workspace import Workspace
+from .ode_workspace import OdeWorkspace
 from .right_side import RightSide
 from .stepping import DERIVATIVES, END, ORDER, ROUNDING, WORK, Frame, stepping_routines
 
@@ -65,7 +65,7 @@ class Conditions(NamedTuple):
     captured: Numbers
 
 
-class Failure(NamedTuple):
+class OdeFailure(NamedTuple):
     time: float
     reason: str
     may_be_tolerance: bool = False  # whether too fine an absolute tolerance could be the cause
@@ -74,7 +74,7 @@ class Failure(NamedTuple):
 class Sample(NamedTuple):
     states: Floats  # (times, states); NaN from a failure on
     peaks: list[float]  # the largest size of each state of the user's system on the way
-    failure: Failure | None
+    failure: OdeFailure | None
 
 
 class Trajectory:
@@ -84,7 +84,7 @@ class Trajectory:
         self.right_side = right_side
         terms = cvode.HIGHEST_ORDERS[right_side.options.method] + 1
         self.records = np.empty((_FIRST_RECORDS, DERIVATIVES + terms * right_side.state_count))
-        self._workspace = Workspace(right_side)
+        self._workspace = OdeWorkspace(right_side)
         self._state = self._workspace.state
         self._tolerances = np.ones(right_side.state_count)
         self._peaks = np.zeros(right_side.options.size)
@@ -94,7 +94,7 @@ class Trajectory:
         """Set it to a problem. It keeps nothing of any earlier one but its memory."""
         self._conditions = conditions
         self._direction = direction
-        self._failure: Failure | None = None
+        self._failure: OdeFailure | None = None
         self._instant_events = 0
         self.is_whole = True  # no records were dropped
         self._tolerances[:] = conditions.tolerances
@@ -207,7 +207,7 @@ class Trajectory:
         is_instant = position - self._restarted_at <= _INSTANT_IN_ROUNDINGS * max(EPSILON * abs(position), _FIRST_STEP)
         self._instant_events = self._instant_events + 1 if is_instant else 0
         if self._instant_events > _ENDLESS_EVENTS:
-            self._failure = Failure(
+            self._failure = OdeFailure(
                 self._time,
                 "a switch that depends on the state flips back and forth without end, since the rates on both of its "
                 "sides lead to it. Smooth that switch, for example with np.tanh",
@@ -230,12 +230,12 @@ class Trajectory:
         position = self._direction * self._time
         leap = _LEAP_IN_ROUNDINGS * EPSILON * abs(position)
         if frame.is_not_finite:
-            self._failure = Failure(self._time, "the rates are not finite there")
+            self._failure = OdeFailure(self._time, "the rates are not finite there")
         elif self._is_at_unseen_jump(position, leap):  # as in a right-hand side that cannot be traced
             frame.work += 1
             self._pass(min(position + leap, self._next_place))
         else:
-            self._failure = Failure(self._time, cvode.describe_failure(frame.flag), may_be_tolerance=True)
+            self._failure = OdeFailure(self._time, cvode.describe_failure(frame.flag), may_be_tolerance=True)
 
     # Steps.
 
@@ -278,7 +278,7 @@ class Trajectory:
             states[frame.found_count :] = np.nan
         return Sample(states, self._peaks.tolist(), failure)
 
-    def _answer(self, cancel: Cancel) -> Failure | None:
+    def _answer(self, cancel: Cancel) -> OdeFailure | None:
         frame = self._frame
         while not cancel.is_set():
             frame.record_limit = min(len(self.records), frame.record_count + _STEPS_BETWEEN_CHECKS)
@@ -290,7 +290,7 @@ class Trajectory:
                 before, end = self.records[frame.cursor - 1 : frame.cursor + 1, END].tolist()
                 is_creeping = end - before < _FIRST_STEP_IN_ROUNDINGS * EPSILON * abs(end)
                 reason = f"it took more than max_steps = {frame.max_steps:.0f} steps"
-                return Failure(self._direction * end, reason, may_be_tolerance=is_creeping)
+                return OdeFailure(self._direction * end, reason, may_be_tolerance=is_creeping)
             if self._failure:
                 return self._failure
             self._make_room()

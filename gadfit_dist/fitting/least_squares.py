@@ -26,7 +26,7 @@ from ..solvers.state import Iteration, Verdict
 from ..solvers.trust_region import TrustRegion
 from .options import SOLVER_HELP, SolverOptions, lists_options
 from .progress import FitState, Log
-from .residuals import CurveResiduals, Jacobian, Residuals, Supplied, WithVector
+from .residuals import CurveResiduals, Jacobian, Supplied, VectorObjective, WithVector
 from .vector_inputs import Bounds, start_and_bounds
 
 MOST_WITH_ERRORS = 500  # parameters; for more, printing a result does not form their covariance
@@ -58,7 +58,7 @@ class LeastSquaresResult:
     history: list[Iteration] = field(repr=False)
     at_bounds: list[int]
     _solver: TrustRegion = field(repr=False)
-    _objective: Residuals = field(repr=False)
+    _objective: VectorObjective = field(repr=False)
     _is_absolute: bool = field(repr=False)
 
     @property
@@ -234,7 +234,7 @@ def solve_least_squares(
     floor = None if settings.scale_floor is None else np.sqrt(np.broadcast_to(settings.scale_floor, x.shape))
 
     def solve(function: VectorFunction) -> LeastSquaresResult:
-        objective = Residuals(function, _roots_of_weights(weights, len(function.value(x))), fvv, settings)
+        objective = VectorObjective(function, _roots_of_weights(weights, len(function.value(x))), fvv, settings)
         linear = None
         if curve is not None:
             objective.signal = curve.signal

@@ -83,7 +83,7 @@ class CurveResiduals:
         return LinearParameters(find)
 
 
-class Residuals(Objective):
+class VectorObjective(Objective):
     signal = 0.0  # as a `Point` has it; zero if it is not known
 
     def __init__(self, function: VectorFunction, roots: Floats, second: WithVector | None, settings: Settings) -> None:

@@ -6,7 +6,7 @@ from ..ad.graph import Node, bound_variables, outer_operands
 from ..kernels.inline import as_number
 from ..kernels.ir import Value
 from ..kernels.maps import CALLS, PREFERS_SORTED_POINTS, MapWriter
-from .driver.job import OPERANDS, SLOPE_SHORTFALL, VALUE_SHORTFALL, Job
+from .driver.job import OPERANDS, SLOPE_SHORTFALL, VALUE_SHORTFALL, IntegralJob
 from .driver.refinement import driver_routine
 from .integral import VALUE, Interval, integrands_of
 
@@ -18,7 +18,7 @@ def _write_integrals(writer: MapWriter, domain: Node, count: Value) -> None:
     interval = Interval.of(domain)
     integrands, controlled = integrands_of(domain, members)
     integrand_map = MapWriter(unit, captured, bound_variables(domain), integrands).write()
-    job = Job(interval.settings, len(integrands), controlled, len(interval.points), len(captured))
+    job = IntegralJob(interval.settings, len(integrands), controlled, len(interval.points), len(captured))
     block = writer.memory + unit.reserve(job.offsets.end)
     header = f.table(job.header())
     routine = driver_routine(interval.settings.rule, unit.target)

@@ -16,8 +16,8 @@ from .numpy_panels import (
     Array,
     Integrands,
     Panels,
+    PanelSums,
     Range,
-    Sums,
     bad_nodes,
     extrapolate_deep_ends,
     first_panels,
@@ -44,7 +44,7 @@ class Demands(NamedTuple):
     epsilon: Array
 
 
-def _tolerances(totals: Sums, demands: Demands) -> Array:
+def _tolerances(totals: PanelSums, demands: Demands) -> Array:
     # A value that may be rough by some part of its size may have derivatives that are as rough.
     roughness = np.minimum(1, demands.atol / np.where(totals.size[0] == 0, np.inf, totals.size[0]))
     tolerances = np.maximum(demands.rtol * DERIVATIVE_SLACK, roughness) * totals.size
@@ -52,7 +52,7 @@ def _tolerances(totals: Sums, demands: Demands) -> Array:
     return np.maximum(tolerances, ROUNDING_FLOOR * demands.epsilon * totals.size)
 
 
-def _with_large_errors(sums: Sums, tolerances: Array, is_unmet: Array, counts: Array) -> Array:
+def _with_large_errors(sums: PanelSums, tolerances: Array, is_unmet: Array, counts: Array) -> Array:
     """The panels to split for the first integrand that has not met its tolerance."""
     first = is_unmet.argmax(axis=0)[None]
     errors = np.take_along_axis(sums.error, first[None], axis=1)[:, 0]
@@ -79,7 +79,9 @@ def _to_search(panels: Panels, span: Range, size: Array, counts: Array) -> Array
     return wanted
 
 
-def _split(integrands: Integrands, panels: Panels, sums: Sums, wanted: Array, rule: Rule) -> tuple[Panels, Sums]:
+def _split(
+    integrands: Integrands, panels: Panels, sums: PanelSums, wanted: Array, rule: Rule
+) -> tuple[Panels, PanelSums]:
     """Each wanted panel becomes its first half, and its second is appended. Where fewer are wanted, that is empty."""
     chosen = np.argsort(~wanted, axis=0, kind="stable")[: wanted.sum(axis=0).max()]
     is_split = np.take_along_axis(wanted, chosen, axis=0)
@@ -95,7 +97,7 @@ def _split(integrands: Integrands, panels: Panels, sums: Sums, wanted: Array, ru
         np.put_along_axis(column, chosen[:, None], np.where(is_split[:, None], new[: len(chosen)], old), axis=0)
     return (
         Panels(*(np.concatenate(pair) for pair in zip(panels, second, strict=True))),
-        Sums(*(np.concatenate([column, new[len(chosen) :]]) for column, new in zip(sums, measured, strict=True))),
+        PanelSums(*(np.concatenate([column, new[len(chosen) :]]) for column, new in zip(sums, measured, strict=True))),
     )
 
 
@@ -109,7 +111,7 @@ def integrate_arrays(integrands: Integrands, shape: tuple[int, ...], span: Range
     most = np.full(shape, demands.max_panels + len(panels.low))
     while True:
         extrapolate_deep_ends(panels, sums)
-        totals = Sums(*(column[:, : demands.controlled].sum(axis=0) for column in sums))
+        totals = PanelSums(*(column[:, : demands.controlled].sum(axis=0) for column in sums))
         tolerances = _tolerances(totals, demands)
         is_unmet = np.asarray(totals.error > tolerances, dtype=bool)
         counts = (panels.span != 0).sum(axis=0)

@@ -49,7 +49,7 @@ class Panels(NamedTuple):
         return self.is_at_dense_end & (self.high <= DEEPEST**2)
 
 
-class Sums(NamedTuple):
+class PanelSums(NamedTuple):
     """Each has the integrands along its second axis."""
 
     value: Array
@@ -80,7 +80,9 @@ def _edges(span: Range) -> list[Array]:
         for place, width in span.features:
             reach = width * (FIRST_RUNG * RUNG_RATIO**rung)
             is_needed = (reach > 0) & (reach < longest)
-            for side in ((-1, 1) if rung else (-1, 0, 1)) if np.any(is_needed) else ():
+            if not np.any(is_needed):
+                continue
+            for side in (-1, 1) if rung else (-1, 0, 1):
                 add(place + side * reach, is_needed)
         longest = _finite_hull(edges)
     add(0 * np.sign(low), ~np.asarray(_finite_hull(edges) >= 0))
@@ -104,7 +106,7 @@ def first_panels(span: Range, shape: tuple[int, ...], zero: Array) -> Panels:
     return Panels(zeros, zeros + 1, origin, np.where(end == far, zeros, length), np.asarray(is_tail, dtype=bool))
 
 
-def measure(integrands: Integrands, panels: Panels, rule: Rule) -> Sums:
+def measure(integrands: Integrands, panels: Panels, rule: Rule) -> PanelSums:
     low, high, origin, span, is_tail = panels
     u = (low + high) / 2 + (high - low) / 2 * rule.nodes.reshape(-1, *[1] * low.ndim)
     # Never at an edge of a stretch, nor at its very middle, where a jump or a pole often is.
@@ -123,10 +125,10 @@ def measure(integrands: Integrands, panels: Panels, rule: Rule) -> Sums:
     value, difference = samples @ rule.weights, abs(samples @ rule.differences)
     variation = abs(samples - value[..., None] / 2) @ rule.weights
     ratio = np.minimum(1, KRONROD_GAIN * difference / np.where(variation == 0, 1, variation))
-    return Sums(value, variation * ratio**1.5 + hidden, abs(value) + variation)
+    return PanelSums(value, variation * ratio**1.5 + hidden, abs(value) + variation)
 
 
-def bad_nodes(integrands: Integrands, panels: Panels, sums: Sums, rule: Rule) -> Array:
+def bad_nodes(integrands: Integrands, panels: Panels, sums: PanelSums, rule: Rule) -> Array:
     """For each integral, a node at which its first integrand is not finite; NaN if it has none."""
     first_bad = np.argmin(np.asarray(abs(sums.value[:, 0]) < np.inf, dtype=bool), axis=0)[None]
     low, high, origin, span, is_tail = (np.take_along_axis(column, first_bad, axis=0) for column in panels)
@@ -150,7 +152,7 @@ def halves(panels: Panels) -> tuple[Panels, Panels]:
     return panels._replace(high=cut), panels._replace(low=cut)
 
 
-def extrapolate_deep_ends(panels: Panels, sums: Sums) -> None:
+def extrapolate_deep_ends(panels: Panels, sums: PanelSums) -> None:
     """Replace the sums of each deep end by what follows from the panels that lead up to it."""
     is_deep = np.asarray(panels.is_deep_end, dtype=bool)
     for index in np.flatnonzero(is_deep.reshape(len(is_deep), -1).any(axis=1)):

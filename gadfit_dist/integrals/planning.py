@@ -38,7 +38,7 @@ _JUMP_SAFETY = 8  # the error of a panel with a jump in it can be several times 
 _HINTING = frozenset({"exp", "expm1", "div", "pow", "tanh", "cosh", "erf", "erfc", "expit", "arctan"})
 
 
-class Reading(NamedTuple):
+class Survey(NamedTuple):
     """All that an integrand's graph shows."""
 
     breaks: Breaks
@@ -57,7 +57,7 @@ def _holds_construct(node: Node, variable: Node) -> bool:
     return any(is_member(each) or each in OUTLINES for each in varying_nodes([node], variable))
 
 
-def read(whole: Interval) -> Reading:
+def read(whole: Interval) -> Survey:
     integrand, variable = whole.integrand, whole.variable
     features = smooth_features([integrand], variable, (whole.lower, whole.upper))
     tables = tables_in(integrand, variable)
@@ -90,10 +90,10 @@ def read(whole: Interval) -> Reading:
     needs_pieces = bool(places or searched or combs or marched or has_singular_end)
     breaks = Breaks(places, searched, vanishing, combs, marched)
     has_unplaced_switch = len(searched) < len(unplaced) or not all(table.has_closed_form for table in tables)
-    return Reading(breaks, features, shared, points, needs_pieces, has_unplaced_switch)
+    return Survey(breaks, features, shared, points, needs_pieces, has_unplaced_switch)
 
 
-def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
+def _with_settings_for(whole: Interval, reading: Survey) -> Interval:
     whole = whole._replace(points=list(dict.fromkeys([*whole.points, *reading.points])))
     if reading.is_complete:
         return whole
@@ -110,14 +110,14 @@ def _with_settings_for(whole: Interval, reading: Reading) -> Interval:
     return whole
 
 
-def _as_read(whole: Interval, reading: Reading) -> Node:
+def _as_read(whole: Interval, reading: Survey) -> Node:
     whole = _with_settings_for(whole._replace(features=[*whole.features, *reading.shared]), reading)
     if reading.needs_pieces:
         return integral_in_pieces(whole, reading.breaks)
     return smooth_integral(whole._replace(features=[*reading.features.placed, *whole.features]))
 
 
-def _faded_if_wavy(whole: Interval, reading: Reading, is_weighted: bool) -> Interval | None:
+def _faded_if_wavy(whole: Interval, reading: Survey, is_weighted: bool) -> Interval | None:
     is_all_placed = not (reading.breaks.searched or reading.features.hidden) and reading.is_complete
     if not (is_all_placed or is_weighted):
         return None

@@ -16,7 +16,7 @@ from ..errors import InputError, warn
 from ..problem.dataset import Dataset
 from ..signatures import lists_options
 from .opening import FileOptions, Purpose, Reading, open_tables
-from .selections import Maker, Selection, as_list, curve_name, is_column, is_list, with_own_x
+from .selections import CurveColumns, Maker, as_list, curve_name, is_column, is_list, with_own_x
 from .table import Column, Table, name_key
 
 Columns = Column | Sequence[Column]
@@ -75,7 +75,9 @@ class _Request:
         columns += [*_error_columns(self.sigma), *_error_columns(self.sigma_x), *self.constant_columns.values()]
         return [column for column in columns if isinstance(column, str)]
 
-    def maker(self, table: Table, selections: Sequence[Selection], path: FilePath, extra: Sequence[int] = ()) -> Maker:
+    def maker(
+        self, table: Table, selections: Sequence[CurveColumns], path: FilePath, extra: Sequence[int] = ()
+    ) -> Maker:
         """Reads what these curves need."""
         columns = dict.fromkeys(column for each in selections for column in (*each.x, each.y, *each.beside_y))
         content = table.read([*columns, *extra], None if self.label is None else table.find(self.label))
@@ -138,7 +140,7 @@ def read(
     (table,) = open_tables(Path(path), Reading.from_options(options), purpose)
     table.prepare()
     is_y_alone = x is None and y == 1 and table.width == 1
-    selection = Selection(
+    selection = CurveColumns(
         x=tuple(map(table.find, as_list(x))),
         y=0 if is_y_alone else table.find(y),
         imag=_find(table, imag),
@@ -150,7 +152,7 @@ def read(
     return maker.dataset(selection, Path(path).name if name is None else name, maker.rows(selection, is_wide=False))
 
 
-def _selections(table: Table, request: _Request, taken: Sequence[int]) -> list[Selection]:
+def _selections(table: Table, request: _Request, taken: Sequence[int]) -> list[CurveColumns]:
     """`taken` are the columns of the label and the constants."""
     is_long = request.label is not None
     if is_long and request.x == 0 and 0 in (*taken, table.index_column):
@@ -176,7 +178,7 @@ def _selections(table: Table, request: _Request, taken: Sequence[int]) -> list[S
     selections = []
     for number, y in enumerate(ys):
         own = {role: columns[number % len(columns)] for role, columns in beside.items() if columns}
-        selections.append(Selection(tuple(xs), y, **own))
+        selections.append(CurveColumns(tuple(xs), y, **own))
     if is_long or request.x != 0:
         return selections
     return with_own_x(table, selections, keeps_all=request.y is not None)

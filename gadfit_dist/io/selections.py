@@ -34,7 +34,7 @@ def as_list(columns: Any) -> list[Column]:
 
 
 @dataclass(frozen=True)
-class Selection:
+class CurveColumns:
     """The columns of one curve."""
 
     x: tuple[int, ...]  # none for the row number
@@ -48,7 +48,7 @@ class Selection:
         return [column for column in (*self.x, self.imag, self.sigma, self.sigma_x) if column is not None]
 
 
-def with_own_x(table: Table, selections: Sequence[Selection], keeps_all: bool) -> list[Selection]:
+def with_own_x(table: Table, selections: Sequence[CurveColumns], keeps_all: bool) -> list[CurveColumns]:
     """Where curves stand side by side, each with its own x, give each y the x on its left.
 
     They show by x's name, or by a sample's name over x, at even intervals. Unless `keeps_all`, those columns are then
@@ -69,7 +69,7 @@ def with_own_x(table: Table, selections: Sequence[Selection], keeps_all: bool) -
     return list(selections)
 
 
-def curve_name(table: Table, selection: Selection) -> str:
+def curve_name(table: Table, selection: CurveColumns) -> str:
     """A sample's name may stand over its x alone."""
     if table.headers and not table.headers[0][selection.y] and len(selection.x) == 1 and len(table.headers) > 1:
         return table.name(selection.x[0])
@@ -91,7 +91,7 @@ class Maker:
     def labels(self) -> Sequence[str]:
         return self._content.labels
 
-    def rows(self, selection: Selection, is_wide: bool) -> Indices | None:
+    def rows(self, selection: CurveColumns, is_wide: bool) -> Indices | None:
         return self._table.measured_rows(self._content, selection.y, selection.beside_y, is_wide)
 
     def _title(self, column: int | None) -> str:
@@ -119,7 +119,7 @@ class Maker:
         return rows - rows[0] if rows is not None and counts_gaps else np.arange(len(y))
 
     def dataset(
-        self, selection: Selection, name: str, rows: Indices | None, constants: dict[str, float] | None = None
+        self, selection: CurveColumns, name: str, rows: Indices | None, constants: dict[str, float] | None = None
     ) -> Dataset:
         y = self._values(selection.y, rows)
         x = [self._values(column, rows) for column in selection.x]

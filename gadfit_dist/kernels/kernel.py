@@ -20,9 +20,9 @@ from .callbacks import pending, raise_pending
 from .lowering import lower
 from .machine import LINE, NODE_COUNT, STRIDE, Routine, Target, compiler_lock, current_target
 from .maps import PREFERS_SORTED_POINTS, MapWriter, Unit
-from .sweep import Addresses, Counts, sweep_routine
+from .sweep import Addresses, SweepSizes, sweep_routine
 
-_pack_sweep = struct.Struct(f"{len(Addresses._fields) + len(Counts._fields)}q").pack
+_pack_sweep = struct.Struct(f"{len(Addresses._fields) + len(SweepSizes._fields)}q").pack
 _FOLDS = {"gram": gram_routine, "root": root_routine}
 _WORD = 8  # bytes
 
@@ -194,7 +194,7 @@ class Kernel:
             uniforms=start + _WORD * self._uniforms,
             result=_address(result),
         )
-        counts = Counts(
+        counts = SweepSizes(
             inputs=self._input_count,
             outputs=self._output_count,
             computed=max(self._computed_count, columns),

@@ -17,7 +17,7 @@ Word = TypeVar("Word", int, Value)  # a number in Python, or the value that comp
 
 
 class Addresses(NamedTuple, Generic[Word]):
-    """A sweep is described by these words, and then by its `Counts`."""
+    """A sweep is described by these words, and then by its `SweepSizes`."""
 
     map: Word
     fold: Word  # 0 to write the outputs out
@@ -34,7 +34,7 @@ class Addresses(NamedTuple, Generic[Word]):
     result: Word  # outputs x points; or the carried matrix, then the top rows and sums of each segment
 
 
-class Counts(NamedTuple, Generic[Word]):
+class SweepSizes(NamedTuple, Generic[Word]):
     inputs: Word
     outputs: Word
     computed: Word  # the outputs after these are always zero
@@ -59,7 +59,7 @@ class _SweepWriter:
         (addresses,) = self.f.parameters
         counts = addresses + len(Addresses._fields)
         self._at = Addresses(*((addresses + i).load(element=POINTER) for i in range(len(Addresses._fields))))
-        self._count = Counts(*((counts + i).load(element=INTEGER) for i in range(len(Counts._fields))))
+        self._count = SweepSizes(*((counts + i).load(element=INTEGER) for i in range(len(SweepSizes._fields))))
         self._stride = self._count.columns.round_up(BLOCK_COLUMNS)  # of the carried matrix
         self._top_words = self._count.own_columns * self._count.columns
         self._sums = self._count.outputs - self._count.columns

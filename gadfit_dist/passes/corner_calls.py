@@ -43,7 +43,7 @@ class Share(NamedTuple):
     column_of: Floats  # of each value; -1 if it is fixed
 
 
-class Recipe(NamedTuple):
+class Factoring(NamedTuple):
     """How a factor is made from the matrix."""
 
     number: int
@@ -86,14 +86,14 @@ def _kept(cache: dict[int, Result], number: int, make: Callable[[], Result]) -> 
     return cache[number]
 
 
-class Workspace(NamedTuple):
+class RankMeans(NamedTuple):
     """A rank's means for one call."""
 
     grid: Grid
     matrix: Callable[[], Floats]
     factors: dict[int, Cholesky]
 
-    def factor(self, recipe: Recipe) -> Cholesky:
+    def factor(self, recipe: Factoring) -> Cholesky:
         def make() -> Cholesky:
             return self.grid.cholesky(self.matrix(), recipe.damping, recipe.held, recipe.eliminated, recipe.norms)
 
@@ -102,33 +102,33 @@ class Workspace(NamedTuple):
 
 class CornerCall(ABC, Generic[Result]):
     @abstractmethod
-    def run(self, workspace: Workspace) -> Result: ...
+    def run(self, workspace: RankMeans) -> Result: ...
 
 
 @dataclass
 class Times(CornerCall[Floats]):
     vector: Floats
 
-    def run(self, workspace: Workspace) -> Floats:
+    def run(self, workspace: RankMeans) -> Floats:
         return workspace.grid.times(workspace.matrix(), self.vector)
 
 
 @dataclass
 class Solve(CornerCall[Solution]):
-    recipe: Recipe
+    recipe: Factoring
     right: Floats
 
-    def run(self, workspace: Workspace) -> Solution:
+    def run(self, workspace: RankMeans) -> Solution:
         factor = workspace.factor(self.recipe)
         return Solution(workspace.grid.solve(factor, self.right), factor.dropped, factor.smallest_pivot)
 
 
 @dataclass
 class Invert(CornerCall[tuple[Floats, Floats]]):
-    recipe: Recipe
+    recipe: Factoring
     combinations: Floats
 
-    def run(self, workspace: Workspace) -> tuple[Floats, Floats]:
+    def run(self, workspace: RankMeans) -> tuple[Floats, Floats]:
         factor = workspace.factor(self.recipe)
         workspace.factors.clear()  # it is about to be overwritten
         return workspace.grid.variances(factor, self.combinations)
@@ -148,7 +148,7 @@ def prepare(
         if "grid" not in kept:
             kept["grid"] = Grid(comm, *plan)
         matrix = partial(_kept, kept["matrices"], share.number, partial(kept["grid"].gram, rows))
-        return call.run(Workspace(kept["grid"], matrix, kept["factors"]))
+        return call.run(RankMeans(kept["grid"], matrix, kept["factors"]))
 
     return collective
 

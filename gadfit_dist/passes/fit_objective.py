@@ -26,7 +26,7 @@ from .fitted_noise import offset_of
 from .goodness import Goodness
 from .pointwise import sums_by_dataset
 from .problem import Problem
-from .requests import Curvature, Gradient, NormalEquations, OwnEquations, Product
+from .requests import Curvature, Gradient, NormalBlock, OwnEquations, Product
 
 CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, norms) -> a corner on the workers
 
@@ -148,7 +148,7 @@ class FitObjective(Objective):
         """One pass. Its system is put together only if the solver asks for it, which it does not for a failed step."""
         assembler, accuracy = self.problem.assembler, self.slope_accuracy
         if self.form in ("gram", "root"):
-            blocks = self._pass(NormalEquations(values, self.form))
+            blocks = self._pass(NormalBlock(values, self.form))
             assemble = assembler.gram if self.form == "gram" else assembler.root
             return [part.sums for part in blocks.parts], partial(assemble, blocks, self._method, accuracy)
         if self.form == "spread" and self._corners:

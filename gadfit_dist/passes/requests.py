@@ -34,7 +34,7 @@ def _sparse_block(chunk: Chunk, values: Floats, cancel: Cancel, product_rows: in
 
 
 @dataclass
-class NormalEquations(Request[Block]):
+class NormalBlock(Request[Block]):
     """[J r]^T [J r] if the form is "gram", or a triangular root of it if it is "root"."""
 
     form: str

@@ -18,7 +18,7 @@ from ..execution.cluster import DaskExecutor
 from ..execution.roster import Lost
 from ..linalg.scalapack_library import INSTALL, library
 from ..linalg.system import Border, Factor
-from .corner_calls import CornerCall, GridPlan, Invert, Recipe, Result, Share, Solve, Times, prepare, prepare_closing
+from .corner_calls import CornerCall, Factoring, GridPlan, Invert, Result, Share, Solve, Times, prepare, prepare_closing
 from .problem import Problem
 from .requests import Gradient
 
@@ -146,7 +146,7 @@ class _Corner(Border):
         rows = np.empty((0, size + 1)) if rows is None else rows
         eliminated = np.ascontiguousarray(rows[:, :size])
         residual = rows[:, size]
-        recipe = Recipe(
+        recipe = Factoring(
             number=next(self._corners.numbers),
             damping=np.zeros(size) if damping is None else damping,
             held=np.zeros(size, dtype=bool) if held is None else held,
@@ -157,7 +157,7 @@ class _Corner(Border):
 
 
 class _CornerFactor(Factor):
-    def __init__(self, corner: _Corner, recipe: Recipe, right: Floats) -> None:
+    def __init__(self, corner: _Corner, recipe: Factoring, right: Floats) -> None:
         self._corner = corner
         self._recipe = recipe
         self.step, self.dropped, self.smallest_pivot = corner.ask(Solve(recipe, right))

@@ -22,7 +22,7 @@ class Weighed(NamedTuple):
     sums: list[Numbers]
 
 
-class Shape(NamedTuple):
+class LossShape(NamedTuple):
     """A robust loss at z, the squared residual in units of the threshold."""
 
     rho: Numbers
@@ -51,26 +51,26 @@ def _poisson(model: Numbers, y: Numbers, sigma: Numbers, threshold: Numbers) -> 
     return Weighed((model - y) * scale, scale, [deviance, y])
 
 
-def _huber(z: Numbers) -> Shape:
+def _huber(z: Numbers) -> LossShape:
     is_far = z > 1
-    return Shape(
+    return LossShape(
         rho=np.where(is_far, 2 * np.sqrt(z) - 1, z),
         weight=np.where(is_far, 1 / np.sqrt(z), 1.0),
         curvature=np.where(is_far, 0.0, 1.0),
     )
 
 
-def _cauchy(z: Numbers) -> Shape:
+def _cauchy(z: Numbers) -> LossShape:
     weight = 1 / (1 + z)
-    return Shape(rho=np.log1p(z), weight=weight, curvature=(1 - z) * weight * weight)
+    return LossShape(rho=np.log1p(z), weight=weight, curvature=(1 - z) * weight * weight)
 
 
-def _soft_l1(z: Numbers) -> Shape:
+def _soft_l1(z: Numbers) -> LossShape:
     root = np.sqrt(1 + z)
-    return Shape(rho=2 * z / (root + 1), weight=1 / root, curvature=1 / (root * root * root))
+    return LossShape(rho=2 * z / (root + 1), weight=1 / root, curvature=1 / (root * root * root))
 
 
-def _reweighted(shape_at: Callable[[Numbers], Shape]) -> Loss:
+def _reweighted(shape_at: Callable[[Numbers], LossShape]) -> Loss:
     """Reweighted least squares for the cost c^2 rho((r / c)^2), where c is the threshold."""
 
     def weigh(model: Numbers, y: Numbers, sigma: Numbers, threshold: Numbers) -> Weighed:

@@ -16,7 +16,7 @@ from ..solvers.settings import Settings
 from ..solvers.standard_errors import find_errors
 from ..solvers.trust_region import TrustRegion
 from .levels import ONE_SIGMA
-from .redraws import Counts, Pairs, Parametric, Redraw, Residuals
+from .redraws import Pairs, Parametric, PoissonRedraw, Redraw, ResidualRedraw
 from .samples import central_interval, deviations, samples_by_name
 from .spreading import run_jobs
 from .summary import Summary, Value
@@ -92,8 +92,8 @@ def _choose_redraw(result: Summary, problem: Problem, method: str) -> Redraw:
             raise InputError("method='pairs' needs points that are independent of each other. Use method='residuals'.")
         return Pairs(result)
     if result.loss == "poisson":
-        return Counts(result)
-    return Residuals(result) if method == "residuals" else Parametric(result)
+        return PoissonRedraw(result)
+    return ResidualRedraw(result) if method == "residuals" else Parametric(result)
 
 
 def bootstrap(result: Summary, count: int, method: str, seed: int, client: Client | None) -> Bootstrap:

@@ -169,7 +169,8 @@ def draw_curve(result: Summary, number: int, top: Axes, bottom: Axes, style: Sty
             label = None if part.suffix else f"{_BAND_LEVEL:.0%} band"
             top.fill_between(model.x, low, high, color=part.fit_colour, alpha=0.25, lw=0, label=label)
         if model.start is not None:
-            line = ("--" if part.of is np.real else ":") if joins else "+"
+            dashes = "--" if part.of is np.real else ":"
+            line = dashes if joins else "+"
             top.plot(model.x, part.of(model.start), line, color=GREEN, zorder=4, label=f"start{part.suffix}")
         bottom.plot(x, part.of(residuals), "o", ms=size, color=colour, alpha=0.75)
     bottom.axhline(0, color=RED, lw=0.8)

@@ -74,7 +74,7 @@ def _centred(residuals: Curve) -> Curve:
     return np.asarray(centred * (np.linalg.norm(residuals) / np.linalg.norm(centred)))
 
 
-class Residuals(_AroundTheFit):
+class ResidualRedraw(_AroundTheFit):
     """A residual of leverage h has only 1 - h of the noise's variance, so it is widened by that.
 
     A long dataset draws from its own residuals, and a short one from those of all datasets.
@@ -105,7 +105,7 @@ class Residuals(_AroundTheFit):
         return generator.choice(self._pool, dataset.real_points).view(self._fitted[number].dtype)
 
 
-class Counts(Redraw):
+class PoissonRedraw(Redraw):
     """Poisson counts about the fitted means."""
 
     def __init__(self, result: Summary) -> None:

@@ -18,7 +18,7 @@ from ..engines.vectors import VectorFunction
 from ..linalg.matrix_free import conjugate_gradients
 from .bounds import Box
 from .local_model import ROUNDING
-from .scalar_descent import METHODS, Round, ScalarFunction, finite
+from .scalar_descent import METHODS, Descent, ScalarFunction, finite
 from .state import Verdict
 
 __all__ = ["LARGEST_DENSE_HESSIAN", "METHODS", "ScalarSearch"]
@@ -236,7 +236,7 @@ class ScalarSearch:
                 callback(x, self._value(x))
 
         function = ScalarFunction(self._value, self._gradient, self._slopes.jacobian)
-        self._try(Round(function, self._box, self.x, free, scale).descend(method, steps, on_step))
+        self._try(Descent(function, self._box, self.x, free, scale).descend(method, steps, on_step))
 
     def _step_down_gradient(self, gradient: Floats, free: Flags, scale: Floats) -> None:
         step = np.zeros(len(free))

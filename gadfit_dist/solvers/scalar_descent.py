@@ -29,7 +29,7 @@ def finite(array: Floats) -> Floats:
     return np.nan_to_num(array, nan=0, posinf=0, neginf=0)
 
 
-class Round:
+class Descent:
     """Its variables are z, with x = start + z / scale. Beyond a bound the function is that on the bound."""
 
     def __init__(self, function: ScalarFunction, box: Box, start: Floats, free: Flags, scale: Floats) -> None:

@@ -36,7 +36,7 @@ _FRESH_CALLS = CALL_NUMBER + 1  # the word of a kernel's memory that counts down
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Of a table's block of memory. It starts with the number of pieces kept, and then has the parts below."""
 
     columns: Columns
@@ -98,7 +98,7 @@ class PieceWriter:
     def __init__(self, f: Function, body: Value, header: Value, block: Value, memory: Value, cancel: Value) -> None:
         self.f = f
         self._body, self._block, self._memory, self._cancel = body, block, memory, cancel
-        names = [*Columns._fields, "cuts", "captured", *Layout(Columns(0, 0, 0), 0, 0).offsets()]
+        names = [*Columns._fields, "cuts", "captured", *TableLayout(Columns(0, 0, 0), 0, 0).offsets()]
         self._header = {name: header[index].to_integer() for index, name in enumerate(names)}
         self.column_count = self._header["values"] + self._header["slopes"] + self._header["bounds"]
         self.cut_count = self._header["cuts"]

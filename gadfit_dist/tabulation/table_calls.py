@@ -8,7 +8,7 @@ from ..kernels.ir import Value
 from ..kernels.machine import STRIDE
 from ..kernels.maps import CALLS, MapWriter
 from .lookup import lookup_routine
-from .pieces import Layout
+from .pieces import TableLayout
 from .tabulator import Columns, Operands
 
 
@@ -17,7 +17,7 @@ def _write_table(writer: MapWriter, table: Node, count: Value) -> None:
     argument, *operands = outer_operands(table)
     captured = writer.plan.captured[table]
     columns = MapWriter(unit, captured, bound_variables(table), bodies(table)).write()
-    layout = Layout(Columns(*table.attr.options), len(operands) - len(Operands._fields), len(captured))
+    layout = TableLayout(Columns(*table.attr.options), len(operands) - len(Operands._fields), len(captured))
     offsets = layout.offsets()
     block = writer.memory + unit.reserve(offsets["end"])
     for index, uniform in enumerate([*operands, *captured]):

@@ -51,7 +51,7 @@ class Offsets(NamedTuple):
     end: int
 
 
-class Tolerances(NamedTuple):
+class JobTolerances(NamedTuple):
     """As the model states them. The operands may loosen them."""
 
     rtol: float
@@ -60,7 +60,7 @@ class Tolerances(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class IntegralJob:
     settings: Quadrature
     integrands: int
     controlled: int
@@ -111,7 +111,7 @@ class Job:
     def header(self) -> list[float]:
         """What the driver is told of this job, since its code serves any."""
         rtol = self.settings.rtol
-        return [*Tolerances(rtol, self.settings.atol, slope_tolerance(rtol)), *self.counts, *self.offsets]
+        return [*JobTolerances(rtol, self.settings.atol, slope_tolerance(rtol)), *self.counts, *self.offsets]
 
 
 def _whole_lines(words: int) -> int:

@@ -11,7 +11,7 @@ from ...kernels.ir import FLAG, INTEGER, POINTER, Module, Value
 from ...kernels.machine import NODE_COUNT, STRIDE, Target
 from ..integral import FIXED_OPERANDS
 from ..kronrod import kronrod_rule
-from .job import OPERANDS, Counts, Offsets, Tolerances
+from .job import OPERANDS, Counts, JobTolerances, Offsets
 from .panels import HEAD_WORDS, NEXT, PEAK, STATE, SUM_WORDS
 
 
@@ -34,9 +34,9 @@ class Workspace:
         self.f = f = Module().function(*[POINTER] * 5)
         self._integrand, header, self.block, self.memory, self._cancel = f.parameters
 
-        fields = [*Tolerances._fields, *Counts._fields, *Offsets._fields]
+        fields = [*JobTolerances._fields, *Counts._fields, *Offsets._fields]
         told = {name: header[index] for index, name in enumerate(fields)}
-        self.stated = {name: told[name] for name in Tolerances._fields}
+        self.stated = {name: told[name] for name in JobTolerances._fields}
         self.integrands = told["integrands"].to_integer()
         self.controlled = told["controlled"].to_integer()
         self.point_count = told["points"].to_integer()
