@@ -24,6 +24,8 @@ _SMALLEST_CHANGE = 1e-6  # that a central step should make, as a fraction of the
 _LARGEST_BEND = 1e-4  # the truncation error of a central difference is about the square of its bend
 _SATURATED_BEND = 0.05  # above this the step may span a whole feature, and the bend says nothing of its width
 _ROUNDING = 1e3 * EPSILON  # a second difference below this fraction of the function is no curvature
+_LARGEST_TOOTH = 1e-4  # of the function; what is larger is a feature of it, and not the tolerance of a search
+_LARGEST_BEND_OF_SAW = 1e-2  # over a step that spans many of its teeth
 _STEP_FACTOR = 30
 _MOST_TRIES = 8
 
@@ -157,6 +159,16 @@ def _extrapolated(line: _Line, attempt: _Attempt) -> Floats:
     return attempt.slope + (attempt.slope - double.slope) / ((double.step / attempt.step) ** 2 - 1)
 
 
+def _across_teeth(line: _Line, first: _Attempt, short: _Attempt) -> _Attempt:
+    """A search that stops at a tolerance makes a fine saw. A short step sees one tooth, whose slope means nothing."""
+    if first.bend == math.inf or first.bend * first.change > _LARGEST_TOOTH * line.size:
+        return short
+    long = _lengthened_against_noise(line, first)
+    is_smooth = long is not first and long.bend < _LARGEST_BEND_OF_SAW
+    disagrees = _size(long.slope - short.slope) > _SATURATED_BEND * _size(long.slope)
+    return long if is_smooth and disagrees else short
+
+
 def partial_derivative(
     function: Callable[[Floats], Floats], x: Floats, value: Floats, index: int, bounds: tuple[float, float], scheme: str
 ) -> Floats:
@@ -164,12 +176,12 @@ def partial_derivative(
     line = _Line(function, x, value, index, bounds)
     if scheme == "forward" and (slope := line.forward()) is not None:
         return slope
-    best = line.central(_CENTRAL_STEP * (abs(line.origin) or 1.0))
+    first = line.central(_CENTRAL_STEP * (abs(line.origin) or 1.0))
+    if first.bend <= _LARGEST_BEND:
+        return _lengthened_until_felt(line, first).slope
+    best = _shortened(line, first)
     if best.bend <= _LARGEST_BEND:
-        return _lengthened_until_felt(line, best).slope
-    best = _shortened(line, best)
-    if best.bend <= _LARGEST_BEND:
-        return best.slope
+        return _across_teeth(line, first, best).slope
     if line.is_at_resolution(best):
         return _extrapolated(line, best)
     return _lengthened_against_noise(line, best).slope

@@ -8,7 +8,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..tracing.branches import ScipysError, refuse
+from ..tracing.branches import ScipysError, outermost_scope, refuse
+from ..tracing.rebinding import may_catch_errors
 from ..tracing.stand_ins import Function, Value, as_array, note_reference_accuracy, or_scipys
 from ..tracing.tracer import Tracer, is_complex
 from . import odes
@@ -18,6 +19,7 @@ _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-9  # ours, whatever the script asks: a
 _ERROR_OVER_TOLERANCE = 10  # the errors of SciPy's steps add up
 _MOST_STEPS = 100_000  # at our tolerance
 _MOST_UNKNOWNS = 8  # the elimination in each of Newton's steps is written out
+_FSOLVE_CONVERGED, _FSOLVE_STALLED = 1, 5  # its status codes
 _ROOT_ACCURACY = 1.5e-8  # the default of newton and fsolve
 
 
@@ -66,7 +68,7 @@ def odeint(
     return (states, {"message": "Integration successful."}) if full_output else states
 
 
-class _OdeResult(SimpleNamespace):
+class Result(SimpleNamespace):
     def __getitem__(self, name: str) -> Value:
         return getattr(self, name)
 
@@ -107,9 +109,10 @@ def solve_ivp(
     rtol: Value = 1e-3,
     atol: Value = 1e-6,
     **hints: Value,
-) -> _OdeResult:
-    if events is not None:
-        refuse("solve_ivp is given events", "write the switch in the right-hand side, with np.where")
+) -> Result:
+    # An event that does not end the solve changes nothing of it. The result has no `t_events` to be read.
+    if any(getattr(event, "terminal", False) for event in (events if isinstance(events, Sequence) else [events])):
+        refuse("solve_ivp is given a terminal event", "write the switch in the right-hand side, with np.where")
 
     def rates(time: Value, y: Value) -> Value:
         return np.ravel(as_array(fun(time, y[:, None], *(args or ())))) if vectorized else fun(time, y, *(args or ()))
@@ -127,7 +130,7 @@ def solve_ivp(
             refuse("solve_ivp has nothing to trace")  # so SciPy's own runs, with its steps
         states = _LastStep(last)
     message = "The solver successfully reached the end of the integration interval."
-    return _OdeResult(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
+    return Result(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
 
 
 def _as_tuple(args: Value) -> tuple[Value, ...]:
@@ -139,7 +142,10 @@ def _root(f: Function, args: Value, accuracy: float, *start: Value) -> Value:
         note_reference_accuracy(accuracy)
         return f(x, *_as_tuple(args))
 
-    if len(start) == 2 and np.sign(function(start[0] * 1.0)) * np.sign(function(start[1] * 1.0)) > 0:
+    scope = outermost_scope()
+    if scope is not None and scope.is_looping and not may_catch_errors():
+        scope.can_raise = True  # a branch that raises would tie each point to the next; NaN serves as well
+    elif len(start) == 2 and np.sign(function(start[0] * 1.0)) * np.sign(function(start[1] * 1.0)) > 0:
         raise ScipysError("f(a) and f(b) must have different signs")
     return find_root(function, *start)
 
@@ -201,8 +207,29 @@ def fsolve(
     func: Function, x0: Value, args: Value = (), *, full_output: int = 0, xtol: float = _ROOT_ACCURACY, **hints: Value
 ) -> Value:
     """For a few unknowns, or one for each point with an equation of its own."""
-    if full_output:
-        refuse("fsolve is asked for its full output")
+    x = _solved(func, x0, args, xtol)
+    if not full_output:
+        return x
+    is_solved = np.all(np.isfinite(x))
+    return x, {"fvec": 0 * x}, np.where(is_solved, _FSOLVE_CONVERGED, _FSOLVE_STALLED)[()], ""
+
+
+@or_scipys("scipy.optimize")
+def root(fun: Function, x0: Value, args: Value = (), method: str = "hybr", jac: Value = None, **hints: Value) -> Result:
+    function = (lambda *each: fun(*each)[0]) if jac is True else fun
+    x = _solved(function, x0, args, hints.get("tol") or _ROOT_ACCURACY)
+    return Result(x=x, fun=0 * x, success=np.all(np.isfinite(x)), message="")
+
+
+@or_scipys("scipy.optimize")
+def fixed_point(func: Function, x0: Value, args: Value = (), xtol: float = _ROOT_ACCURACY, **hints: Value) -> Value:
+    def change(x: Value, *rest: Value) -> Value:
+        return as_array(func(x, *rest)) - x
+
+    return _solved(change, x0, args, xtol) if np.ndim(as_array(x0)) else _root(change, args, xtol, x0)
+
+
+def _solved(func: Function, x0: Value, args: Value, xtol: float) -> Value:
     x0 = as_array(x0)
     if isinstance(x0, Tracer) and x0.axis is not None:
         return _root(func, args, xtol, x0)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .dual import Dual, Function, Value, gathered, split, value_of, varies
+from .dual import Dual, Function, Value, aligned, gathered, split, value_of, varies
 from .elementwise import times
 from .linear import linear_in
 from .rules import RULES, qualified, rule_for
@@ -217,6 +218,23 @@ def _sinc(function: Function, x: Value) -> Value:
     return Dual(function(value), times(-np.pi * special.spherical_jn(1, np.pi * value), slopes))
 
 
+def _spherical_bessel(kind: str, function: Function, n: Value, z: Value, derivative: bool = False) -> Value:
+    """A slope is a sum of the neighbouring orders, and so is the slope of a slope."""
+    at, slopes = split(z)
+    if varies(n):
+        return NotImplemented
+    n = np.asarray(n)
+    value = function(n, at, derivative)
+    if derivative:
+        below = n * function(np.maximum(n - 1, 0), at, True) / (2 * n + 1)
+        above = (n + 1) * function(n + 1, at, True) / (2 * n + 1)
+        slope = {"j": below - above, "y": below - above, "i": below + above, "k": -below - above}[kind]
+    else:
+        slope = function(n, at, True)
+    return Dual(value, times(slope, aligned(slopes, np.ndim(value))))
+
+
+RULES.update({f"scipy.special.spherical_{kind}n": partial(_spherical_bessel, kind) for kind in "jyik"})
 RULES["numpy.i0"] = lambda _, x: special.i0(gathered(x))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -194,6 +195,12 @@ def _array(function: Function, source: Value, dtype: Value = None, *, ndmin: int
     elif options.get("copy", function is np.array):
         array = array.copy()
     return array.reshape((1,) * (ndmin - array.ndim) + array.shape) if ndmin > array.ndim else array
+
+
+@rule_for("numpy.fromiter", table=RULES_FOR_CONSTANTS)
+def _from_iterator(_: Function, iter: Iterable[Value], dtype: Value, count: int = -1) -> Value:
+    items = list(islice(iter, None if count < 0 else count))
+    return gathered(items).astype(dtype) if varies_within(items) else as_constant(np.fromiter(items, dtype, count))
 
 
 @rule_for("numpy.atleast_1d", table=RULES_FOR_CONSTANTS)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import EPSILON
 from .dual import Dual, Function, Value, aligned, gathered, split, value_of, varies
 from .linear import linear_in
-from .rules import RULES, rule_for
+from .rules import rule_for
 
 _DEGENERATE = 100 * EPSILON  # of the largest eigenvalue: a smaller gap is rounding
 
@@ -61,9 +61,72 @@ def _solve_banded(function: Function, l_and_u: tuple[int, int], ab: Value, b: Va
     return Dual(x, np.array([function(l_and_u, bands, slopes, check_finite=False) for slopes in defect.slopes]))
 
 
-RULES["scipy.linalg.solve_triangular"] = linear_in(1)
-RULES["scipy.linalg.lu_solve"] = linear_in(1)
-RULES["scipy.linalg.cho_solve"] = linear_in(1)
+@rule_for("scipy.linalg.solve_triangular")
+def _solve_triangular(function: Function, a: Value, b: Value, *args: Value, **options: Value) -> Value:
+    if not varies(gathered(a)):
+        return linear_in(1)(function, a, b, *args, **options)
+    triangle = np.tril if options.pop("lower", False) else np.triu
+    return NotImplemented if args else _solve(function, triangle(gathered(a)), b, **options)
+
+
+def _lower_and_upper(packed: Value) -> tuple[Value, Value]:
+    return np.tril(packed, -1) + np.eye(len(packed)), np.triu(packed)
+
+
+def _order_of_rows(pivots: Value) -> Value:
+    order = np.arange(len(pivots))
+    for row, other in enumerate(pivots):
+        order[[row, other]] = order[[other, row]]
+    return order
+
+
+@rule_for("scipy.linalg.lu_factor")
+def _lu_factor(function: Function, a: Value, **hints: Value) -> Value:
+    """P A = L U gives L^-1 P dA U^-1 = L^-1 dL + dU U^-1, of which one lies below the diagonal and one does not."""
+    matrix, slopes = split(a)
+    if matrix.shape != (len(matrix),) * 2:
+        return NotImplemented
+    packed, pivots = function(matrix)
+    lower, upper = _lower_and_upper(packed)
+    both = np.linalg.solve(lower, slopes[:, _order_of_rows(pivots)]) @ np.linalg.inv(upper)
+    return Dual(packed, lower @ np.tril(both, -1) + np.triu(both) @ upper), pivots
+
+
+@rule_for("scipy.linalg.lu_solve")
+def _lu_solve(function: Function, lu_and_piv: Value, b: Value, *args: Value, **options: Value) -> Value:
+    packed, pivots = lu_and_piv
+    if not varies(packed):
+        return linear_in(1)(function, lu_and_piv, b, *args, **options)
+    lower, upper = _lower_and_upper(packed)
+    return NotImplemented if args else _solve(function, lower @ upper, gathered(b)[_order_of_rows(pivots)], **options)
+
+
+@rule_for("scipy.linalg.cholesky", "scipy.linalg.cho_factor")
+def _scipys_cholesky(function: Function, a: Value, lower: bool = False, **hints: Value) -> Value:
+    root = _cholesky(np.linalg.cholesky, a, upper=not lower)
+    return (root, lower) if function.__name__ == "cho_factor" else root
+
+
+@rule_for("scipy.linalg.cho_solve")
+def _cho_solve(function: Function, c_and_lower: Value, b: Value, **hints: Value) -> Value:
+    packed, is_lower = c_and_lower
+    if not varies(packed):
+        return linear_in(1)(function, c_and_lower, b, **hints)
+    root = np.tril(packed) if is_lower else _adjoint(np.triu(packed))
+    return _solve(function, root @ _adjoint(root), b)
+
+
+@rule_for("scipy.linalg.null_space")
+def _null_space(function: Function, A: Value, rcond: float | None = None) -> Value:
+    """A n = 0 gives A dn = -dA n. Only one real vector is determined well enough to have a derivative."""
+    matrix, slopes = split(A)
+    basis = function(matrix, rcond)
+    if basis.shape[1] != 1 or np.iscomplexobj(basis):
+        return NotImplemented
+    left, sizes, right = np.linalg.svd(matrix)
+    rank = len(basis) - 1
+    inverse = (right[:rank].T / sizes[:rank]) @ left[:, :rank].T
+    return Dual(basis, -inverse @ slopes @ basis)
 
 
 @rule_for("numpy.linalg.inv", "scipy.linalg.inv")
@@ -146,6 +209,9 @@ def _from_triangle(slopes: Value, is_lower: bool) -> Value:
 def _hermitian_eigen(function: Function, a: Value, *args: Value, **options: Value) -> Value:
     is_lower = options.pop("lower", True) and options.pop("UPLO", "L") == "L"
     only_values = options.pop("eigvals_only", function.__name__ == "eigvalsh")
+    if len(args) == 1 and function.__module__.startswith("scipy") and _only_hints(options):
+        levels, vectors = _with_metric(gathered(a), gathered(args[0]), is_lower)
+        return levels if only_values else Eigensystem(levels, vectors)
     if args or not _only_hints(options):
         return NotImplemented
     matrix, slopes = split(a)
@@ -155,6 +221,41 @@ def _hermitian_eigen(function: Function, a: Value, *args: Value, **options: Valu
     coupling = _adjoint(vectors) @ _from_triangle(slopes, is_lower) @ vectors
     levels = Dual(eigenvalues, _diagonal(coupling.real))
     return levels if only_values else Eigensystem(levels, Dual(vectors, vectors @ _mixing(eigenvalues, coupling)))
+
+
+def _with_metric(a: Value, b: Value, is_lower: bool) -> Eigensystem:
+    """A v = w B v, as for masses on springs. The vectors keep v^H B v = 1."""
+    from scipy import linalg
+
+    eigenvalues, vectors = linalg.eigh(value_of(a), value_of(b), lower=is_lower)
+    of_a, of_b = (
+        _adjoint(vectors) @ _from_triangle(part.slopes, is_lower) @ vectors if varies(part) else 0 * vectors
+        for part in (a, b)
+    )
+    coupling = of_a - of_b * eigenvalues
+    mixing = _mixing(eigenvalues, coupling) - of_b * np.eye(len(vectors)) / 2
+    return Eigensystem(Dual(eigenvalues, _diagonal(coupling.real)), Dual(vectors, vectors @ mixing))
+
+
+@rule_for("scipy.linalg.eigh_tridiagonal", "scipy.linalg.eigvalsh_tridiagonal")
+def _tridiagonal_eigen(function: Function, d: Value, e: Value, **options: Value) -> Value:
+    from scipy import linalg
+
+    only_values = options.pop("eigvals_only", function.__name__ == "eigvalsh_tridiagonal")
+    if not only_values and options.get("select", "a") != "a":
+        return NotImplemented  # each vector turns towards all others
+    diagonal, of_diagonal = split(d)
+    beside, of_beside = split(e)
+    eigenvalues, vectors = linalg.eigh_tridiagonal(diagonal, beside, **options)
+    directions = len(of_beside if of_diagonal is None else of_diagonal)
+    pushed = np.zeros((directions, *vectors.shape))  # dA V
+    if of_diagonal is not None:
+        pushed += of_diagonal[..., None] * vectors
+    if of_beside is not None:
+        pushed[:, 1:] += of_beside[..., None] * vectors[:-1]
+        pushed[:, :-1] += of_beside[..., None] * vectors[1:]
+    levels = Dual(eigenvalues, np.sum(vectors * pushed, axis=1))
+    return levels if only_values else (levels, Dual(vectors, vectors @ _mixing(eigenvalues, vectors.T @ pushed)))
 
 
 @rule_for("numpy.linalg.eig", "numpy.linalg.eigvals", "scipy.linalg.eig", "scipy.linalg.eigvals")

@@ -78,7 +78,7 @@ def difference_call(
             slopes[direction, is_finite] = partial_derivative(
                 partial(along, direction), run.origin, value[is_finite], direction, bounds, "central"
             )
-    if isinstance(function, np.ufunc):
+    if isinstance(function, np.ufunc) or getattr(function, "is_elementwise", False):
         run.findings.has_differenced_ufunc = True
     else:
         run.findings.opaque_calls.setdefault(name, place_of_caller())

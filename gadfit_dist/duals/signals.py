@@ -169,3 +169,17 @@ def _recursive_filter(function: Function, b: Value, a: Value, x: Value, axis: in
     if of_denominator is not None:
         slopes -= np.array([function(row, denominator, y, axis) for row in of_denominator])
     return Dual(y, slopes)
+
+
+@rule_for("scipy.signal.freqs")
+def _frequency_response(_: Function, b: Value, a: Value, worN: Value = None) -> Value:
+    if not np.ndim(worN):  # then SciPy picks the frequencies
+        return NotImplemented
+    s = 1j * gathered(worN)
+    return gathered(worN), np.polyval(np.atleast_1d(gathered(b)), s) / np.polyval(np.atleast_1d(gathered(a)), s)
+
+
+@rule_for("scipy.signal.sawtooth")
+def _sawtooth(_: Function, t: Value, width: Value = 1) -> Value:
+    phase = gathered(t) % (2 * np.pi) / (2 * np.pi)
+    return np.where(phase < width, 2 * phase / width - 1, (1 + width - 2 * phase) / np.subtract(1, width))

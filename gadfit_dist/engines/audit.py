@@ -124,7 +124,7 @@ class _Audit:
         """Of each parameter on each point, to first order."""
         return np.asarray(self._slopes * moves.take(self._places))
 
-    def _step(self) -> Floats:
+    def _step(self, fraction: float) -> Floats:
         """Each parameter moves the values by about the same, whatever its unit and origin. It stays in its bounds."""
         subject = self._subject
         parameters = subject.parameters
@@ -142,7 +142,7 @@ class _Audit:
         if len(scale) > 1:
             scale[:, subject.shared_from :] = scale[:, subject.shared_from :].min(axis=0)
         scale[scale == np.inf] = 1.0
-        step = scale * (self._fraction * _unequal_weights(parameters.shape[1]))
+        step = scale * (fraction * _unequal_weights(parameters.shape[1]))
         moved = parameters + step
         np.subtract(parameters, step, out=moved, where=moved > subject.upper)
         return np.asarray(np.maximum(moved, subject.lower) - parameters)
@@ -150,7 +150,7 @@ class _Audit:
     def _rounding_noise(self) -> Floats:
         """How much the function scatters at each point when its inputs are nudged."""
         subject = self._subject
-        step = self._step()
+        step = self._step(self._fraction)
         noise = np.zeros(len(self._expected))
         for nudge in _NUDGES:
             fractions = nudge * np.arange(1, len(_FOURTH_DIFFERENCE))
@@ -220,15 +220,26 @@ class _Audit:
                 return True
         return False
 
-    def wrong_slope(self) -> Mismatch | None:
-        step = self._step()
+    def _slope_holds_over(self, step: Floats, point: int, error: float) -> bool:
+        """Then the step leaps over no feature. The function is a fine saw, such as a bisection makes, and the slope
+        is that of one tooth."""
+        try:
+            _, slopes, _ = self._subject.linearised(self._subject.parameters + step, self._expected)
+        except _OUT_OF_RANGE:
+            return False
+        change = (slopes[:, point] - self._slopes[:, point]) @ step.take(self._places[:, point])
+        return bool(abs(change) < _SAME_ERROR * abs(error))
+
+    def wrong_slope(self, is_coarse: bool = False) -> Mismatch | None:
+        fraction_of_values = _STEPS[-1] if is_coarse else self._fraction
+        step = self._step(fraction_of_values)
         error = self._slope_error(step, 1.0)
         if error is None:
             return None
         effects = self._effects(step)
         reach = np.maximum.reduceat(abs(effects).sum(axis=0), self._starts)
         noise = _NOISE_MARGIN * max(self._subject.traits.accuracy, _PARAMETER_ROUNDING) * self._largest
-        allowed = (_SLOPE_TOLERANCE * self._fraction * reach + noise + sys.float_info.min)[self._segment]
+        allowed = (_SLOPE_TOLERANCE * fraction_of_values * reach + noise + sys.float_info.min)[self._segment]
         if (abs(error) <= allowed).all():
             return None
         errors = []
@@ -243,7 +254,8 @@ class _Audit:
             return None
         point = int(np.argmax(np.where(is_wrong & is_steady, abs(errors[-1]), 0.0)))
         if self._goes_with_shorter_steps(step, point, errors[-1][point]):
-            return None
+            if not self._slope_holds_over(step, point, errors[-1][point]):
+                return None
         claimed = float(effects[:, point].sum())
         return Mismatch(point, True, claimed, claimed + float(errors[-1][point]))
 
@@ -275,7 +287,10 @@ def _compare(subject: Subject) -> Mismatch | None:
     _state.has_stopped_gradient = False
     audit = _Audit(subject, subject.plain(subject.parameters))
     has_true_slopes = subject.has_slopes and not _state.has_stopped_gradient
-    return audit.wrong_value() or (audit.wrong_slope() if has_true_slopes else None)
+    mismatch = audit.wrong_value()
+    if mismatch or not has_true_slopes:
+        return mismatch
+    return audit.wrong_slope() or (audit.wrong_slope(is_coarse=True) if subject.traits.may_search else None)
 
 
 def _compare_until_sure(subject: Subject) -> Mismatch | None:

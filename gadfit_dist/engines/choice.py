@@ -158,6 +158,8 @@ def choose_engine(
             if rejection and rejection.blames_integrals
             else candidates.differenced("central")
         )
+    if any(isinstance(cause, TooManyBranches) for cause in causes):
+        choice.traits = choice.traits._replace(may_search=True)
     if rejection is None:
         return _explained(candidates, choice, causes)
     return _with_setback(candidates, choice, as_cause(rejection))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import builtins
 from collections.abc import Sequence
 from functools import partial
-from types import ModuleType
+from types import FunctionType, MethodType, ModuleType
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..tracing.branches import Untraceable
 from ..tracing.custom_operation import CustomOperation
 from ..tracing.rebinding import FOR_TRACERS, Equivalents, Rebind
 from ..tracing.recording import is_tracing
+from ..tracing.stand_ins import for_plain_results
 from ..tracing.tracer import Tracer, as_tracer, holds_tracer
 from .through_tape import takes_duals
 
@@ -92,6 +93,13 @@ def _special_function(function: Function, for_tracers: Function, args: Sequence[
         return call_function(function, args, kwargs)
 
 
+def _guarded(argument: Value) -> Value:
+    """A callback that SciPy's own code calls must return plain numbers."""
+    if not isinstance(argument, FunctionType | MethodType | partial):
+        return argument
+    return for_plain_results(lambda *args, **kwargs: plain_if_constant(argument(*args, **kwargs)))
+
+
 def _library_function(function: Function, for_tracers: Function) -> Function:
     """`for_tracers` is the function itself, or what stands in for it in a trace."""
     name = name_of(function)
@@ -105,6 +113,10 @@ def _library_function(function: Function, for_tracers: Function) -> Function:
             return for_tracers(*args, **kwargs)
         if is_special and varies_within(args):
             return _special_function(function, for_tracers, args, kwargs)
+        if not has_rule and name.startswith("scipy."):
+            # Through a search, the slopes would be those of its steps and not those of its result.
+            args = tuple(map(_guarded, args))
+            kwargs = {key: _guarded(value) for key, value in kwargs.items()}
         return call_function(function, args, kwargs, name)
 
     return call

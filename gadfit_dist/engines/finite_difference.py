@@ -33,8 +33,12 @@ def means_undefined(error: BaseException) -> bool:
     return is_unsolved or refuses_nan or is_out_of_range(error)
 
 
+class WrongShape(ModelError):
+    """The function does not return one value per point."""
+
+
 def wrong_shape(model: Model, shape: tuple[int, ...], points: int) -> ModelError:
-    return ModelError(
+    return WrongShape(
         f"The model {function_name(model.call.function)} returns shape {shape} for {points} points. "
         "It must return one value per point."
     )
@@ -72,6 +76,7 @@ class FiniteDifferenceEngine(Engine):
     seconds_per_point = 1e-4
     splits_datasets = False
     accuracy = VALUE_ACCURACY
+    _lengths_done: frozenset[int] = frozenset()  # of the datasets for which the function has given all values
 
     def __init__(self, model: Model, free: tuple[int, ...], scheme: str, lower: Floats, upper: Floats) -> None:
         """The bounds are those of the vector of all values."""
@@ -84,11 +89,16 @@ class FiniteDifferenceEngine(Engine):
 
     def _value(self, rows: Sequence[Floats], uniforms: Floats) -> Floats:
         try:
-            return call_plain(self._model, rows, uniforms)
+            value = call_plain(self._model, rows, uniforms)
         except (ArithmeticError, ValueError) as error:
-            if not means_undefined(error):
+            # Where solve_ivp gives up at a trial step, it returns the times that it has reached.
+            has_given_up = isinstance(error, WrongShape) and len(rows[0]) in self._lengths_done
+            if not (has_given_up or means_undefined(error)):
                 raise
             return np.full(len(rows[0]), np.nan)
+        if len(value) not in self._lengths_done:
+            self._lengths_done |= {len(value)}
+        return value
 
     def _value_and_slopes(self, rows: Sequence[Floats], uniforms: Floats, lower: Floats, upper: Floats) -> Floats:
         """The value is the first row."""

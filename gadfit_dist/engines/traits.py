@@ -24,6 +24,7 @@ class Traits(NamedTuple):
     accuracy: float = ROUNDING  # to which they should agree with the function's own, relative
     nesting: int = 0  # the most integrals within each other
     has_stand_ins: bool = False  # for SciPy's solvers
+    may_search: bool = False  # by a loop that ends on a test, whose result moves in small jumps
 
 
 def accuracy_of(outputs: Sequence[Node]) -> tuple[float, float]:

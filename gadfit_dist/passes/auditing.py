@@ -27,6 +27,7 @@ from ..kernels.kernel import NEVER, Segments
 from ..problem.dataset import Dataset
 from ..problem.noise import inputs_for
 from ..problem.sources import Source
+from ..tracing.stand_ins import WITH_TIGHT_TOLERANCES
 from .chunk import Program
 from .problem import Problem, Term
 
@@ -125,8 +126,14 @@ class _Sample(Subject):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def surer_way(self) -> Callable[[], None] | None:
-        """A quadrature that sees only values may miss a narrow peak, which the engine has found in the graph."""
-        return self._next_quadrature if len(self._quadratures) > 1 else None
+        """A quadrature that sees only values may miss a narrow peak, which the engine has found in the graph. And
+        SciPy's `solve_ivp` may be off by many per cent at its usual tolerance."""
+        if len(self._quadratures) > 1:
+            return self._next_quadrature
+        return self._tighten_scipy if self.traits.has_stand_ins and self._model is self._term.model else None
+
+    def _tighten_scipy(self) -> None:
+        self._model = self._model.rebound(WITH_TIGHT_TOLERANCES)
 
     def _next_quadrature(self) -> None:
         del self._quadratures[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .dtypes import DType
 from .grids import positions
 from .numpy_equivalents import count_of_points, plain_bounds
 from .rebinding import FOR_TRACERS
+from .stand_ins import Value
 from .tracer import Tracer, as_tracer, complex_from, holds_tracer
 
 
@@ -85,8 +86,32 @@ def _map(function: Callable[..., object], *iterables: Iterable[object]) -> Itera
     return _OverPoints(lambda turn: function(*(column.at_turn(turn) for column in columns)))
 
 
+def _is_number(value: object) -> bool:
+    """In a function that is written for one point, x is one too."""
+    if isinstance(value, Tracer):
+        return value.ndim == 0 or (value.ndim == 1 and value.axis is not None)
+    return isinstance(value, int | float)
+
+
+def _are_real_numbers(values: Sequence[Value]) -> bool:
+    """With at least one among them that is not known yet."""
+    if not any(isinstance(value, Tracer) and value.known() is None for value in values):
+        return False
+    return all(map(_is_number, values)) and np.result_type(*[as_tracer(value).dtype for value in values]) == np.float64
+
+
+def _extreme(is_better: np.ufunc, values: Sequence[Value]) -> object:
+    """Without a branch, since the branches of a loop would multiply. Of equals the first wins, as in Python."""
+    best = values[0]
+    for value in values[1:]:
+        best = np.where(is_better(value, best), value, best)[()]
+    return best
+
+
 def _reduction(name: str, original: Callable[..., object], function: Callable[..., object]) -> None:
     def reduce(*args: object, **options: object) -> object:
+        if original in (max, min) and len(args) > 1 and not options and _are_real_numbers(args):
+            return _extreme(np.greater if original is max else np.less, args)
         if len(args) == 1 and not options and isinstance(args[0], Tracer) and args[0].ndim:
             if args[0].ndim == 1 or original is sum:
                 return function(args[0], axis=0)

@@ -124,16 +124,16 @@ _FORMULAS: dict[np.ufunc, Callable[..., Node]] = {
 
 
 @dataclass(frozen=True)
-class _UnlistedUfunc:
-    """A ufunc from outside `scipy.special` for which there is no rule. It is an operation like the user's own."""
+class DifferencedFunction:
+    """An elementwise function from outside `scipy.special` that has no rule. It is an operation like the user's own."""
 
-    function: np.ufunc
+    function: Callable[..., ArrayLike]
 
     def __repr__(self) -> str:
         return self.function.__name__
 
     def value(self, *args: ArrayLike) -> ArrayLike:
-        return self.function(*args)  # type: ignore[no-any-return]
+        return self.function(*args)
 
     def node(self, *args: Node) -> Node:
         return make("custom", args, self)
@@ -156,4 +156,4 @@ def formula_for(ufunc: np.ufunc) -> Callable[..., Node] | None:
         return None
     if getattr(special, ufunc.__name__, None) is ufunc:
         return partial(special_functions.call, ufunc.__name__)
-    return _UnlistedUfunc(ufunc).node
+    return DifferencedFunction(ufunc).node

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +12,24 @@ import numpy as np
 from scipy import special, stats
 
 from .branches import refuse
+from .composites import DifferencedFunction
 from .rebinding import Rebind
 from .stand_ins import Function, Value, as_array, is_traced
+from .tracer import elementwise, holds_tracer
 
 Distribution = Any  # one of SciPy's
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _ROOT_TWO = np.sqrt(2)
-_METHODS = ("pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf")
+# Each with the one that a subclass of SciPy's defines if it has a formula for it.
+_METHODS = {
+    **dict.fromkeys(["pdf", "logpdf"], "_pdf"),
+    **dict.fromkeys(["pmf", "logpmf"], "_pmf"),
+    **dict.fromkeys(["cdf", "logcdf", "sf", "logsf"], "_cdf"),
+    **dict.fromkeys(["ppf", "isf"], "_ppf"),
+}
+_GENERIC = (stats.rv_continuous, stats.rv_discrete)
+_COMPUTED_BY_QUADRATURE = ("levy_stable", "studentized_range", "genhyperbolic", "geninvgauss", "norminvgauss")
 
 
 def _are_positive(*shapes: Value) -> Value:
@@ -225,6 +236,45 @@ FAMILIES = {
 }
 
 
+@dataclass(frozen=True)
+class _ScipysMethod:
+    """Of a distribution for which we have no formula, in its standard form. That one call is differenced."""
+
+    name: str
+    method: str
+    is_elementwise = True
+
+    @property
+    def __name__(self) -> str:
+        return f"{self.name}.{self.method}"
+
+    def __call__(self, *args: Value) -> Value:
+        if holds_tracer(args):
+            return elementwise(DifferencedFunction(self).node, *args)
+        for argument in args:
+            if is_traced(argument):
+                return argument.__array_function__(self, (), args, {})
+        return getattr(getattr(stats, self.name), self.method)(*args)
+
+
+def _by_scipy(
+    distribution: Distribution, method: str, x: Value, shapes: Sequence[Value], loc: Value, scale: Value
+) -> Value:
+    # SciPy integrates or searches where a distribution has no formula, and differences would magnify that noise.
+    formula = _METHODS[method]
+    is_generic = any(getattr(type(distribution), formula) is getattr(base, formula, None) for base in _GENERIC)
+    if is_generic or distribution.name in _COMPUTED_BY_QUADRATURE:
+        refuse(f"scipy.stats.{distribution.name} has no formula for its {method}", "use gd.integrate or gd.find_root")
+    standard = _ScipysMethod(distribution.name, method)
+    scale = np.where(scale > 0, scale, np.nan)
+    if method in ("ppf", "isf"):
+        return loc + scale * standard(x, *shapes)
+    value = standard((x - loc) / scale, *shapes)
+    if method == "logpdf":
+        return value - np.log(scale)
+    return value / scale if method == "pdf" else value
+
+
 def _is_infinite(bound: Value) -> bool:
     return isinstance(bound, float) and bool(np.isinf(bound))
 
@@ -260,8 +310,7 @@ def _probability(family: Family, z: Value, shapes: Sequence[Value], is_above: bo
 def _evaluate(name: str, method: str, x: Value, shapes: Sequence[Value], loc: Value, scale: Value) -> Value:
     family, is_discrete = FAMILIES[name], isinstance(getattr(stats, name), stats.rv_discrete)
     if method in ("ppf", "isf"):
-        if family.ppf is None:
-            refuse(f"the quantiles of scipy.stats.{name} are not traced", "solve for them with gd.find_root")
+        assert family.ppf is not None
         return loc + scale * np.where((x < 0) | (x > 1), np.nan, family.ppf(x if method == "ppf" else 1 - x, *shapes))
     z = (x - loc) / scale
     if method in ("pdf", "pmf"):
@@ -291,9 +340,12 @@ def _call(distribution: Distribution, method: str, *args: Value, **kwargs: Value
     if not args:
         args = (kwargs.pop(next(name for name in ("x", "k", "q") if name in kwargs)),)
     *shapes, loc, scale = _parameters(distribution, args[1:], kwargs).values()
+    family = FAMILIES.get(distribution.name)
     with np.errstate(all="ignore"):
+        if family is None or (method in ("ppf", "isf") and family.ppf is None):
+            return _by_scipy(distribution, method, as_array(args[0]), shapes, loc, scale)
         value = _evaluate(distribution.name, method, as_array(args[0]), shapes, loc, scale)
-    is_valid = _all([FAMILIES[distribution.name].is_valid(*shapes), scale > 0])
+    is_valid = _all([family.is_valid(*shapes), scale > 0])
     return value if is_valid is True else np.where(is_valid, value, np.nan)
 
 
@@ -327,9 +379,7 @@ class _Frozen:
 
 def _is_known(distribution: Distribution) -> bool:
     """Not one of the user's own that has the same name, nor one with another support."""
-    if distribution.name not in FAMILIES:
-        return False
-    stock = getattr(stats, distribution.name)
+    stock: Distribution = getattr(stats, str(distribution.name), None)
     return type(distribution) is type(stock) and (distribution.a, distribution.b) == (stock.a, stock.b)
 
 

@@ -8,11 +8,12 @@ run a copy in which those names lead to our equivalents. Nothing is patched: the
 from __future__ import annotations
 
 import builtins
+import dis
 import functools
 import sys
 import threading
 from abc import ABCMeta
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar, cast
 
@@ -24,6 +25,10 @@ _MARK = "__rebound__"  # in the globals of each copy
 _LIBRARIES = frozenset({"numpy", "scipy", "gadfit_dist", *sys.stdlib_module_names}) - {"__main__"}
 _LONGEST_SEARCHED_CONTAINER = 64  # a longer list holds data, not functions
 _PLAIN_TYPES = frozenset({float, int, bool, complex, str, type(None)})
+_CACHED_FUNCTION = type(functools.cache(len))
+_ORIGINAL = "__original__"  # in each copy of a class
+_NEEDED_TO_MAKE_A_CLASS = ("__module__", "__orig_bases__")
+_MADE_WITH_A_CLASS = ("__dict__", "__weakref__", "_abc_impl")
 
 
 class Equivalents:
@@ -89,6 +94,16 @@ def is_in_copy(frame: FrameType) -> bool:
     return _MARK in frame.f_globals
 
 
+def may_catch_errors() -> bool:
+    """Whether any copy that is now running has a `try` or a `with`."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if is_in_copy(frame) and dis.opmap["PUSH_EXC_INFO"] in frame.f_code.co_code[::2]:  # without the operands
+            return True
+        frame = frame.f_back
+    return False
+
+
 def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
@@ -148,6 +163,10 @@ class _Copier:
             return self._method(value)
         if type(value) is functools.partial:
             return functools.partial(self.rebind(value.func), *self.rebind(value.args), **self.rebind(value.keywords))
+        if isinstance(value, type):
+            return self._class(value)
+        if kind is _CACHED_FUNCTION:
+            return self._cached(value)
         if kind in (tuple, list, dict):
             return self._container(value)
         for base in kind.__mro__:
@@ -207,26 +226,78 @@ class _Copier:
             return container
         return self._remember(container, type(container)(zip(container, new, strict=True) if is_mapping else new))
 
+    def _class(self, kind: type) -> type:
+        """For a class of the user's own: one with copies of its methods and its bases, so that `super()` holds."""
+        if not _can_be_copied(kind):
+            return self._remember(kind, kind)
+        bases = tuple(self.rebind(base) for base in kind.__bases__)
+        if id(kind) in self._copies:  # a method of one of its bases names it
+            return cast(type, self._copies[id(kind)][1])
+        header = {name: vars(kind)[name] for name in _NEEDED_TO_MAKE_A_CLASS if name in vars(kind)}
+        copy = self._remember(kind, _CopiedClass(kind.__name__, bases, {**header, _ORIGINAL: kind}))
+        for name, attribute in list(vars(kind).items()):
+            if name not in _MADE_WITH_A_CLASS:
+                setattr(copy, name, self._class_attribute(attribute))
+        return copy
+
     def _instance(self, instance: object) -> object:
-        """For an object of the user's own class: one of a subclass whose methods are copies."""
-        methods = _methods_of(type(instance))
-        if not methods or not hasattr(instance, "__dict__"):
+        if not _can_be_copied(type(instance)):
             return instance
-        subclass = type(type(instance).__name__, (type(instance),), {"__module__": type(instance).__module__})
-        copy: object = self._remember(instance, object.__new__(subclass))
-        for name, method in methods.items():
-            setattr(subclass, name, self._class_attribute(method))
+        kind = self.rebind(type(instance))
+        if id(instance) in self._copies:  # one of its methods names it
+            return self._copies[id(instance)][1]
+        copy: object = self._remember(instance, object.__new__(kind))
         vars(copy).update({name: self.rebind(value) for name, value in vars(instance).items()})
         return copy
 
     def _class_attribute(self, attribute: Any) -> object:
         if isinstance(attribute, staticmethod | classmethod):
             return type(attribute)(self.rebind(attribute.__func__))
+        if type(attribute) is property:
+            return property(*self.rebind((attribute.fget, attribute.fset, attribute.fdel)))
+        if type(attribute) is functools.cached_property:
+            copy = functools.cached_property(self.rebind(attribute.func))
+            copy.attrname = attribute.attrname
+            return copy
         return self.rebind(attribute)
+
+    def _cached(self, cached: Any) -> object:
+        """A function under `lru_cache`. The cache serves plain arguments; traced ones go past it."""
+        function = cached.__wrapped__
+        if type(function) is not FunctionType or _is_library(function.__module__):
+            return cached
+        if function.__name__ in _names_in(function.__code__):  # without its cache, a recursion might never end
+            return cached
+
+        @functools.wraps(function)
+        def call(*args: object, **kwargs: object) -> object:
+            if all(map(_is_plain_key, (*args, *kwargs.values()))):
+                return self.rebind(cached(*args, **kwargs))
+            return self.rebind(function)(*args, **kwargs)
+
+        return self._remember(cached, call)
+
+
+def _is_plain_key(value: object) -> bool:
+    """Neither traced, nor a copied object, which may hold something that is."""
+    if isinstance(value, tuple):
+        return all(map(_is_plain_key, value))
+    return isinstance(value, Hashable) and not isinstance(type(value), _CopiedClass) and not _is_ours(value)
+
+
+def _is_ours(value: object) -> bool:
+    return type(value).__module__.partition(".")[0] == "gadfit_dist"
+
+
+class _CopiedClass(ABCMeta):
+    """The type of a copy of a class. Objects of the original count as its own."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return cls in type(instance).__mro__ or isinstance(instance, vars(cls).get(_ORIGINAL, ()))
 
 
 def _is_simple_class(kind: type) -> bool:
-    """Whether it is the user's own, and a subclass and its instances can be made without running any of its code."""
+    """Whether it is the user's own, and a copy and its instances can be made without running any of its code."""
     module = sys.modules.get(kind.__module__)
     if _is_library(kind.__module__) or "site-packages" in (getattr(module, "__file__", None) or ""):
         return False
@@ -234,15 +305,6 @@ def _is_simple_class(kind: type) -> bool:
     return type(kind) in (type, ABCMeta) and not any(name in vars(kind) for name in special)
 
 
-def _methods_of(kind: type) -> dict[str, object]:
-    """The methods that a model might call, if this is a simple class."""
+def _can_be_copied(kind: type) -> bool:
     bases = [base for base in kind.__mro__ if base.__module__ not in ("abc", "typing") and base is not object]
-    if not all(map(_is_simple_class, bases)):
-        return {}
-    attributes = {name: value for base in reversed(bases) for name, value in vars(base).items()}
-    return {
-        name: value
-        for name, value in attributes.items()
-        if isinstance(value, FunctionType | staticmethod | classmethod)
-        and (name == "__call__" or not name.startswith("__"))
-    }
+    return bool(bases) and all(map(_is_simple_class, bases))

@@ -11,22 +11,23 @@ from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, linalg
 
 from ..arrays import Floats
 from .branches import refuse
 from .rebinding import Rebind
 from .stand_ins import Function, Value, as_array, is_traced, plain_if_known
-from .tracer import Tracer, as_tracer
+from .tracer import Tracer, as_tracer, holds_tracer
 
 Spline = Any  # one of SciPy's interpolators
 
 _MOST_TRACED_VALUES = 1000  # the splines of the unit vectors take memory that grows as the square of this
+_FEWEST_CUBIC_KNOTS = 4  # with fewer, SciPy lowers the degree
 _OTHER_SPLINES = ("derivative", "antiderivative")  # methods that return one
 _PROBES = np.array([0.3, 0.5, 0.8])  # where in each interval two interpolators are compared
 
 
-def _take(table: Value, index: Value) -> Value:
+def take(table: Value, index: Value) -> Value:
     return as_tracer(table, as_table=True)[index] if isinstance(index, Tracer) else table[index]
 
 
@@ -48,12 +49,12 @@ class _Pieces:
         elif self.outside == "clamp":
             x = np.clip(x, low, high)
         index = np.searchsorted(self.starts[1:], x, side=self.side) if len(self.starts) > 1 else 0
-        offset = x - _take(self.starts, index)
+        offset = x - take(self.starts, index)
         degree = len(self.coefficients) - 1
         value = 0 * offset
         for power in range(degree, nu - 1, -1):
             factor = float(np.prod(range(power, power - nu, -1)))
-            coefficient = factor * _take(self.coefficients[degree - power], index)
+            coefficient = factor * take(self.coefficients[degree - power], index)
             value = value * offset + coefficient if power < degree else value + coefficient
         if isinstance(self.outside, tuple):
             below, above = self.outside
@@ -202,6 +203,61 @@ def _unit_vectors(name: str, x: Value, y: Value) -> Floats:
     return np.eye(len(y))
 
 
+def _cubic_pieces(x: Value, y: Value, slopes: Value) -> _Pieces:
+    """Hermite's cubics, through these values with these slopes."""
+    widths = np.diff(x)
+    chords = np.diff(y) / widths
+    excess = (slopes[:-1] + slopes[1:] - 2 * chords) / widths
+    coefficients = [excess / widths, (chords - slopes[:-1]) / widths - excess, slopes[:-1], y[:-1]]
+    return _Pieces(x[:-1], coefficients, (x[0], x[-1]))
+
+
+def _spline_slopes(x: Value, y: Value, is_natural: bool = False) -> Value:
+    """Those that make the second derivative continuous. At the ends it vanishes, or else the third is continuous."""
+    h = np.diff(x)
+    chords = np.diff(y) / h
+
+    def end_row(near: int, far: int) -> list[Value]:
+        """The factors of the end's slope and of its neighbour's, and the right-hand side."""
+        if is_natural:
+            return [2.0, 1.0, 3 * chords[near]]
+        both = h[near] + h[far]
+        return [h[far], both, ((h[near] + 2 * both) * h[far] * chords[near] + h[near] ** 2 * chords[far]) / both]
+
+    own_first, next_first, right_first = end_row(0, 1)
+    own_last, next_last, right_last = end_row(-1, -2)
+    above = np.hstack([0.0, next_first, h[:-1]])
+    diagonal = np.hstack([own_first, 2 * (h[:-1] + h[1:]), own_last])
+    below = np.hstack([h[1:], next_last, 0.0])
+    right = np.hstack([right_first, 3 * (h[1:] * chords[:-1] + h[:-1] * chords[1:]), right_last])
+    arguments = (1, 1), np.stack([above, diagonal, below]), right
+    # SciPy does not ask its arguments, as NumPy would.
+    return right.__array_function__(linalg.solve_banded, (), arguments, {})
+
+
+def _monotone_slopes(x: Value, y: Value) -> Value:
+    """Fritsch and Butland's: a harmonic mean of the chords on both sides, and zero at a turn."""
+    h = np.diff(x)
+    chords = np.diff(y) / h
+    before, after = chords[:-1], chords[1:]
+    weight_before = 2 * h[1:] + h[:-1]
+    weight_after = h[1:] + 2 * h[:-1]
+    mean = (weight_before + weight_after) / (weight_before / before + weight_after / after)
+
+    def at_end(near: int, far: int) -> Value:
+        slope = ((2 * h[near] + h[far]) * chords[near] - h[near] * chords[far]) / (h[near] + h[far])
+        if np.sign(slope) != np.sign(chords[near]):
+            return 0.0
+        return 3 * chords[near] if abs(slope) > 3 * abs(chords[near]) else slope
+
+    return np.hstack([at_end(0, 1), np.where(np.sign(before) * np.sign(after) > 0, mean, 0.0), at_end(-1, -2)])
+
+
+def _can_solve_for_slopes(x: Value, y: Value) -> bool:
+    """That is for the interpreted engine."""
+    return not holds_tracer([x, y]) and np.ndim(y) == 1 and len(y) >= _FEWEST_CUBIC_KNOTS
+
+
 def interp1d(
     x: Value,
     y: Value,
@@ -216,11 +272,14 @@ def interp1d(
     if not is_traced(x, y, fill_value):
         return _Traceable(interpolate.interp1d(x, y, kind, axis, copy, bounds_error, fill_value, assume_sorted))
     is_bounded = bounds_error is not False
-    if not is_traced(x):
+    if not isinstance(x, Tracer):
         order = np.argsort(x, kind="stable")
         x, y = x[order], y[order]
     if kind in ("linear", "slinear", 1) and np.ndim(y) == 1:
         return partial(_linear, x, y, np.nan if is_bounded and not isinstance(fill_value, str) else fill_value)
+    if kind in ("cubic", 3) and is_traced(x) and _can_solve_for_slopes(x, y):
+        pieces = _filled(_cubic_pieces(x, y, _spline_slopes(x, y)), is_bounded, fill_value)
+        return lambda at: pieces(as_array(at))
     units = _of_kind(x, _unit_vectors("interp1d", x, y), kind)
     return _combined(_filled(units, is_bounded, fill_value), y)
 
@@ -242,6 +301,11 @@ def _made(name: str, is_linear: bool, x: Value, y: Value, *args: Value, **kwargs
     x, y = plain_if_known(as_array(x)), plain_if_known(as_array(y))
     if not is_traced(x, y):
         return _Traceable(make(x, y, *args, **kwargs))
+    if not args and _can_solve_for_slopes(x, y):
+        if name == "PchipInterpolator" and not kwargs:
+            return _cubic_pieces(x, y, _monotone_slopes(x, y))
+        if name == "CubicSpline" and is_traced(x) and kwargs in ({}, {"bc_type": "natural"}):
+            return _cubic_pieces(x, y, _spline_slopes(x, y, is_natural=bool(kwargs)))
     # A boundary condition with a value of its own would be added once for each unit vector.
     has_plain_options = all(isinstance(option, str | int | None) for option in (*args, *kwargs.values()))
     if not (is_linear and has_plain_options) or "periodic" in (*args, *kwargs.values()):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .branches import ScipysError, outermost_scope, refuse
-from .rebinding import FOR_TRACERS
+from .rebinding import FOR_TRACERS, Equivalents
 from .tracer import Tracer
 
 Value = Any  # a number or an array: plain, traced, or of the interpreted engine
@@ -22,6 +22,7 @@ Function = Callable[..., Value]
 
 # The audit allows a hundred times the accuracy. Beyond a few per cent, it could no longer tell a wrong stand-in.
 _ROUGHEST_REFERENCE = 3e-4
+_TIGHT_RTOL = 1e-7
 
 
 def is_traced(*values: object) -> bool:
@@ -65,7 +66,7 @@ def stands_in_for(module: ModuleType, name: str) -> Callable[[Function], Functio
     return register
 
 
-def _for_plain_results(callback: Function) -> Function:
+def for_plain_results(callback: Function) -> Function:
     """SciPy's compiled code would print an error of its own before it passed ours on."""
 
     def call(*args: Value, **kwargs: Value) -> Value:
@@ -82,7 +83,7 @@ def or_scipys(module: str) -> Callable[[Function], Function]:
 
     def decorate(ours: Function) -> Function:
         def scipys(*args: Value, **kwargs: Value) -> Value:
-            args = tuple(_for_plain_results(arg) if isinstance(arg, FunctionType) else arg for arg in args)
+            args = tuple(for_plain_results(arg) if isinstance(arg, FunctionType) else arg for arg in args)
             return getattr(importlib.import_module(module), ours.__name__)(*args, **kwargs)
 
         @wraps(ours)
@@ -113,6 +114,15 @@ def note_reference_accuracy(accuracy: float) -> None:
     """The user's own function, against which the audit checks ours, is only this accurate."""
     if scope := outermost_scope():
         scope.reference_accuracy = max(scope.reference_accuracy, min(accuracy, _ROUGHEST_REFERENCE))
+
+
+def _tight_solve_ivp(*args: Value, rtol: Value = _TIGHT_RTOL, **options: Value) -> Value:
+    solve_ivp = importlib.import_module("scipy.integrate").solve_ivp
+    return solve_ivp(*args, rtol=np.minimum(rtol, _TIGHT_RTOL), **options)
+
+
+WITH_TIGHT_TOLERANCES = Equivalents()  # for the audit's second opinion
+WITH_TIGHT_TOLERANCES.add("scipy.integrate", "solve_ivp", _tight_solve_ivp)
 
 
 def _loaded_when_called(home: str, name: str) -> Function:
@@ -146,12 +156,26 @@ class _Constructor:
         return lambda *args, **kwargs: FOR_TRACERS.rebind(attribute(*args, **kwargs))  # another way to make one
 
 
+class _MultivariateNormal:
+    """Stands in for the object of that name, which is called to freeze it."""
+
+    __call__ = staticmethod(_loaded_when_called("tracing.multivariate", "Frozen"))
+
+    def __getattr__(self, name: str) -> Value:
+        if name in ("pdf", "logpdf"):
+            return lambda x, *args, **kwargs: getattr(self(*args, **kwargs), name)(x)
+        return getattr(importlib.import_module("scipy.stats").multivariate_normal, name)
+
+
 # These are named, as the package's public names are, and loaded only for a model that uses them. So a plain fit
 # imports nothing more of SciPy.
 _FUNCTIONS = {
     ("scipy.integrate", "calculus.scipy_integrals"): "quad quad_vec dblquad tplquad nquad fixed_quad",
     ("scipy.integrate", "calculus.scipy_equations"): "odeint solve_ivp",
-    ("scipy.optimize", "calculus.scipy_equations"): "brentq brenth bisect ridder toms748 newton fsolve root_scalar",
+    ("scipy.optimize", "calculus.scipy_equations"): (
+        "brentq brenth bisect ridder toms748 newton fsolve root root_scalar fixed_point"
+    ),
+    ("scipy.optimize", "calculus.scipy_minima"): "minimize_scalar",
     ("scipy.interpolate", "tracing.splines"): "make_interp_spline splev",
 }
 _INTERPOLATORS = (
@@ -160,6 +184,8 @@ _INTERPOLATORS = (
 )
 _CLASSES = {
     ("scipy.interpolate", "tracing.splines", "traceable"): "PPoly BPoly BSpline interp1d UnivariateSpline",
+    ("scipy.interpolate", "tracing.surfaces", "traceable_grid"): "RegularGridInterpolator",
+    ("scipy.interpolate", "tracing.surfaces", "traceable_surface"): "RectBivariateSpline",
     ("scipy.stats", "tracing.distributions", "traceable"): "rv_continuous rv_discrete",
     ("scipy.stats.distributions", "tracing.distributions", "traceable_frozen"): "rv_frozen",
 }
@@ -169,5 +195,8 @@ for (_module, _home), _names in _FUNCTIONS.items():
 for (_module, _home, _rule), _names in _CLASSES.items():
     for _name in _names.split():
         FOR_TRACERS.add_for_instances(_module, _name, _loaded_when_called(_home, _rule))
+for _name in ("RegularGridInterpolator", "RectBivariateSpline"):
+    FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.surfaces", _name))
+FOR_TRACERS.add("scipy.stats", "multivariate_normal", _MultivariateNormal())
 for _name in _INTERPOLATORS.split():
     FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.splines", _name))

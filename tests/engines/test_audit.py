@@ -248,3 +248,47 @@ def test_the_fixed_rule_against_closed_forms():
     np.testing.assert_allclose(found, np.sqrt(np.pi / rates) / 2, rtol=1e-9)
     np.testing.assert_allclose(fixed_integral(np.cos, np.array(1.0), rates, (2,), 64), np.sin(rates) - np.sin(1))
     assert fixed_integral(np.exp, np.array(-np.inf), rates, (2,), 64) is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gadfit_dist.FitWarning")
+@pytest.mark.parametrize("tolerance", [1e-9, 1e-6])
+def test_the_slope_of_a_bisections_last_interval_is_not_that_of_its_root(tolerance):
+    def bisected(x, a, k):
+        lower, upper = 0, 2 * k
+        while upper - lower > tolerance:
+            middle = (lower + upper) / 2
+            if np.tan(middle) < k * x:
+                lower = middle
+            else:
+                upper = middle
+        return a * middle
+
+    x, y = X[::5], saturating(X, 2, 0.7)[::5] + NOISE[::5]
+    values, errors, _ = scipy_fit(lambda p: (saturating(x, *p) - y) / 0.01, [2, 0.7])
+    with pytest.warns(gd.EngineWarning):
+        result = gd.fit(bisected, gd.Dataset(x, y, 0.01), {"a": 1.9, "k": 0.75})
+    np.testing.assert_allclose(flat(result.values), values, atol=0.02 * min(errors))
+    np.testing.assert_allclose(flat(result.stderr), errors, rtol=0.01)
+
+
+def test_the_error_of_a_loose_solve_ivp_is_not_blamed_on_the_engine():
+    def swing(t, w, rtol=0.05):
+        return integrate.solve_ivp(lambda t, y: [y[1], -w * w * y[0]], (0, 4), [1, 0], t_eval=t, rtol=rtol).y[0]
+
+    assert abs(swing(X, 5.0) - np.cos(5 * X)).max() > 0.05
+    result = gd.fit(lambda t, w: swing(t, w), gd.Dataset(X, np.cos(5 * X), 0.01), {"w": 5.05})
+    assert result.engine == "compiled" and result.values["w"] == pytest.approx(5)
+
+
+def test_a_solver_that_gives_up_at_a_trial_step_rejects_it():
+    short = []
+
+    def model(x, k):
+        if k > 2.1:
+            short.append(k)
+            return x[:3]
+        return np.exp(k) * x
+
+    result = gd.fit(model, gd.Dataset(X, np.exp(2) * X, 0.01), {"k": 1.3}, derivatives="central")
+    assert short and result.values["k"] == pytest.approx(2)

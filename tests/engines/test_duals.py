@@ -89,7 +89,47 @@ def kramers_doublets(p):
     return np.kron(matrix(p) + matrix(p).T, np.eye(2))
 
 
+def positive(p):
+    return hermitian(p) + np.eye(3)
+
+
+def modes(p):
+    levels, vectors = linalg.eigh(matrix(p) + matrix(p).T, positive(p).real)
+    return (vectors * levels**2) @ vectors.T
+
+
+def chain(p):
+    levels, vectors = linalg.eigh_tridiagonal(u(p), p[1] * T[1:])
+    lowest = linalg.eigvalsh_tridiagonal(T, u(p)[1:], select="i", select_range=(0, 2))
+    return np.append(vectors**2 @ levels**2, lowest)
+
+
+def stretched(p):
+    return T * p[0] + p[2] * T**2
+
+
 EXACT = {
+    "fromiter": lambda p: np.fromiter((p[0] * t ** p[1] for t in T), float),
+    "lu_factor": lambda p: linalg.lu_solve(linalg.lu_factor(matrix(p)), p) + linalg.lu_factor(matrix(p))[0],
+    "cho_factor": lambda p: linalg.cho_solve(linalg.cho_factor(positive(p)), p),
+    "triangular": lambda p: linalg.solve_triangular(linalg.cholesky(positive(p), lower=True), p, lower=True),
+    "null_space": lambda p: linalg.null_space(matrix(p)[:2]) ** 2,
+    "generalised eigh": modes,
+    "tridiagonal": chain,
+    "freqs": lambda p: signal.freqs(p[:2], [1, p[2], p[0]], T)[1],
+    "sawtooth": lambda p: signal.sawtooth(9 * p[0] * T, p[2]) + signal.sawtooth(5 * p[1] * T),
+    "spherical Bessel": lambda p: [
+        function(np.arange(4)[:, None], p[0] + 2 + z(p), derivative)
+        for function in (special.spherical_jn, special.spherical_yn, special.spherical_in, special.spherical_kn)
+        for derivative in (False, True)
+    ],
+    "pchip of values": lambda p: interpolate.PchipInterpolator(stretched(p), u(p))(LONG[::9]),
+    "moving knots": lambda p: [
+        interpolate.CubicSpline(stretched(p), u(p))(LONG[::9]),
+        interpolate.CubicSpline(stretched(p), np.cos(T), bc_type="natural")(LONG[::9]),
+        interpolate.interp1d(-stretched(p), u(p), "cubic", fill_value="extrapolate")(-LONG[::9]),
+    ],
+    "multivariate normal": lambda p: stats.multivariate_normal.pdf(M[0], p, positive(p).real),
     "views": through_views,
     "writing functions": by_writing_functions,
     "recursion": recursion,

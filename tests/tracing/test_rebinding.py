@@ -45,7 +45,34 @@ class Shape:
         return math.sqrt(x)
 
 
+class Base:
+    def __init__(self, x):
+        self.roots = [sqrt(x)]
+
+
+class Derived(Base):
+    def __init__(self, x):
+        super().__init__(x)
+        self.x = x
+
+    @property
+    def inherited(self):
+        return self.roots[0] if isinstance(self, Base) else None
+
+    @functools.cached_property
+    def own(self):
+        return sqrt(self.x)
+
+
+@functools.cache
+def cached(shape):
+    return sqrt(shape.inner)
+
+
 WAYS = {
+    "base class": lambda x: Derived(x).inherited,
+    "cached property": lambda x: Derived(x).own,
+    "cached function": lambda x: cached(Shape(x)),
     "module": lambda x: math.sqrt(x),
     "name": lambda x: sqrt(x),
     "itself": sqrt,

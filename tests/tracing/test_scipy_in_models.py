@@ -168,3 +168,77 @@ def test_an_integral_of_which_scipy_only_warns_is_left_to_scipy():
     with pytest.warns(gd.EngineWarning):
         result = gd.fit(model, gd.Dataset(x, model(x, 2.0) + 1e-4 * np.array([1, -1, 0.3]), 1e-4), {"a": 2.1})
     assert result.converged and result.values["a"] == pytest.approx(2, rel=1e-2)
+
+
+GRID = np.array([0, 0.5, 1.2, 2, 2.6, 3])
+HEIGHTS = np.sin(GRID[:, None] + GRID[:5] ** 2)
+LINEAR_TABLE = interpolate.RegularGridInterpolator((GRID, GRID[:5]), HEIGHTS, bounds_error=False, fill_value=7)
+SMOOTH_TABLE = interpolate.RectBivariateSpline(GRID, GRID[:5], HEIGHTS, ky=2)
+
+
+def bounded_minimum(p, upper):
+    found = optimize.minimize_scalar(
+        lambda u: np.cosh(u - p[0]) + p[1] * u, bounds=(-3, upper), options={"xatol": 1e-12}
+    )
+    return found.fun
+
+
+def with_event(p):
+    solution = integrate.solve_ivp(
+        lambda t, y: -p[0] * y, (0, 2), [p[1]], t_eval=[1, 2], events=lambda t, y: y[0] - 1, **TIGHT
+    )
+    return solution.y[0]
+
+
+MORE_OF_SCIPY = {
+    "root": lambda p: optimize.root(lambda v: [v[0] ** 3 + v[1] - p[0], v[1] - p[1] * v[0]], [1, 1], tol=1e-13).x,
+    "full output": lambda p: optimize.fsolve(lambda v: v**3 + p[1] * v - p[0], 1, full_output=True, xtol=1e-13)[0],
+    "fixed_point": lambda p: optimize.fixed_point(lambda v: p[0] * np.cos(p[1] * v), 0.5, xtol=1e-13) * p,
+    "minimum": lambda p: optimize.minimize_scalar(lambda u: np.cosh(u + 9 * p[0]) + p[1] * u).fun * p,
+    "bounded minimum": lambda p: bounded_minimum(p, 3) * p,
+    "event": with_event,
+    "linear table": lambda p: LINEAR_TABLE((X * p[0], p[1])),
+    "smooth table": lambda p: SMOOTH_TABLE.ev(X * p[0], p[1]) + SMOOTH_TABLE(p[1], p[0])[0, 0],
+    "unlisted distribution": lambda p: stats.rice.pdf(X, p[0], scale=p[1]) + stats.crystalball(p[0], 3, p[1]).cdf(X),
+    "unlisted quantile": lambda p: stats.gamma.ppf([0.1, 0.7], p[0], scale=p[1]),
+    "multivariate": lambda p: stats.multivariate_normal(p, [[2, p[0]], [p[0], p[1]]]).pdf(X.reshape(3, 2)),
+}
+
+
+@pytest.mark.parametrize("name", MORE_OF_SCIPY)
+def test_more_of_scipy(name):
+    check(MORE_OF_SCIPY[name], [0.8, 1.3])
+
+
+def test_a_minimum_at_the_end_of_its_range():
+    def model(x, a, b):
+        return np.array([optimize.minimize_scalar(lambda u, v=v: (u - a * v) ** 2, bounds=(0, b)).x for v in x])
+
+    assert fitted(model, np.linspace(0.5, 3, 8), {"a": 0.7, "b": 1.5}).engine == "compiled"
+
+
+def test_a_loop_over_the_points_with_a_bracketed_root():
+    def model(x, k):
+        return np.array([optimize.brentq(lambda u, v=v: u * np.exp(k * u) - v, 0, 9) for v in x])
+
+    assert fitted(model, np.linspace(0.5, 3, 8), {"k": 0.7}).engine == "compiled"
+
+
+def test_max_and_min_in_a_long_loop_do_not_branch():
+    def model(x, gain):
+        level = 0.0
+        for step in range(40):
+            level = min(max(level + gain * x * np.sin(step), 0), 1.5)
+        return level
+
+    x = np.linspace(0.1, 1, 8)
+    result = gd.fit(model, gd.Dataset(x, [model(each, 0.7) for each in x], 1e-4), {"gain": 0.72})
+    assert result.engine == "compiled" and result.values["gain"] == pytest.approx(0.7)
+
+
+def test_a_callback_of_scipys_own_search_is_not_followed():
+    def model(x, a):
+        return np.array([optimize.least_squares(lambda u, v=v: u**3 - a * v, [1.0], gtol=1e-14).x[0] for v in x])
+
+    with pytest.warns(gd.EngineWarning, match="handed to SciPy"):
+        fitted(model, np.array([1.0, 2.0]), {"a": 0.7})
