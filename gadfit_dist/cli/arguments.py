@@ -132,6 +132,14 @@ def _add_submit(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="print the job script and submit nothing")
 
 
+def _hint_at_option(flag: str) -> str | None:
+    """For an option of `gd.fit` that has no flag of its own."""
+    from ..fitting.options import FitOptions  # here, so that --help starts quickly
+
+    name = flag.lstrip("-").replace("-", "_")
+    return f" Write --option {name}=VALUE." if name in FitOptions.__optional_keys__ else None
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="gadfit-dist", description="Global nonlinear least-squares fits of many curves.")
     parser.add_argument("--version", action="version", version=f"gadfit-dist {__version__}")
@@ -156,6 +164,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown:
         command = commands.choices[arguments.command]
         flags = [flag for action in command._actions for flag in action.option_strings]
-        command.error(f"{unknown[0]!r} is not expected here.{did_you_mean(unknown[0].partition('=')[0], flags)}")
+        flag = unknown[0].partition("=")[0]
+        hint = did_you_mean(flag, flags)
+        if arguments.command == "fit":
+            hint = _hint_at_option(flag) or hint
+        command.error(f"{unknown[0]!r} is not expected here.{hint}")
     arguments.passed_on = passed_on
     return arguments

@@ -39,9 +39,9 @@ def _fields(name: str, spec: Param | Local) -> dict[str, ArrayLike]:
     lower = -math.inf if spec.min is None else spec.min
     upper = math.inf if spec.max is None else spec.max
     value = spec.value
-    if value is None:  # a shared parameter then has the shape of its bounds
-        shape = np.shape(lower) or np.shape(upper)
-        value = np.full(shape, STAND_IN) if shape and isinstance(spec, Param) else STAND_IN
+    if value is None:  # it then has the shape of its bounds
+        shape = max(np.shape(lower), np.shape(upper), key=len)
+        value = np.full(shape, STAND_IN) if shape else STAND_IN
     return dict(zip(FIELDS, (value, lower, upper, spec.fixed, spec.phase, *prior), strict=True))
 
 

@@ -11,9 +11,9 @@ from ..passes.pointwise import chunks_at, model_values
 from ..passes.problem import Problem
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import real_points_of
+from .coupling import SAME_VALUES
 from .report import listing
 
-_SAME_VALUES = 1e-5  # of the largest: an ODE's steps depend on the points, so its values do by its tolerance
 _MOST_TRIED = 20  # datasets of one model
 
 
@@ -28,7 +28,7 @@ def _feels_the_gaps(problem: Problem, values: Floats, number: int, given: Datase
     except (ArithmeticError, IndexError, ValueError):  # the model is made for the rows that are left, and no others
         return False
     at_kept_rows = on_whole_grid.reshape(len(is_kept), -1)[is_kept].ravel()
-    return bool((abs(at_kept_rows - fitted) > _SAME_VALUES * abs(fitted).max()).any())
+    return bool((abs(at_kept_rows - fitted) > SAME_VALUES * abs(fitted).max()).any())
 
 
 def warning_on_gaps(problem: Problem, values: Floats, given: Sequence[Dataset]) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset
+from .coupling import are_points_apart
 from .scatter import Curve, as_real, unstandardised
 from .summary import Summary
 
@@ -17,7 +18,6 @@ _ENOUGH_SPARE_POINTS = 10  # degrees of freedom, from which a dataset's own resi
 _FULL_LEVERAGE = 1 - 1e-6  # the fit goes through such a point, whose residual then says nothing
 _NEEDED = 0.5  # a dataset that takes up this many parameters cannot be left out of a fit
 _FEWEST_SPARE_PAIRS = 4  # with fewer, most redraws of a dataset hold too few different points to fit
-_SAME_VALUES = 1e-5  # of the largest: an ODE's steps depend on the points, so its values do by its tolerance
 
 
 def _leverages(result: Summary) -> list[Floats]:
@@ -119,29 +119,13 @@ class PoissonRedraw(Redraw):
         ]
 
 
-def _are_points_apart(result: Summary, number: int) -> bool:
-    """Whether a dataset's model gives some of its points the same values without the others."""
-    dataset = result.datasets[number]
-    fitted = result.predict(dataset=number)
-    order = np.arange(len(dataset))
-    middle = len(dataset) // 2
-    for rows in (order[1::2], order[:middle], order[middle:]):
-        try:
-            alone = result.predict(dataset.x[..., rows], number)
-        except (ValueError, IndexError):  # it holds an array as long as the dataset
-            return False
-        if not np.allclose(alone, fitted[rows], rtol=0, atol=_SAME_VALUES * abs(fitted).max()):
-            return False
-    return True
-
-
 class Pairs(Redraw):
     """Whole points. A dataset that the fit needs keeps its size; the points of all others are drawn as one lot."""
 
     def __init__(self, result: Summary) -> None:
         self._datasets = list(result.datasets)
         for term in result._curves.problem.data_terms:
-            if not (term.choice.engine.splits_datasets or _are_points_apart(result, int(term.numbers[0]))):
+            if not are_points_apart(result, int(term.numbers[0])):
                 raise InputError("method='pairs' needs a model that takes each point alone. Use method='residuals'.")
         taken = [float(leverages.sum()) for leverages in _leverages(result)]
         self._sizes = np.array([len(dataset) for dataset in self._datasets])

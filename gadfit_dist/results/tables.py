@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, optional_module
+from .coupling import are_points_apart
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -107,6 +108,15 @@ def grid(low: float, high: float, points: int, log: bool) -> Floats:
     return np.geomspace(low, high, points) if log else np.linspace(low, high, points)
 
 
+def _curve_on_grid(result: Summary, number: int, x: Floats) -> Floats:
+    """A model that couples its points is another curve on another grid, so the fitted one is interpolated."""
+    if are_points_apart(result, number):
+        return result.predict(x, number)
+    own = result.datasets[number].in_memory().x
+    order = np.argsort(own, kind="stable")
+    return np.asarray(np.interp(x, own[order], result.predict(dataset=number)[order], left=np.nan, right=np.nan))
+
+
 def curve_csv(result: Summary, numbers: Sequence[int], points: int, log: bool, span: tuple[float, float] | None) -> str:
     """The fitted curves of some datasets, side by side on one grid."""
     if span is None:
@@ -118,7 +128,7 @@ def curve_csv(result: Summary, numbers: Sequence[int], points: int, log: bool, s
     for number in numbers:
         dataset = result.datasets[number]
         header += _titles([dataset.name or f"dataset {number}"], dataset.is_complex, " ")
-        columns += _real_columns([result.predict(x, number)], dataset.is_complex)
+        columns += _real_columns([_curve_on_grid(result, number, x)], dataset.is_complex)
     return csv_text(header, np.array(columns).T.tolist())
 
 

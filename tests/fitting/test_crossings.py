@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize
 
 import gadfit_dist as gd
+from gadfit_dist.cli.main import main
+from gadfit_dist.results.tables import curve_csv
 
 X = np.linspace(0.2, 8, 24)
 
@@ -109,3 +111,24 @@ def test_a_table_is_saved_and_loaded_as_one(tmp_path, monkeypatch, sigma, phase)
     assert np.array_equal(loaded.datasets[1].y, np.delete(y[1], 3))
     assert np.array_equal(loaded.residuals("r"), result.residuals("r"))
     assert loaded.profile("k") == pytest.approx(result.profile("k"))
+
+
+@pytest.mark.filterwarnings("ignore::gadfit_dist.EngineWarning")
+def test_a_running_sum_is_written_as_the_curve_that_was_fitted():
+    data = gd.Dataset(X, 3 * np.cumsum(np.ones(len(X))))
+    result = gd.fit(lambda x, a: a * np.cumsum(x**0), data, {"a": 1})
+    x, curve = np.loadtxt(curve_csv(result, [0], 200, False, None).splitlines(), delimiter=",", skiprows=1).T
+    assert curve == pytest.approx(3 + 3 * (x - X[0]) / (X[1] - X[0]))
+
+
+def test_an_option_without_a_flag_is_pointed_to(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "data.csv", "--starts", "3"])
+    assert "--option starts=" in capsys.readouterr().err
+
+
+def test_a_local_array_needs_no_start():
+    weights = np.array([[30.0, 2], [50, 3], [80, 5]])
+    data = [gd.Dataset(X, decay(X, a, 0.6, b), 0.1) for a, b in weights]
+    params = {"k": 0.4, "c": gd.Local(min=np.zeros((3, 2)), max=[100, 100, 100])}
+    assert gd.fit(lambda x, k, c: decay(x, c[0], k, c[1]), data, params).values["c"] == pytest.approx(weights)
