@@ -63,6 +63,32 @@ def _median(function: Function, a: Value, axis: Axes = None, keepdims: bool = Fa
     return _with_value(function(value_of(a), axis, keepdims=keepdims), middle)
 
 
+@rule_for("numpy.quantile", "numpy.percentile")
+def _quantile(function: Function, a: Value, q: Value, axis: Axes = None, **options: Value) -> Value:
+    if options or varies(gathered(q)):
+        return NotImplemented
+    rows = np.sort(_reduced_last(gathered(a), axis))
+    last = rows.shape[-1] - 1
+    place = np.ravel(q) * (last / 100 if function is np.percentile else last)
+    below = np.floor(place).astype(int)
+    between = rows[..., below] * (below + 1 - place) + rows[..., np.minimum(below + 1, last)] * (place - below)
+    return _with_value(function(value_of(a), q, axis), np.moveaxis(between, -1, 0))
+
+
+@rule_for("scipy.spatial.distance.cdist")
+def _distances(_: Function, XA: Value, XB: Value, metric: Value = "euclidean", **options: Value) -> Value:
+    if options or metric not in ("euclidean", "sqeuclidean"):
+        return NotImplemented
+    squares = np.sum((gathered(XA)[:, None] - gathered(XB)[None]) ** 2, axis=-1)
+    return np.sqrt(squares) if metric == "euclidean" else squares
+
+
+@rule_for("scipy.spatial.distance.pdist")
+def _distances_of_pairs(function: Function, X: Value, *args: Value, **options: Value) -> Value:
+    distances = _distances(function, X, X, *args, **options)
+    return distances if distances is NotImplemented else distances[np.triu_indices(len(X), 1)]
+
+
 def _running_products(rows: Dual) -> Value:
     """Along the last axis, by doubling. Nothing is divided, so zeros do no harm."""
     products = rows.copy()

@@ -18,6 +18,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..kernels.kernel import NEVER, Cancel
 from .ode import Ode
+from .ode_workspace import OdeWorkspace
 from .right_side import RightSide, right_side_of
 from .trajectory import Conditions, Sample, Trajectory
 
@@ -31,6 +32,7 @@ _MOST_REFINEMENTS = 6
 _SCALE_STEP = 256.0
 _SMALLEST_TOLERANCE = 1e-290  # its inverse must not overflow
 _ROUNDING_LEVEL = 1e-12  # of the largest state: one below this that cannot be resolved is taken for rounding error
+_JITTER = 1e-14  # of each state: as much as the roundings of many steps add up to
 _OTHER_GUESSES = (2.0**40, 2.0**80, 2.0**-60)  # factors on the scales, for when a solve fails on its tolerances
 
 
@@ -103,6 +105,22 @@ def _scaled(problem: _Problem, scales: Sequence[float]) -> _Problem:
     return _Problem(problem.right_side, problem.conditions._replace(tolerances=tolerances), problem.direction)
 
 
+def _within_rounding(problem: _Problem, sample: Sample, positions: Floats, candidates: set[int]) -> set[int]:
+    """The states that the rounding of the others would explain, such as the imaginary part of a population."""
+    workspace = OdeWorkspace(problem.right_side)
+    rates = problem.right_side.rates
+    jitter = 1 + _JITTER * np.cos(np.arange(problem.right_side.state_count))
+    noise = np.zeros(len(jitter))
+    for row in (0, len(positions) // 2, -1):
+        time = problem.direction * positions[row]
+        workspace.begin(time, sample.states[row], problem.conditions.captured)
+        noise = np.fmax(
+            noise, abs(workspace.evaluate(rates, time, workspace.state * jitter) - workspace.evaluate(rates, time))
+        )
+    duration = abs(problem.direction * positions[-1] - problem.conditions.start)
+    return {i for i in candidates if sample.peaks[i] < duration * noise[i]}
+
+
 def _refined(problem: _Problem, scales: list[float], positions: Floats, cancel: Cancel) -> Sample:
     """Solve until no state stays far below its scale."""
     sample = _sample(_scaled(problem, scales), positions, cancel)
@@ -110,14 +128,18 @@ def _refined(problem: _Problem, scales: list[float], positions: Floats, cancel: 
     for _ in range(_MOST_REFINEMENTS):
         peaks = sample.peaks
         unresolved = {i for i, peak in enumerate(peaks) if 0 < peak < _SMALLEST_PEAK * scales[i]} - rounding_errors
-        if sample.failure or not unresolved:
+        if sample.failure:
+            break
+        tiny = {i for i in unresolved if peaks[i] < _ROUNDING_LEVEL * max(peaks)}
+        if tiny:
+            unresolved -= _within_rounding(problem, sample, positions, tiny)
+        if not unresolved:
             break
         finer = scales.copy()
         for i in unresolved:
             # Rounded, so that datasets with different times mostly ask for the same trajectory.
             finer[i] = _SCALE_STEP ** math.floor(math.log(peaks[i], _SCALE_STEP))
         attempt = _sample(_scaled(problem, finer), positions, cancel)
-        tiny = {i for i in unresolved if peaks[i] < _ROUNDING_LEVEL * max(peaks)}
         if attempt.failure and tiny:
             rounding_errors |= tiny
         else:

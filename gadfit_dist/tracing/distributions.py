@@ -28,6 +28,7 @@ _METHODS = {
     **dict.fromkeys(["cdf", "logcdf", "sf", "logsf"], "_cdf"),
     **dict.fromkeys(["ppf", "isf"], "_ppf"),
 }
+_SUMMARIES = ("mean", "median", "std", "var")
 _GENERIC = (stats.rv_continuous, stats.rv_discrete)
 _COMPUTED_BY_QUADRATURE = ("levy_stable", "studentized_range", "genhyperbolic", "geninvgauss", "norminvgauss")
 
@@ -349,6 +350,24 @@ def _call(distribution: Distribution, method: str, *args: Value, **kwargs: Value
     return value if is_valid is True else np.where(is_valid, value, np.nan)
 
 
+def _summary(distribution: Distribution, method: str, *args: Value, **kwargs: Value) -> Value:
+    """Where and how wide it is. What the shapes do to that is SciPy's to say."""
+    if not is_traced(*args, *kwargs.values()):
+        return getattr(distribution, method)(*args, **kwargs)
+    if method == "median":
+        return _call(distribution, "ppf", 0.5, *args, **kwargs)
+    if (
+        type(distribution)._stats is stats.rv_continuous._stats
+        and type(distribution)._munp is stats.rv_continuous._munp
+    ):
+        refuse(f"scipy.stats.{distribution.name} has no formula for its moments", "use gd.integrate")
+    *shapes, loc, scale = _parameters(distribution, args, kwargs).values()
+    standard = _ScipysMethod(distribution.name, method)(*shapes)
+    if method == "mean":
+        return loc + scale * standard
+    return scale * standard if method == "std" else scale**2 * standard
+
+
 class _Traceable:
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
@@ -360,6 +379,8 @@ class _Traceable:
 
     def __getattr__(self, name: str) -> Value:
         attribute = getattr(self._distribution, name)
+        if name in _SUMMARIES:
+            return partial(_summary, self._distribution, name)
         return partial(_call, self._distribution, name) if name in _METHODS else attribute
 
 
@@ -374,6 +395,8 @@ class _Frozen:
     def __getattr__(self, name: str) -> Value:
         if name in _METHODS and hasattr(self._distribution, name):
             return lambda x: _call(self._distribution, name, x, *self._args, **self._kwargs)
+        if name in _SUMMARIES:
+            return partial(_summary, self._distribution, name, *self._args, **self._kwargs)
         return getattr(self._distribution(*self._args, **self._kwargs), name)
 
 

@@ -43,6 +43,7 @@ class _Pieces:
     side: Literal["left", "right"] = "right"  # which piece a start belongs to
 
     def __call__(self, x: Value, nu: int = 0) -> Value:
+        x = as_array(x)
         low, high = self.ends
         if self.outside == "periodic":
             x = low + (x - low) % (high - low)
@@ -60,6 +61,31 @@ class _Pieces:
             below, above = self.outside
             value = np.where(x < low, below, np.where(x > high, above, value))
         return value
+
+    def _require_extrapolation(self) -> None:
+        if self.outside != "extrapolate":
+            refuse("a spline of computed values that does not extrapolate is differentiated or integrated")
+
+    def derivative(self, nu: int = 1) -> _Pieces:
+        self._require_extrapolation()
+        rows = list(self.coefficients)
+        for _ in range(nu):
+            degree = len(rows) - 1
+            rows = [(degree - place) * row for place, row in enumerate(rows[:-1])] or [0 * rows[0]]
+        return replace(self, coefficients=rows)
+
+    def antiderivative(self) -> _Pieces:
+        self._require_extrapolation()
+        rows = [row / (len(self.coefficients) - place) for place, row in enumerate(self.coefficients)]
+        widths = np.diff(self.starts)
+        areas: Value = 0.0
+        for row in rows:
+            areas = (areas + row[:-1]) * widths
+        return replace(self, coefficients=[*rows, np.concatenate([np.zeros(1), np.cumsum(areas)])])
+
+    def integrate(self, a: Value, b: Value) -> Value:
+        total = self.antiderivative()
+        return total(b) - total(a)
 
 
 def _of_polynomials(spline: Spline, extrapolate: bool | str) -> _Pieces:
@@ -191,8 +217,7 @@ def traceable(spline: Spline, rebind: Rebind) -> object:
 
 def _combined(units: _Pieces, values: Value) -> Function:
     """The pieces of these values, from those of the unit vectors along the last axis."""
-    pieces = replace(units, coefficients=[matrix @ values for matrix in units.coefficients])
-    return lambda x, nu=0: pieces(as_array(x), nu)
+    return replace(units, coefficients=[matrix @ values for matrix in units.coefficients])
 
 
 def _unit_vectors(name: str, x: Value, y: Value) -> Floats:
@@ -278,8 +303,7 @@ def interp1d(
     if kind in ("linear", "slinear", 1) and np.ndim(y) == 1:
         return partial(_linear, x, y, np.nan if is_bounded and not isinstance(fill_value, str) else fill_value)
     if kind in ("cubic", 3) and is_traced(x) and _can_solve_for_slopes(x, y):
-        pieces = _filled(_cubic_pieces(x, y, _spline_slopes(x, y)), is_bounded, fill_value)
-        return lambda at: pieces(as_array(at))
+        return _filled(_cubic_pieces(x, y, _spline_slopes(x, y)), is_bounded, fill_value)
     units = _of_kind(x, _unit_vectors("interp1d", x, y), kind)
     return _combined(_filled(units, is_bounded, fill_value), y)
 
@@ -342,6 +366,17 @@ def BSpline(t: Value, c: Value, k: int, extrapolate: bool | str = True, axis: in
     if not is_traced(t, c):
         return _Traceable(interpolate.BSpline(t, c, k, extrapolate, axis))
     return _combined(_pieces_of(interpolate.BSpline(t, _unit_vectors("BSpline", t, c), k, extrapolate)), c)
+
+
+def splrep(x: Value, y: Value, *args: Value, **options: Value) -> Value:
+    x, y = plain_if_known(as_array(x)), plain_if_known(as_array(y))
+    if not is_traced(x, y):
+        return interpolate.splrep(x, y, *args, **options)
+    if args or options.get("s") or not set(options) <= {"k", "s"}:
+        refuse("splrep does more than interpolate values that depend on x or a parameter", "use a plain CubicSpline")
+    units = [interpolate.splrep(x, unit, **options) for unit in _unit_vectors("splrep", x, y)]
+    knots, _, degree = units[0]
+    return knots, np.transpose([coefficients for _, coefficients, _ in units]) @ y, degree
 
 
 def splev(x: Value, tck: Value, der: int = 0, ext: int = 0) -> Value:

@@ -176,7 +176,7 @@ _FUNCTIONS = {
         "brentq brenth bisect ridder toms748 newton fsolve root root_scalar fixed_point"
     ),
     ("scipy.optimize", "calculus.scipy_minima"): "minimize_scalar",
-    ("scipy.interpolate", "tracing.splines"): "make_interp_spline splev",
+    ("scipy.interpolate", "tracing.splines"): "make_interp_spline splev splrep",
 }
 _INTERPOLATORS = (
     "interp1d CubicSpline PchipInterpolator Akima1DInterpolator CubicHermiteSpline PPoly BPoly BSpline "

@@ -249,3 +249,15 @@ def test_an_ode_of_the_first_format():
 def test_bad_arguments(arguments, message):
     with pytest.raises(gd.InputError, match=message):
         gd.odeint(lambda t, y: -y, [1.0], [1], **arguments)
+
+
+def test_a_state_that_is_only_rounding_is_not_solved_for_again(monkeypatch):
+    solves = []
+    sample = ode_solver._sample
+    monkeypatch.setattr(ode_solver, "_sample", lambda *args: solves.append(1) or sample(*args))
+    t = np.linspace(0.5, 3, 6)
+    with unaudited():
+        first, _, nothing = gd.odeint(lambda t, y: [-y[0], -y[1], 3 * y[0] - y[1]], [0.1, 0.3, 0], t)
+    assert_allclose(first, 0.1 * np.exp(-t), rtol=1e-7)
+    assert 0 < abs(nothing).max() < 1e-14
+    assert len(solves) == 1

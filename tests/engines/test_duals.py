@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import fft, integrate, interpolate, linalg, ndimage, signal, special, stats
+from scipy import fft, integrate, interpolate, linalg, ndimage, signal, spatial, special, stats
 
 import gadfit_dist as gd
 from gadfit_dist.ad.operations import BY_UFUNC
@@ -109,6 +109,8 @@ def stretched(p):
 
 
 EXACT = {
+    "quantile": lambda p: np.percentile(matrix(p), [10, 100], axis=1) + np.quantile(u(p), 0.3),
+    "distances": lambda p: spatial.distance.pdist(matrix(p)) + spatial.distance.cdist(matrix(p), matrix(p)),
     "fromiter": lambda p: np.fromiter((p[0] * t ** p[1] for t in T), float),
     "lu_factor": lambda p: linalg.lu_solve(linalg.lu_factor(matrix(p)), p) + linalg.lu_factor(matrix(p))[0],
     "cho_factor": lambda p: linalg.cho_solve(linalg.cho_factor(positive(p)), p),

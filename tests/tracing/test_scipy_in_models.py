@@ -190,7 +190,20 @@ def with_event(p):
     return solution.y[0]
 
 
+def spline_calculus(p):
+    spline = interpolate.CubicSpline(KNOTS, np.sin(p[0] * KNOTS))
+    return spline.derivative(2)(X) + spline.antiderivative()(X) + spline.integrate(0.2, p[1])
+
+
+def summaries(p):
+    frozen = stats.weibull_min(p[0], 0.3, p[1])
+    return (frozen.mean() + frozen.std()) * X + frozen.median() + stats.norm.var(scale=p[0])
+
+
 MORE_OF_SCIPY = {
+    "spline calculus": spline_calculus,
+    "splrep": lambda p: interpolate.splev(p[1] * X, interpolate.splrep(KNOTS, np.sin(p[0] * KNOTS))),
+    "summaries": summaries,
     "root": lambda p: optimize.root(lambda v: [v[0] ** 3 + v[1] - p[0], v[1] - p[1] * v[0]], [1, 1], tol=1e-13).x,
     "full output": lambda p: optimize.fsolve(lambda v: v**3 + p[1] * v - p[0], 1, full_output=True, xtol=1e-13)[0],
     "fixed_point": lambda p: optimize.fixed_point(lambda v: p[0] * np.cos(p[1] * v), 0.5, xtol=1e-13) * p,
