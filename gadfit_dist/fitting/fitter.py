@@ -156,17 +156,32 @@ class Fitter:
         """Audit the engines. If one fails, the fit begins again on the next: a wrong one may have led it anywhere."""
         if not replace_faulty_engines(self._problem, values, misfit, error):
             return False
+        self._begin_on_new_engines()
+        return True
+
+    def _begin_on_new_engines(self) -> None:
         self._session.close()
         self._session = self._open_session()
         self._begin()
-        return True
+
+    def _resumes_from_first_release(self, progress: Progress, state: State) -> bool:
+        """That release had no stand-ins for SciPy's solvers, and other integrators of its own."""
+        if not progress.has_version_1_starts:
+            return False
+        if self._problem.has_stand_ins:
+            self._problem.drop_stand_ins()
+            self._begin_on_new_engines()
+        return self._stages.resume(progress, state, allows_other_quadrature=True)
 
     def _resume(self, checkpoint: Checkpoint, progress: Progress, state: State) -> None:
         while not self._stages.resume(progress, state):
-            if not self._changes_engine(self._problem.values_at(state.x)):  # as the run that saved it may have done
-                checkpoint.refuse("another model")
-                self._begin()
-                return
+            if self._changes_engine(self._problem.values_at(state.x)):  # as the run that saved it may have done
+                continue
+            if self._resumes_from_first_release(progress, state):
+                break
+            checkpoint.refuse("another model")
+            self._begin()
+            return
         done = self._stages.solver.state.iteration
         say(f"Resuming from the checkpoint {checkpoint.path}. Iterations done: {done}.")
 

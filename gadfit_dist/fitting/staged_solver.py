@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats
+from ..engines.traits import ROUNDING
 from ..errors import InputError, ModelError
 from ..passes.accuracy import tables_alone
 from ..passes.linear_values import linear_columns
@@ -35,7 +36,8 @@ _MAD_TO_DEVIATION = 1.4826  # a Gaussian's standard deviation over its median ab
 _LEAST_NOISE = 1e-12  # of the largest y: residuals below this are rounding
 _SMALLEST_SIGNAL = 1e-250  # of sum((y / sigma)^2): below it, the squares of small residuals underflow
 _SAME_COST = 1e-11  # relative: the rounding by which two machines may differ on one model's cost
-_ACCURACY_MARGIN = 100  # the same, as a multiple of the accuracy of a model with integrals or ODEs
+_SAME_IN_ANOTHER_RELEASE = 1e-3  # releases differ in how they integrate, and how closely they keep a tolerance
+_ACCURACY_MARGIN = 100  # the rounding, as a multiple of the accuracy of a model with integrals or ODEs
 
 
 class Plan:
@@ -153,19 +155,24 @@ class StagedSolver:
                 return self._solver_for(start)
         return self._solver_for(linear_start(self._problem, start, self._plan.linear))
 
-    def _cost_tolerance(self) -> float:
-        return max(_SAME_COST, _ACCURACY_MARGIN * self.solver.objective.accuracy)
+    def _cost_tolerance(self, allows_other_quadrature: bool) -> float:
+        accuracy = self.solver.objective.accuracy
+        is_loose = allows_other_quadrature and accuracy > ROUNDING
+        return max(_SAME_IN_ANOTHER_RELEASE if is_loose else _SAME_COST, _ACCURACY_MARGIN * accuracy)
 
-    def resume(self, progress: Progress, state: State) -> bool:
+    def resume(self, progress: Progress, state: State, allows_other_quadrature: bool = False) -> bool:
         """Go on from a checkpoint. False if its costs, at the start and at its last point, are not this model's."""
-        if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=self._cost_tolerance()):
+        tolerance = self._cost_tolerance(allows_other_quadrature)
+        if not math.isclose(progress.first_cost, self.progress.first_cost, rel_tol=tolerance):
             return False
         self.progress = progress
         if progress.has_version_1_starts:
             self._plan.use_version_1_starts()
         self.solver = self._solver_for(state)
         model = self.solver.model
-        return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(self._cost_tolerance())
+        return abs(model.point.cost - state.history[-1].chi2) <= model.cost_noise(
+            self._cost_tolerance(allows_other_quadrature)
+        )
 
     def iterate(self, begins_starts: bool = True) -> bool:
         """Take one iteration, of whichever stage is due. False once all have ended.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..engines.base import Engine
-from ..engines.choice import DERIVATIVES, ENGINES, Choice, FailedAudit, Rejection, choose_engine
+from ..engines.choice import DERIVATIVES, ENGINES, INTERPRETED, Choice, FailedAudit, Rejection, choose_engine
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import NO_TABLES, Tables
 from ..engines.for_models import ModelCandidates
@@ -235,6 +235,19 @@ class Problem(Statement):
         self.terms[number] = self._with_engine(term, self.datasets[term.numbers[0]], self._derivatives, rejection)
         for name in ("chunks", "assembler"):
             vars(self).pop(name, None)
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return any(term.choice.traits.has_stand_ins for term in self.data_terms)
+
+    def drop_stand_ins(self) -> None:
+        """Let SciPy's own solvers run, to carry on a saved fit that was made with them."""
+        rejection = Rejection(
+            INTERPRETED, "the values of the saved fit, which ran SciPy's own solver", remedy="fit afresh"
+        )
+        for number, term in enumerate(self.data_terms):
+            if term.choice.traits.has_stand_ins:
+                self.replace_engine(number, rejection)
 
     def replace_derived_engine(self, name: str, rejection: Rejection) -> None:
         derived = self.derived_terms[name]

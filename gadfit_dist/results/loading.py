@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..archive import FilePath, read_archive
+from ..arrays import Floats
+from ..engines.choice import DIFFERENCED
 from ..errors import InputError, warn
 from ..execution.protocol import WorkerLoad
 from ..linalg.covariance import Covariance
@@ -51,6 +53,14 @@ def _layout_at_start(declared: list[dict[str, Any]], dataset_names: list[str | N
     return layout
 
 
+def _ran_scipys_solvers(saved: dict[str, Any], problem: Problem, values: Floats) -> bool:
+    """Whether the fit did without the stand-ins that its model now has, and the difference shows."""
+    if saved["engine"] != DIFFERENCED or not problem.has_stand_ins:
+        return False
+    in_memory = [number for number, dataset in enumerate(problem.datasets) if not dataset.is_lazy]
+    return first_changed(problem, values, saved["chi2_per_dataset"], in_memory) is not None
+
+
 def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str, Any]:
     datasets, parameters, errors = (unpack_datasets(saved["datasets"]), saved["parameters"], saved["uncertainty"])
     declared = [entry for entry in parameters if entry["kind"] != "derived"]
@@ -70,7 +80,10 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
 
         models = model or unpack_models(saved, len(datasets))
         noises = noise or unpack_noises(saved, len(datasets))
-        return Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch, noise=noises)
+        made = Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch, noise=noises)
+        if _ran_scipys_solvers(saved, made, values):
+            made.drop_stand_ins()
+        return made
 
     curves = Curves(
         datasets=datasets,

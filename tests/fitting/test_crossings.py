@@ -1,10 +1,13 @@
 """Features that work alone, used together."""
 
+from functools import partial
+
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import integrate, optimize
 
 import gadfit_dist as gd
+from gadfit_dist.archive import read_archive, write_archive
 from gadfit_dist.cli.main import main
 from gadfit_dist.results.tables import curve_csv
 
@@ -132,3 +135,47 @@ def test_a_local_array_needs_no_start():
     data = [gd.Dataset(X, decay(X, a, 0.6, b), 0.1) for a, b in weights]
     params = {"k": 0.4, "c": gd.Local(min=np.zeros((3, 2)), max=[100, 100, 100])}
     assert gd.fit(lambda x, k, c: decay(x, c[0], k, c[1]), data, params).values["c"] == pytest.approx(weights)
+
+
+def by_scipy(x, a, k):
+    return integrate.solve_ivp(lambda t, y: -k * y, (0, 8), [a], t_eval=x).y[0]
+
+
+def as_version_1(path):
+    saved = read_archive(path, "checkpoint", 2)
+    saved["identity"]["options"]["derivatives"] = repr("exact")
+    content = {key: saved[key] for key in ("identity", "progress", "state")}
+    write_archive(path, "checkpoint", 1, content)
+
+
+@pytest.mark.filterwarnings("ignore::gadfit_dist.EngineWarning")
+def test_a_fit_that_ran_scipys_solver_goes_on_with_it(tmp_path):
+    data = gd.Dataset(X, np.random.default_rng(0).normal(decay(X, 30, 0.6, 0), 0.01), 0.01)
+    fit = partial(gd.fit, by_scipy, data, {"a": 20, "k": 0.4})
+    original = fit(derivatives="central")
+
+    original.save(tmp_path / "result.npz")
+    assert gd.load(tmp_path / "result.npz", by_scipy).predict(X[:5]) == pytest.approx(original.predict(X[:5]), rel=1e-9)
+
+    path = tmp_path / "checkpoint.npz"
+    fit(derivatives="central", checkpoint=path, callback=lambda state: True)
+    as_version_1(path)
+    assert fit(checkpoint=path).chi2 == pytest.approx(original.chi2)
+
+
+@pytest.mark.parametrize("factor", [1 + 1e-5, 1.1])
+def test_an_old_checkpoint_allows_for_another_quadrature_but_no_other_model(tmp_path, factor):
+    def fit(scale, **options):
+        def model(x, a, k):
+            return scale * a * gd.integrate(lambda t: np.exp(-k * t), 0, x)
+
+        data = gd.Dataset(X, decay(X, -50, 0.6, 50), 0.01)
+        return gd.fit(model, data, {"a": 20, "k": 0.5}, checkpoint=tmp_path / "checkpoint.npz", **options)
+
+    fit(factor, callback=lambda state: True)
+    as_version_1(tmp_path / "checkpoint.npz")
+    if factor > 1.01:
+        with pytest.raises(gd.InputError, match="another model"):
+            fit(1)
+    else:
+        assert fit(1).values == pytest.approx({"a": 30, "k": 0.6})
