@@ -19,6 +19,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_examples(page, tmp_path):
     """Its Python is one script, decay.py. Its commands then run in the same folder."""
     (tmp_path / "decay.py").write_text("\n".join(blocks(page, "python")))

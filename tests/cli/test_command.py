@@ -94,6 +94,7 @@ def test_long_and_wide_tables_with_gaps(fitted, expected):
     assert fitted("wide.csv", *MODEL, "--omit-nan")["omitted"] == 120
 
 
+@pytest.mark.slow
 def test_the_fit_file_of_each_version(folder, fitted, monkeypatch):
     expected = gd.fit(
         lambda t, a, rate, T, b: a * np.exp(-t * rate * T / 300) + b,
@@ -160,6 +161,7 @@ def test_the_json_line_is_written_whole(run, monkeypatch):
     assert line.endswith("}\n") and json.loads(line)["converged"]
 
 
+@pytest.mark.slow
 def test_the_output_folder_and_show(folder, run, expected):
     arguments = ["fit", *FILES, *MODEL, "--output", "out", "--grid", "log", "--points", "7"]
     _, report, _ = run(*arguments, "--separate")
@@ -183,6 +185,7 @@ def test_the_output_folder_and_show(folder, run, expected):
     np.testing.assert_allclose(curves["run10.csv"], expected.predict(curves.x, 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_starting_and_joining_a_cluster(client, fitted):
     alone = fitted(*FILES, *MODEL)
     for flags in (["--workers", "2"], ["--scheduler", client.scheduler.address]):

@@ -7,6 +7,7 @@ from tests.support import assert_same_bits, flat
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_on_threads_and_on_dask(reference, client, case):
     on_threads = gd.fit(*CASES[case]())
     reference.assert_agrees(on_threads, case)

@@ -160,6 +160,7 @@ def test_folding_against_the_stored_jacobian(path, form, columns, own):
 
 
 @pytest.mark.parametrize("rule", [15, 21, 61])
+@pytest.mark.slow
 def test_integrals_and_fits_on_each_path(path, rule):
     a = np.linspace(0.5, 30, 9)
     np.testing.assert_allclose(

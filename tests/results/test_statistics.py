@@ -82,6 +82,7 @@ def test_the_bootstrap_on_threads_and_over_workers(client, method):
 
 
 @pytest.mark.parametrize("case", ["sigma", "no sigma", "poisson", "huber"])
+@pytest.mark.slow
 def test_68_percent_intervals_cover_68_percent(case):
     """With 600 fits, one standard deviation of the fraction is 0.019."""
     generator, t, truth = np.random.default_rng(7), np.linspace(0, 50, 120), np.array([40, 25, 10, 0.5])

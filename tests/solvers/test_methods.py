@@ -23,6 +23,7 @@ VARIANTS = [
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize("lowest", [-np.inf, 3.0])
+@pytest.mark.slow
 def test_every_variant_on_threads_and_on_dask(client, options, lowest):
     data, start = decays(4, 30_000 if lowest < 0 and "derivatives" not in options else 40)
     start["background"] = gd.Local(3.0, min=lowest)
@@ -66,6 +67,7 @@ def penalty(x):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_gsl_penalty_with_2000_parameters(method, monkeypatch):
     """With Levenberg's scaling, as in GSL's example."""
     if method == "cg":
