@@ -58,6 +58,7 @@ class Curves:
     has_noise: bool = False  # as a fitted function
     stored_residuals: Residuals | None = None  # at the real points, for a fitted noise or errors in x
     saved_noises: list[dict[str, Any]] | None = None
+    saved_derived: dict[str, Any] | None = None
 
     @cached_property
     def problem(self) -> Problem:

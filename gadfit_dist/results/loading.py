@@ -28,6 +28,7 @@ from .curves import Curves
 from .freshness import first_changed
 from .recipe import Recipe
 from .saved_datasets import unpack_datasets
+from .saved_derived import unpack_derived
 from .saved_models import unpack_models, unpack_noises
 from .storage import PLAIN_FIELDS, VERSION
 from .uncertainty import TradeOff, Uncertainty, find_trade_off, local_errors
@@ -80,7 +81,9 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
 
         models = model or unpack_models(saved, len(datasets))
         noises = noise or unpack_noises(saved, len(datasets))
-        made = Problem(models, datasets, at_minimum, saved["loss"], fetch=fetch, noise=noises)
+        known = {**at_minimum, **unpack_derived(saved)}
+        in_order = {entry["name"]: known[entry["name"]] for entry in parameters if entry["name"] in known}
+        made = Problem(models, datasets, in_order, saved["loss"], fetch=fetch, noise=noises)
         if _ran_scipys_solvers(saved, made, values):
             made.drop_stand_ins()
         return made
@@ -96,6 +99,7 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
         has_noise=bool(saved.get("noises")),
         stored_residuals=Residuals(*saved["residuals"]) if saved.get("residuals") else None,
         saved_noises=saved.get("noises"),
+        saved_derived=saved.get("derived", {}),
     )
 
     @cache

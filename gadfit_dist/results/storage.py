@@ -12,6 +12,7 @@ from ..problem.dataset_table import examples_of
 from .consistency import digest_of
 from .curves import Curves
 from .saved_datasets import pack_datasets
+from .saved_derived import pack_derived
 from .saved_models import pack_model
 from .summary import Summary
 
@@ -71,6 +72,7 @@ def save(result: Summary, path: FilePath) -> None:
         "parameters": [_pack_parameter(result, name) for name in result.values],
         "datasets": pack_datasets(result.datasets),
         "models": curves.saved_models or [pack_model(term) for term in curves.problem.data_terms],
+        "derived": pack_derived(curves.problem) if curves.saved_derived is None else curves.saved_derived,
         "fitted": curves.stored if is_lazy else curves.all_fitted(),
         "noises": _pack_noises(curves),
         "residuals": curves.stored_residuals if is_lazy or not needs_residuals else curves.all_residuals(),

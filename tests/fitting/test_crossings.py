@@ -179,3 +179,28 @@ def test_an_old_checkpoint_allows_for_another_quadrature_but_no_other_model(tmp_
             fit(1)
     else:
         assert fit(1).values == pytest.approx({"a": 30, "k": 0.6})
+
+
+@pytest.mark.filterwarnings("ignore::gadfit_dist.EngineWarning")
+@pytest.mark.parametrize("function", [blurred, lambda x, a, k: decay(x, a, k, 0)])
+def test_a_loaded_result_keeps_its_derived_parameters(tmp_path, function):
+    def model(x, c, k):
+        return function(x, c[0], k) + c[1]
+
+    data = gd.datasets(X, np.random.default_rng(0).normal([model(X, [a, 2], 0.6) for a in (10, 20)], 0.1), 0.1)
+    params = {
+        "k": gd.Derived("1 / tau"),
+        "tau": 2,
+        "c": gd.Local(np.ones((2, 2))),
+        "shares": gd.Derived(lambda c, k: k * c / c.sum()),
+    }
+    result = gd.fit(model, data, params)
+    result.save(tmp_path / "first.npz")
+    gd.load(tmp_path / "first.npz").save(tmp_path / "second.npz")
+    loaded = gd.load(tmp_path / "second.npz", model if function is blurred else None)
+
+    assert np.allclose(loaded.band(X), result.band(X), rtol=1e-10)
+    samples = loaded.bootstrap(3).samples
+    assert list(samples) == list(params)
+    expected = samples["c"] / samples["c"].sum(axis=2, keepdims=True) / samples["tau"][:, None, None]
+    assert samples["shares"] == pytest.approx(expected)
