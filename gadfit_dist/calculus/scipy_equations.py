@@ -18,6 +18,7 @@ from .roots import find_root, solve_system
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-9  # ours, whatever the script asks: a rougher chi2 would stall the fit
 _ERROR_OVER_TOLERANCE = 10  # the errors of SciPy's steps add up
 _MOST_STEPS = 100_000  # at our tolerance
+_RTOL_OF_ODE_OBJECT = 1e-6  # SciPy's default
 _MOST_UNKNOWNS = 8  # the elimination in each of Newton's steps is written out
 _FSOLVE_CONVERGED, _FSOLVE_STALLED = 1, 5  # its status codes
 _ROOT_ACCURACY = 1.5e-8  # the default of newton and fsolve
@@ -131,6 +132,41 @@ def solve_ivp(
         states = _LastStep(last)
     message = "The solver successfully reached the end of the integration interval."
     return Result(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
+
+
+class ode:
+    """SciPy's solver as an object. Each call of `integrate` is a solve from where the last one ended."""
+
+    def __init__(self, f: Function, jac: Value = None) -> None:
+        self._rates = f
+        self._args: Sequence[Value] = ()
+        self._rtol = _RTOL_OF_ODE_OBJECT
+        self.t: Value = 0.0
+        self.y: Value = None
+
+    def set_integrator(self, name: str, rtol: float = _RTOL_OF_ODE_OBJECT, **hints: Value) -> ode:
+        self._rtol = rtol
+        return self
+
+    def set_initial_value(self, y: Value, t: Value = 0.0) -> ode:
+        self.y = np.ravel(as_array(y) * 1.0)
+        self.t = t
+        return self
+
+    def set_f_params(self, *args: Value) -> ode:
+        self._args = args
+        return self
+
+    def set_jac_params(self, *args: Value) -> ode:
+        return self
+
+    def successful(self) -> bool:
+        return True
+
+    def integrate(self, t: Value) -> Value:
+        self.y = _solution(lambda time, y: self._rates(time, y, *self._args), self.y, t, self.t, self._rtol, 0)
+        self.t = t
+        return self.y
 
 
 def _as_tuple(args: Value) -> tuple[Value, ...]:

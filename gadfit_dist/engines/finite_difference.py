@@ -24,13 +24,21 @@ from .setbacks import function_name
 
 # What a function that is written for one number raises on an array.
 NOT_FOR_ARRAYS = (TypeError, ValueError, IndexError)
+# How SciPy says that it has no result for these numbers.
+_SCIPYS_REFUSALS = (
+    "must not contain infs or NaNs",
+    "must have different signs",
+    "is NaN; solver cannot continue",
+    "the interpolation range",
+    "requested xi is out of bounds",
+)
 
 
 def means_undefined(error: BaseException) -> bool:
     """Whether this error says that the function has no value here, which rejects a trial step like NaN."""
-    refuses_nan = isinstance(error, ValueError) and "must not contain infs or NaNs" in str(error)  # SciPy's check
+    is_refused = isinstance(error, ValueError) and any(words in str(error) for words in _SCIPYS_REFUSALS)
     is_unsolved = isinstance(error, IntegrationError | OdeError | np.linalg.LinAlgError)
-    return is_unsolved or refuses_nan or is_out_of_range(error)
+    return is_unsolved or is_refused or is_out_of_range(error)
 
 
 class WrongShape(ModelError):

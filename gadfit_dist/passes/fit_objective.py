@@ -11,7 +11,7 @@ import numpy as np
 
 from ..ad.differences import is_out_of_range
 from ..arrays import Flags, Floats, Indices, sum_by_index
-from ..engines.finite_difference import call_plain
+from ..engines.finite_difference import call_plain, means_undefined
 from ..engines.plain import ADVICE
 from ..errors import IntegrationError, ModelError, OdeError
 from ..linalg.matrix_free import MatrixFreeSystem
@@ -170,7 +170,7 @@ class FitObjective(Objective):
         if value_shortfall > 0 or not math.isfinite(cost):
             cost = np.nan
             if any(term.choice.can_raise for term in self.problem.terms):
-                self._let_model_raise(self._first_fault(values), values)
+                self._let_model_raise(self._first_fault(values), values, is_expected=means_undefined)
         elif self._control:
             self._control.signal = signal
         point = FitPoint(x, cost, signal, make_system, sums)
@@ -194,7 +194,9 @@ class FitObjective(Objective):
     def _first_fault(self, values: Floats) -> Fault | None:
         return first_of(self._pass(FirstFault(values)).parts)
 
-    def _let_model_raise(self, fault: Fault | None, values: Floats) -> None:
+    def _let_model_raise(
+        self, fault: Fault | None, values: Floats, is_expected: Callable[[Exception], bool] = is_out_of_range
+    ) -> None:
         """Call the function itself where the engine gave NaN, in case that stands for an exception."""
         if fault is None or fault.what != "value" or fault.detail:
             return
@@ -206,7 +208,7 @@ class FitObjective(Objective):
             with np.errstate(all="ignore"):
                 call_plain(term.model, rows, values[np.concatenate([term.own[row, 1:], term.common[:-1]])])
         except Exception as error:
-            if not is_out_of_range(error):
+            if not is_expected(error):
                 error.add_note(f"Raised by the model for {dataset.label(fault.dataset)}.")
                 raise
 

@@ -104,7 +104,7 @@ def _extreme(is_better: np.ufunc, values: Sequence[Value]) -> object:
     """Without a branch, since the branches of a loop would multiply. Of equals the first wins, as in Python."""
     best = values[0]
     for value in values[1:]:
-        best = np.where(is_better(value, best), value, best)[()]
+        best = np.where(is_better(value, best), value, best)
     return best
 
 

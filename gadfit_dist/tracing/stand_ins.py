@@ -197,6 +197,7 @@ for (_module, _home, _rule), _names in _CLASSES.items():
         FOR_TRACERS.add_for_instances(_module, _name, _loaded_when_called(_home, _rule))
 for _name in ("RegularGridInterpolator", "RectBivariateSpline"):
     FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.surfaces", _name))
+FOR_TRACERS.add("scipy.integrate", "ode", _Constructor("scipy.integrate", "calculus.scipy_equations", "ode"))
 FOR_TRACERS.add("scipy.stats", "multivariate_normal", _MultivariateNormal())
 for _name in _INTERPOLATORS.split():
     FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.splines", _name))

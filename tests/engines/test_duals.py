@@ -111,6 +111,10 @@ def stretched(p):
 EXACT = {
     "quantile": lambda p: np.percentile(matrix(p), [10, 100], axis=1) + np.quantile(u(p), 0.3),
     "distances": lambda p: spatial.distance.pdist(matrix(p)) + spatial.distance.cdist(matrix(p), matrix(p)),
+    "step": lambda p: signal.step(signal.TransferFunction([p[0], 1], [p[1], p[2], 2]), T=LONG[:20])[1],
+    "impulse": lambda p: signal.impulse(([p[0]], [p[1], 1]), T=LONG[:20])[1],
+    "lsim": lambda p: signal.lsim((matrix(p), M[0, :, :1], [p], [[p[1]]]), u(p), LONG[:9], X0=p)[1],
+    "lsim of a fixed system": lambda p: signal.lsim(signal.lti([1, 2], [3, 1]), u(p), LONG[:9])[1],
     "fromiter": lambda p: np.fromiter((p[0] * t ** p[1] for t in T), float),
     "lu_factor": lambda p: linalg.lu_solve(linalg.lu_factor(matrix(p)), p) + linalg.lu_factor(matrix(p))[0],
     "cho_factor": lambda p: linalg.cho_solve(linalg.cho_factor(positive(p)), p),

@@ -255,3 +255,24 @@ def test_a_callback_of_scipys_own_search_is_not_followed():
 
     with pytest.warns(gd.EngineWarning, match="handed to SciPy"):
         fitted(model, np.array([1.0, 2.0]), {"a": 0.7})
+
+
+def test_scipys_solver_as_an_object():
+    def model(t, k, first):
+        solver = integrate.ode(lambda t, y, k: -k * y**2).set_integrator("dopri5", rtol=1e-9)
+        solver.set_initial_value([first]).set_f_params(k)
+        return np.array([solver.integrate(time)[0] for time in t])
+
+    assert fitted(model, np.linspace(0.5, 3, 5), {"k": 0.7, "first": 1.5}).engine == "interpreted"
+
+
+@pytest.mark.parametrize("derivatives", ["exact", "central"])
+def test_a_bracket_that_fails_at_a_trial_step_rejects_it(derivatives):
+    def model(x, square):
+        return x * optimize.brentq(lambda u: u * u - square, 0, 9)
+
+    x = np.arange(1.0, 5)
+    result = gd.fit(model, gd.Dataset(x, 0.1 * x, 0.01), {"square": 4}, derivatives=derivatives)
+    assert result.converged and result.values["square"] == pytest.approx(0.01)
+    with pytest.raises(ValueError, match=r"different signs|not finite"):
+        gd.fit(model, gd.Dataset(x, 0.1 * x, 0.01), {"square": -1}, derivatives=derivatives)
