@@ -142,7 +142,7 @@ def _range_from_graph(stated: StatedIntegral, traced: Traced, scope: Scope) -> R
     if breaks.searched or breaks.combs or reading.features.hidden or any(table.is_long for table in breaks.tables):
         return None
     inputs = {node: np.asarray(array, dtype=float) for node, array in scope.arrays().items()}
-    points = evaluate([*breaks.places, *knots([body], traced.variable)], inputs)
+    points = evaluate([*breaks.places, *dict.fromkeys([*reading.points, *knots([body], traced.variable)])], inputs)
     features = [evaluate(feature, inputs) for feature in (*reading.features.placed, *reading.shared)]
     plain = _plain_range(stated)
     return plain._replace(points=[*plain.points, *points], features=[(place, width) for place, width in features])

@@ -12,14 +12,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..ad import operations as op
-from ..ad.features import Features, smooth_features
-from ..ad.graph import ONE, ZERO, Node, constant, postorder, rebuild, substitute, where
+from ..ad.features import Feature, Features, smooth_features, varying_nodes
+from ..ad.graph import ONE, ZERO, Node, bound_variables, constant, postorder, rebuild, substitute, where
 from ..ad.modes import forward
 from ..ad.scopes import dependencies, split_scope
 from ..ad.zeros import places_where
+from ..sums.constant_arrays import rebuild_and_read
 from .ode import Ode
 
 _WATCHED = frozenset({"lt", "le", "floor", "search"})
+_ALL_TIME = constant(-math.inf), constant(math.inf)
+_MOST_PULSES = 1000  # in one sum; each adds three stops to the code
 
 
 def varies_with(node: Node, variables: Sequence[Node]) -> bool:
@@ -147,7 +150,22 @@ class _Holder:
 
 
 def _features(rates: Sequence[Node], ode: Ode) -> Features:
-    return smooth_features(rates, ode.clock, (constant(-math.inf), constant(math.inf)))
+    features = smooth_features(rates, ode.clock, _ALL_TIME)
+    for node in varying_nodes(rates, ode.clock):
+        if node.op == "total":
+            features.placed += _pulses_of_sum(node, ode.clock)
+    return features
+
+
+def _pulses_of_sum(total: Node, clock: Node) -> list[Feature]:
+    """A long sum is a loop in the graph, so the features of its term are written out for each index."""
+    binder, term = total.args
+    (index,), (length,) = bound_variables(binder), binder.attr.options
+    if length > _MOST_PULSES:
+        return []
+    pulses = smooth_features([term], clock, _ALL_TIME).placed
+    written_out = (substitute(pulse, {index: constant(k)}, rebuild_and_read) for pulse in pulses for k in range(length))
+    return list(dict.fromkeys(Feature(place, width) for place, width in written_out))
 
 
 def sides_crossed(switch: Node, mode: Node, next_mode: Node) -> tuple[Node, Node]:

@@ -119,7 +119,7 @@ class _March:
             best = _choose(self._is_between(here, place, best.position), _Place(constant(_IN_COMB), place), best)
         first_searched = _FIRST_PLACE + len(self._breaks.places)
         for kind, table in enumerate(self._breaks.tables, start=first_searched + len(self._breaks.searched)):
-            for place in table.places_around(here):
+            for place in table.ends_around(here):
                 best = _choose(self._is_between(here, place, best.position), _Place(constant(kind), place), best)
         for kind, gap in enumerate(self._breaks.searched, start=first_searched):
             limit = where(self._is_still_searching(), best.position, here)
@@ -131,7 +131,7 @@ class _March:
         """Its position, as a node whose derivative is how that place moves with the parameters."""
         whole = self._whole
         searched = [root(gap, whole.variable, place.position) for gap in self._breaks.searched]
-        knots = [_nearest(table.places_around(place.position), place.position) for table in self._breaks.tables]
+        knots = [_nearest(table.ends_around(place.position), place.position) for table in self._breaks.tables]
         position = where(op.equal(place.kind, _END), whole.upper, whole.lower)
         if self._breaks.combs:  # nothing jumps there, so the cut need not move
             position = where(op.equal(place.kind, _IN_COMB), place.position, position)
@@ -186,12 +186,13 @@ class _March:
         features += [Feature(end, value_at(hidden.width, variable, end)) for hidden in found.hidden for end in ends]
         features += [Feature(end, comb.least_width()) for comb in self._breaks.combs for end in ends]
         integrand = anchored(whole.integrand, variable, anchor, self._vanishing(here, length), self._is_origin(here))
+        points = [*whole.points, *(cut for table in self._breaks.tables for cut in table.cuts_around(here.position))]
         piece = whole._replace(
             integrand=value_at(integrand, variable, unit * variable),
             lower=ZERO,
             upper=where(now.is_running, where(is_endless, math.inf, 1), 0),
             atol=_SHARE * op.maximum(whole.atol, whole.rtol * now.size) / length,
-            points=[scaled(point) for point in whole.points],
+            points=[scaled(point) for point in points],
             features=[Feature(scaled(place), width / length) for place, width in features],
         )
         return op.mulz(where(now.is_second_half, -unit, unit), smooth_integral(piece))

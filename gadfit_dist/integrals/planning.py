@@ -60,9 +60,10 @@ def _holds_construct(node: Node, variable: Node) -> bool:
 def read(whole: Interval) -> Survey:
     integrand, variable = whole.integrand, whole.variable
     features = smooth_features([integrand], variable, (whole.lower, whole.upper))
-    tables = tables_in(integrand, variable)
-    marched = [table for table in tables if table.has_closed_form and (table.is_long or table.moves)]
+    tables = tables_in(whole)
+    marched = [table for table in tables if table.needs_march]
     points = knots([integrand], variable, but_for=[table.search for table in marched])
+    points += [cut for table in tables if table.is_long and table not in marched for cut in table.sparse_cuts()]
     outermost = [place for table in marched for place in table.outermost_places()]
     factors = singular_factors(integrand, variable)
     combs = combs_of(whole)

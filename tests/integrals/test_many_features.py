@@ -81,3 +81,14 @@ def test_an_opaque_peak_with_one_flank_beyond_the_middle_of_the_range():
         return stats.skewnorm.pdf(np.frombuffer(np.float64(t).tobytes()), 50, 800, 0.01).reshape(np.shape(t))
 
     assert gd.integrate(opaque, 799, 801) == pytest.approx(1, rel=1e-10)
+
+
+def test_a_long_table_at_a_loose_tolerance():
+    knots, values = np.linspace(0, 100, 2001), np.ones(2001)
+    values[776] = 2
+    assert gd.integrate(lambda t: np.interp(t, knots, values), 0, 100, rtol=1e-6) == pytest.approx(100.05, rel=1e-6)
+
+
+def test_an_ode_takes_each_pulse_of_a_long_sum():
+    (areas,) = gd.odeint(lambda t, y: [bells(t, 1e-3)], [0.0], [50.0, 100.0], rtol=1e-11)  # of each of many steps
+    assert areas == pytest.approx([100, 200], rel=1e-6)
