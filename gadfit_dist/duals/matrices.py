@@ -316,6 +316,17 @@ def _least_squares(function: Function, a: Value, b: Value, *args: Value, **optio
     return solution, squares, rank, np.linalg.svdvals(matrix) if varies(matrix) else singular_values
 
 
+@rule_for("scipy.optimize.nnls")
+def _nonnegative_least_squares(function: Function, A: Value, b: Value, **options: Value) -> Value:
+    """The unknowns that are zero stay so, and the others solve a plain problem."""
+    matrix, right = gathered(A), gathered(b)
+    plain, _ = function(value_of(matrix), value_of(right), **options)
+    solution = Dual(np.zeros(len(plain)))
+    if plain.any():
+        solution[plain > 0] = np.linalg.pinv(matrix[:, plain > 0]) @ right
+    return solution, np.linalg.norm(matrix @ solution - right)
+
+
 @rule_for("numpy.linalg.svdvals", "scipy.linalg.svdvals")
 def _singular_values(_: Function, a: Value, **options: Value) -> Value:
     matrix, slopes = split(a)

@@ -16,6 +16,7 @@ import numpy as np
 from ..duals.dual import Dual, Function, Value, gathered
 from ..duals.formulas import vectorized
 from ..duals.linear_systems import make_system
+from ..duals.rotations import Rotations
 from ..duals.rules import RULES, RULES_FOR_CONSTANTS, call_function, name_of, plain_if_constant, varies_within
 from ..tracing.branches import Untraceable
 from ..tracing.custom_operation import CustomOperation
@@ -160,5 +161,6 @@ FOR_DUALS.add("numpy", "float64", _conversion(np.float64))
 FOR_DUALS.add("numpy", "r_", _Joining(np.r_, np.concatenate))
 FOR_DUALS.add("numpy", "c_", _Joining(np.c_, np.column_stack))
 FOR_DUALS.add("numpy", "vectorize", lambda pyfunc, otypes=None, excluded=(): partial(vectorized, pyfunc, set(excluded)))
+FOR_DUALS.add("scipy.spatial.transform", "Rotation", Rotations())
 for _name in ("lti", "TransferFunction", "StateSpace"):
     FOR_DUALS.add("scipy.signal", _name, partial(make_system, _name))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +29,8 @@ _METHODS = {
     **dict.fromkeys(["cdf", "logcdf", "sf", "logsf"], "_cdf"),
     **dict.fromkeys(["ppf", "isf"], "_ppf"),
 }
-_SUMMARIES = ("mean", "median", "std", "var")
+_SUMMARIES = ("mean", "median", "moment", "std", "var")
+_HIGHEST_MOMENT = 4  # beyond the kurtosis, SciPy mostly integrates
 _GENERIC = (stats.rv_continuous, stats.rv_discrete)
 _COMPUTED_BY_QUADRATURE = ("levy_stable", "studentized_range", "genhyperbolic", "geninvgauss", "norminvgauss")
 
@@ -255,7 +257,8 @@ class _ScipysMethod:
         for argument in args:
             if is_traced(argument):
                 return argument.__array_function__(self, (), args, {})
-        return getattr(getattr(stats, self.name), self.method)(*args)
+        method = getattr(getattr(stats, self.name), self.method)
+        return np.vectorize(method, otypes=[float])(*args)[()] if self.method == "moment" else method(*args)
 
 
 def _by_scipy(
@@ -350,6 +353,18 @@ def _call(distribution: Distribution, method: str, *args: Value, **kwargs: Value
     return value if is_valid is True else np.where(is_valid, value, np.nan)
 
 
+def _moment(distribution: Distribution, order: int, *args: Value, **kwargs: Value) -> Value:
+    """The mean of (loc + scale z)^order, term by term."""
+    if order > _HIGHEST_MOMENT:
+        refuse("a high moment of a distribution depends on the parameters", "use gd.integrate")
+    *shapes, loc, scale = _parameters(distribution, args, kwargs).values()
+    total = loc**order
+    for k in range(1, order + 1):
+        standard = _ScipysMethod(distribution.name, "moment")(k, *shapes)
+        total = total + math.comb(order, k) * loc ** (order - k) * scale**k * standard
+    return total
+
+
 def _summary(distribution: Distribution, method: str, *args: Value, **kwargs: Value) -> Value:
     """Where and how wide it is. What the shapes do to that is SciPy's to say."""
     if not is_traced(*args, *kwargs.values()):
@@ -361,6 +376,8 @@ def _summary(distribution: Distribution, method: str, *args: Value, **kwargs: Va
         and type(distribution)._munp is stats.rv_continuous._munp
     ):
         refuse(f"scipy.stats.{distribution.name} has no formula for its moments", "use gd.integrate")
+    if method == "moment":
+        return _moment(distribution, *args, **kwargs)
     *shapes, loc, scale = _parameters(distribution, args, kwargs).values()
     standard = _ScipysMethod(distribution.name, method)(*shapes)
     if method == "mean":
@@ -396,7 +413,7 @@ class _Frozen:
         if name in _METHODS and hasattr(self._distribution, name):
             return lambda x: _call(self._distribution, name, x, *self._args, **self._kwargs)
         if name in _SUMMARIES:
-            return partial(_summary, self._distribution, name, *self._args, **self._kwargs)
+            return lambda *order: _summary(self._distribution, name, *order, *self._args, **self._kwargs)
         return getattr(self._distribution(*self._args, **self._kwargs), name)
 
 

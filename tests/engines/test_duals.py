@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import fft, integrate, interpolate, linalg, ndimage, signal, spatial, special, stats
+from scipy import fft, integrate, interpolate, linalg, ndimage, optimize, signal, spatial, special, stats
 
 import gadfit_dist as gd
 from gadfit_dist.ad.operations import BY_UFUNC
@@ -108,6 +108,12 @@ def stretched(p):
     return T * p[0] + p[2] * T**2
 
 
+def rotated(p):
+    rotation = spatial.transform.Rotation
+    both = rotation.from_euler("ZXZ", 50 * p, degrees=True) * rotation.from_rotvec(p).inv()
+    return both.apply(matrix(p)) + rotation.from_euler("zy", p[:2]).as_matrix()
+
+
 EXACT = {
     "quantile": lambda p: np.percentile(matrix(p), [10, 100], axis=1) + np.quantile(u(p), 0.3),
     "distances": lambda p: spatial.distance.pdist(matrix(p)) + spatial.distance.cdist(matrix(p), matrix(p)),
@@ -115,6 +121,8 @@ EXACT = {
     "impulse": lambda p: signal.impulse(([p[0]], [p[1], 1]), T=LONG[:20])[1],
     "lsim": lambda p: signal.lsim((matrix(p), M[0, :, :1], [p], [[p[1]]]), u(p), LONG[:9], X0=p)[1],
     "lsim of a fixed system": lambda p: signal.lsim(signal.lti([1, 2], [3, 1]), u(p), LONG[:9])[1],
+    "nnls": lambda p: np.append(*optimize.nnls(np.stack([u(p), -T, np.exp(-p[0] * T)], 1), np.cos(p[2] * T))),
+    "rotations": rotated,
     "fromiter": lambda p: np.fromiter((p[0] * t ** p[1] for t in T), float),
     "lu_factor": lambda p: linalg.lu_solve(linalg.lu_factor(matrix(p)), p) + linalg.lu_factor(matrix(p))[0],
     "cho_factor": lambda p: linalg.cho_solve(linalg.cho_factor(positive(p)), p),

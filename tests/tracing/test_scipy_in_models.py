@@ -197,7 +197,7 @@ def spline_calculus(p):
 
 def summaries(p):
     frozen = stats.weibull_min(p[0], 0.3, p[1])
-    return (frozen.mean() + frozen.std()) * X + frozen.median() + stats.norm.var(scale=p[0])
+    return (frozen.mean() + frozen.std()) * X + frozen.median() + frozen.moment(3) + stats.norm.var(scale=p[0])
 
 
 MORE_OF_SCIPY = {
