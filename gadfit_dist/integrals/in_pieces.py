@@ -73,13 +73,6 @@ def _both(*conditions: Node) -> Node:
     return result
 
 
-def _nearest(places: Sequence[Node], position: Node) -> Node:
-    nearest = constant(math.inf)
-    for place in places:
-        nearest = where(op.seam(op.absolute(place - position), op.absolute(nearest - position)), place, nearest)
-    return nearest
-
-
 class _March:
     """From `whole.lower`, which is finite, to `whole.upper`."""
 
@@ -131,7 +124,7 @@ class _March:
         """Its position, as a node whose derivative is how that place moves with the parameters."""
         whole = self._whole
         searched = [root(gap, whole.variable, place.position) for gap in self._breaks.searched]
-        knots = [_nearest(table.ends_around(place.position), place.position) for table in self._breaks.tables]
+        knots = [table.moving_end(place.position) for table in self._breaks.tables]
         position = where(op.equal(place.kind, _END), whole.upper, whole.lower)
         if self._breaks.combs:  # nothing jumps there, so the cut need not move
             position = where(op.equal(place.kind, _IN_COMB), place.position, position)

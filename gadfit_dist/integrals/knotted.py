@@ -5,12 +5,13 @@ That serves where cuts made beforehand do not: the knots are too many, or the ta
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..ad import operations as op
 from ..ad.features import MOST_KNOTS, steering, varying_nodes
-from ..ad.graph import Node, apply, postorder
+from ..ad.graph import Node, apply, constant, postorder, where
 from ..ad.zeros import is_signed_zero, places_where, value_at, varies
 from .integral import Interval
 
@@ -40,6 +41,15 @@ class Knotted(NamedTuple):
         if self.has_moving_steps:
             return self._places_at(position, (-2, -1, 0, 1))  # a place on a knot may be rounded to either side of it
         return self._places_at(position, (-_KNOTS_IN_A_PIECE, _KNOTS_IN_A_PIECE))
+
+    def moving_end(self, position: Node) -> Node:
+        """The end of a piece, as a node that moves with its knot. Where nothing jumps, it need not."""
+        if not self.has_moving_steps:
+            return position
+        nearest = constant(math.inf)
+        for place in self.ends_around(position):
+            nearest = where(op.seam(op.absolute(place - position), op.absolute(nearest - position)), place, nearest)
+        return nearest
 
     def cuts_around(self, position: Node) -> list[Node]:
         """Within such a piece."""

@@ -90,5 +90,13 @@ def test_a_long_table_at_a_loose_tolerance():
 
 
 def test_an_ode_takes_each_pulse_of_a_long_sum():
-    (areas,) = gd.odeint(lambda t, y: [bells(t, 1e-3)], [0.0], [50.0, 100.0], rtol=1e-11)  # of each of many steps
+    (areas,) = gd.odeint(lambda t, y: [bells(t, 1e-3)], [0.0], [50.0, 100.0], rtol=1e-11, max_steps=10**6)
     assert areas == pytest.approx([100, 200], rel=1e-6)
+
+
+def test_a_rough_long_table_that_moves():
+    knots, values = np.arange(1500.0), np.random.default_rng(0).uniform(0, 1, 1500)
+    shifts = np.linspace(-0.9, 0.9, 7)
+    exact = interpolate.make_interp_spline(knots, values, k=1).antiderivative()
+    areas = gd.integrate(lambda t: np.interp(t - shifts, knots, values), 3, 700.5, max_panels=2)
+    np.testing.assert_allclose(areas, exact(700.5 - shifts) - exact(3 - shifts), rtol=1e-13)
