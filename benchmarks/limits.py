@@ -13,7 +13,7 @@ import gadfit_dist as gd
 from benchmarks.timing import fastest, one_core
 from benchmarks.workloads import WITHOUT_INTEGRALS, WORKLOADS
 from gadfit_dist.execution.threads import ThreadExecutor
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 from gadfit_dist.passes.requests import NormalBlock
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sincos": lambda z: np.sin(z) + np.cos(z)}
@@ -30,7 +30,7 @@ CALLS_PER_NODE = {
 
 def one_pass(fit):
     """A function that computes values, derivatives and blocks at the start, with every integral at its own rtol."""
-    problem = Problem(*fit)
+    problem = PreparedProblem(*fit)
     return partial(ThreadExecutor(problem.chunks, 1).run, NormalBlock(problem.start, "gram"))
 
 

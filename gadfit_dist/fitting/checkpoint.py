@@ -15,7 +15,7 @@ from ..archive import FilePath, read_archive, write_archive
 from ..errors import InputError, warn
 from ..execution.job_folder import job_folder, mark_saved, short_digest
 from ..execution.job_log import say
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.dataset_table import DatasetTable, pieces_of, single_sigmas_of
 from ..problem.sources import Source
 from ..solvers.settings import Settings
@@ -27,7 +27,7 @@ VERSION = 2
 _fit_numbers = itertools.count(1)
 
 
-def _data_digest(problem: Problem) -> str:
+def _data_digest(problem: PreparedProblem) -> str:
     digest = hashlib.sha256()
     if isinstance(problem.datasets, DatasetTable):
         digest.update(problem.datasets.starts.tobytes() + np.asarray(single_sigmas_of(problem.datasets)).tobytes())
@@ -42,7 +42,7 @@ def _data_digest(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _parameters_digest(problem: Problem) -> str:
+def _parameters_digest(problem: PreparedProblem) -> str:
     layout = problem.layout
     digest = hashlib.sha256(repr([(s.name, s.shape, s.count) for s in layout.slots.values()]).encode())
     groups = [slots.group_of for slots in layout.slots.values() if slots.group_of is not None]
@@ -52,11 +52,11 @@ def _parameters_digest(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _pack_state(state: State, problem: Problem) -> dict[str, Any]:
+def _pack_state(state: State, problem: PreparedProblem) -> dict[str, Any]:
     return {**vars(state), "history": np.array(state.history), "slots": problem.free_slots}
 
 
-def _unpack_state(saved: dict[str, Any], problem: Problem) -> State:
+def _unpack_state(saved: dict[str, Any], problem: PreparedProblem) -> State:
     """The vectors are stored with the slot of each entry, so the order of the columns is no part of the format."""
     order = np.argsort(problem.column_of[saved.pop("slots")])
     history = Iteration.from_table(saved.pop("history"))
@@ -64,7 +64,7 @@ def _unpack_state(saved: dict[str, Any], problem: Problem) -> State:
     return State(**fields, history=history)
 
 
-def _identity(problem: Problem, settings: Settings, options: Mapping[str, object]) -> dict[str, object]:
+def _identity(problem: PreparedProblem, settings: Settings, options: Mapping[str, object]) -> dict[str, object]:
     """Of the solver's settings only those that were changed, so that a later release may add some."""
     defaults = Settings()
     changed = {
@@ -96,7 +96,7 @@ class Checkpoint:
     """A model is known by its values, not by its code: by its cost at the start and at the saved point."""
 
     def __init__(
-        self, path: FilePath | None, problem: Problem, settings: Settings, options: Mapping[str, object]
+        self, path: FilePath | None, problem: PreparedProblem, settings: Settings, options: Mapping[str, object]
     ) -> None:
         """Without a path, it lies in the folder of the job that this runs in."""
         self._problem = problem

@@ -21,7 +21,7 @@ from ..execution.job_folder import job_folder
 from ..execution.job_log import is_in_job, say
 from ..passes.auditing import is_long_fit, replace_faulty_engines
 from ..passes.fitted_noise import offset_of
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session, fetch_through
 from ..problem.inputs import Data, Models, Parameters, as_datasets
 from ..problem.losses import ROBUST
@@ -61,8 +61,10 @@ def _sort_options(options: Mapping[str, Any]) -> tuple[FitChoices, Settings, dic
     return choices, settings, placement
 
 
-def _make_problem(model: Models, data: Data, params: Parameters, choices: FitChoices, settings: Settings) -> Problem:
-    return Problem(
+def _make_problem(
+    model: Models, data: Data, params: Parameters, choices: FitChoices, settings: Settings
+) -> PreparedProblem:
+    return PreparedProblem(
         model,
         data,
         params,
@@ -77,7 +79,7 @@ def _make_problem(model: Models, data: Data, params: Parameters, choices: FitCho
     )
 
 
-def _open_checkpoint(problem: Problem, settings: Settings, choices: FitChoices) -> Checkpoint | None:
+def _open_checkpoint(problem: PreparedProblem, settings: Settings, choices: FitChoices) -> Checkpoint | None:
     """In a submitted job, each fit on the cluster has one."""
     path = choices.checkpoint or None
     if path is None and (choices.client is None or job_folder() is None):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Floats
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import examples_of
@@ -27,14 +27,14 @@ def _flattened(dataset: Dataset) -> Dataset:
     return Dataset(dataset.x, (dataset.y + dataset.y.mean()) / 2, name=dataset.name)
 
 
-def can_find_linear_start(problem: Problem) -> bool:
+def can_find_linear_start(problem: PreparedProblem) -> bool:
     is_plain = not (problem.loss == "poisson" or problem.noises or problem.has_sigma_x)
     if is_plain or not problem.layout.lacks_start.any():
         return False
     return not any(dataset.is_lazy for dataset in examples_of(problem.datasets))
 
 
-def linear_start(problem: Problem, start: Floats, linear: LinearParameters) -> Floats:
+def linear_start(problem: PreparedProblem, start: Floats, linear: LinearParameters) -> Floats:
     """`start`, with the values that the user has left open taken from plain least squares."""
     plain = problem.as_least_squares(list(map(_flattened, problem.datasets)))
     objective = Session(plain, _SETTINGS, threads=1).objective(1.0)

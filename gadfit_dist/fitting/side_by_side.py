@@ -15,7 +15,7 @@ from ..execution.messages import pack
 from ..execution.threads import allowed_cores
 from ..execution.worker import unpack
 from ..kernels.kernel import NEVER, Cancel
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..problem.dataset_table import examples_of
 from ..solvers.settings import Settings
@@ -34,7 +34,7 @@ _python_models = threading.Lock()  # a model that runs as Python need not be thr
 class _Job:
     """All that a start needs, wherever it runs."""
 
-    problem: Problem
+    problem: PreparedProblem
     plan: Plan
     settings: Settings
     threshold: float
@@ -51,7 +51,7 @@ class _Job:
         return stages.progress.best, session.passes
 
 
-def _is_thread_safe(problem: Problem) -> bool:
+def _is_thread_safe(problem: PreparedProblem) -> bool:
     return all(term.choice.engine.releases_gil for term in problem.terms)
 
 

@@ -16,7 +16,7 @@ from ..errors import InputError, ModelError
 from ..passes.accuracy import tables_alone
 from ..passes.linear_values import linear_columns
 from ..passes.pointwise import fitted_values
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..problem.dataset_table import examples_of, pieces_of
 from ..problem.losses import ROBUST
@@ -43,7 +43,7 @@ _ACCURACY_MARGIN = 100  # the rounding, as a multiple of the accuracy of a model
 class Plan:
     """The starts and stages of a fit. Making it checks the options, and needs no workers."""
 
-    def __init__(self, problem: Problem, settings: Settings, choices: FitChoices) -> None:
+    def __init__(self, problem: PreparedProblem, settings: Settings, choices: FitChoices) -> None:
         self._problem = problem
         self._wanted_starts = choices.starts
         self._seed = choices.seed
@@ -80,7 +80,7 @@ class Plan:
         return plan
 
 
-def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
+def _must_estimate_noise(problem: PreparedProblem, loss_scale: float | None) -> bool:
     """A robust loss needs to know what a large residual is."""
     if problem.loss not in ROBUST or loss_scale is not None:
         return False
@@ -93,7 +93,7 @@ def _must_estimate_noise(problem: Problem, loss_scale: float | None) -> bool:
     return True
 
 
-def _scale_floor(problem: Problem, settings: Settings) -> Floats | None:
+def _scale_floor(problem: PreparedProblem, settings: Settings) -> Floats | None:
     floor = settings.scale_floor
     if floor is None:
         return None

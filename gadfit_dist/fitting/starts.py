@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import InputError, did_you_mean
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 
 _MANY_DECADES = 100  # the ratio of a range's ends, above which it is drawn from on a log scale
 _SPREAD = 10  # the factor either way by which a start that has no two bounds is varied
@@ -19,7 +19,7 @@ Starts = int | Sequence[Mapping[str, ArrayLike]]
 Draw = Callable[[int, Floats, Floats, Floats, int], Floats]  # (count, first, lower, upper, seed) -> a row for each
 
 
-def vector_by_name(problem: Problem, values: Mapping[str, ArrayLike], default: Floats, what: str) -> Floats:
+def vector_by_name(problem: PreparedProblem, values: Mapping[str, ArrayLike], default: Floats, what: str) -> Floats:
     """A vector over the free columns, from values given as `result.values` holds them."""
     vector = default.copy()
     known = problem.layout.slots
@@ -81,7 +81,7 @@ def draw_as_version_1(count: int, first: Floats, lower: Floats, upper: Floats, s
     return np.asarray(np.where(np.isfinite(upper - lower), boxed, first * _SPREAD ** (2 * parts - 1)))
 
 
-def start_points(problem: Problem, starts: Starts, seed: int, draw: Draw = draw_evenly) -> list[Floats]:
+def start_points(problem: PreparedProblem, starts: Starts, seed: int, draw: Draw = draw_evenly) -> list[Floats]:
     """The user's start, then those given or drawn."""
     first = problem.start[problem.free_slots]
     if isinstance(starts, Integral) and starts == 1:

@@ -23,7 +23,7 @@ from ..tabulation.tabulator import Switches
 from .answers import Answer
 from .chunk import Chunk
 from .chunk_data import Columns
-from .problem import Problem
+from .prepared_problem import PreparedProblem
 from .spot_check import PickSpots, Round, Spots, Stride, first_position, joined, residual_error
 
 # A tolerance bounds an estimate of the error. Where the integrand is smooth, the error itself is far smaller: by
@@ -202,7 +202,7 @@ class AccuracyControl:
         return False
 
 
-def control_for(problem: Problem) -> AccuracyControl | None:
+def control_for(problem: PreparedProblem) -> AccuracyControl | None:
     """None if no model has an integral to spare."""
     if problem.noises or problem.has_sigma_x:  # its estimates of the error take sigma and x as given
         return None
@@ -215,7 +215,7 @@ def control_for(problem: Problem) -> AccuracyControl | None:
     return AccuracyControl(problem.chunks, models, dof) if models else None
 
 
-def tables_alone(problem: Problem) -> dict[int, Economy] | None:
+def tables_alone(problem: PreparedProblem) -> dict[int, Economy] | None:
     """For values that only steer a fit, and so need no check. None if the tables might call the user's own code."""
     control = control_for(problem)
     if control is None or not all(chunk.releases_gil for chunk in problem.chunks):

@@ -29,7 +29,7 @@ from ..problem.noise import inputs_for
 from ..problem.sources import Source
 from ..tracing.stand_ins import WITH_TIGHT_TOLERANCES
 from .chunk import Program
-from .problem import Problem, Term
+from .prepared_problem import PreparedProblem, Term
 
 # Costs are in the engines' guessed seconds, which are counts of operations and not measurements.
 _SHARE = 0.05  # of the fit, for the audit
@@ -58,7 +58,7 @@ _NO_THRESHOLD = 1e100  # of a robust loss, which then leaves all residuals as th
 _SEED = 0
 
 
-def _program_of(problem: Problem, term: Term) -> Program | None:
+def _program_of(problem: PreparedProblem, term: Term) -> Program | None:
     """None for a derived parameter, which is in no pass."""
     return next((chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine), None)
 
@@ -82,7 +82,7 @@ class _Sample(Subject):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PreparedProblem,
         term: Term,
         rows: list[int],
         x: list[list[Floats]],
@@ -179,14 +179,14 @@ class _Sample(Subject):
         return Linearisation(rows.value, np.vstack([rows.slopes, rows.sparse_slopes]), all_columns)
 
 
-def _fit_cost(problem: Problem, term: Term) -> float:
+def _fit_cost(problem: PreparedProblem, term: Term) -> float:
     share_of_points = problem.points * len(term.numbers) / len(problem.datasets)
     cost = _PASSES * share_of_points * term.choice.engine.seconds_per_point
     program = _program_of(problem, term)
     return cost / _GAIN_OF_TABLES**term.choice.traits.nesting if program and any(program.tables) else cost
 
 
-def _sample_size(problem: Problem, term: Term) -> tuple[int, int]:
+def _sample_size(problem: PreparedProblem, term: Term) -> tuple[int, int]:
     """How many datasets, and how many points of each."""
     engine = term.choice.engine
     nesting = term.choice.traits.nesting
@@ -234,7 +234,7 @@ def _thinned(term: Term, rows: list[Floats], count: int) -> list[Floats]:
     return [row[picked] for row in rows]
 
 
-def _sample_x(problem: Problem, term: Term, rows: list[int], points: int) -> list[list[Floats]]:
+def _sample_x(problem: PreparedProblem, term: Term, rows: list[int], points: int) -> list[list[Floats]]:
     datasets = [problem.datasets[number] for number in term.numbers.take(rows).tolist()]
     lazy = [dataset for dataset in datasets if dataset.is_lazy]
     counts = [points if term.choice.engine.splits_datasets else len(dataset) for dataset in lazy]
@@ -260,7 +260,7 @@ def _verdict(sample: _Sample, term: Term, labels: Sequence[str]) -> Rejection | 
     return Rejection(term.choice.way, mismatch.describe(f"x = {x} {labels[segment]}"), blames_integrals)
 
 
-def _audit_data(problem: Problem, term: Term, values: Floats, misfit: Floats | None) -> Rejection | None:
+def _audit_data(problem: PreparedProblem, term: Term, values: Floats, misfit: Floats | None) -> Rejection | None:
     count, points = _sample_size(problem, term)
     rows = _chosen_rows(term, count, misfit)
     x = _sample_x(problem, term, rows, points)
@@ -272,7 +272,7 @@ def _audit_data(problem: Problem, term: Term, values: Floats, misfit: Floats | N
     return _verdict(_Sample(problem, term, rows, x, values), term, labels)
 
 
-def _audit_derived(problem: Problem, name: str, values: Floats) -> Rejection | None:
+def _audit_derived(problem: PreparedProblem, name: str, values: Floats) -> Rejection | None:
     term, shape, _ = problem.derived_terms[name]
     rows = _chosen_rows(term, min(len(term.numbers), _USUAL_DATASETS), None)
     elements = _thinned(term, [np.arange(math.prod(shape), dtype=np.float64)], _MOST_POINTS)
@@ -280,12 +280,12 @@ def _audit_derived(problem: Problem, name: str, values: Floats) -> Rejection | N
     return _verdict(sample, term, [f"(the element of the derived parameter {name!r})"] * len(rows))
 
 
-def is_long_fit(problem: Problem) -> bool:
+def is_long_fit(problem: PreparedProblem) -> bool:
     return sum(_fit_cost(problem, term) for term in problem.data_terms) >= _LONG_FIT
 
 
 def replace_faulty_engines(
-    problem: Problem, values: Floats, misfit: Floats | None = None, error: ModelError | None = None
+    problem: PreparedProblem, values: Floats, misfit: Floats | None = None, error: ModelError | None = None
 ) -> bool:
     """Audit each term at these values, and give any that fails its next engine. Returns whether one did.
 

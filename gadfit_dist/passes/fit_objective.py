@@ -25,7 +25,7 @@ from .faults import Fault, FirstFault, first_of
 from .fitted_noise import offset_of
 from .goodness import Goodness
 from .pointwise import sums_by_dataset
-from .problem import Problem
+from .prepared_problem import PreparedProblem
 from .requests import Curvature, Gradient, NormalBlock, OwnEquations, Product
 
 CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, norms) -> a corner on the workers
@@ -46,7 +46,7 @@ class FitPoint(Point):
 class FitObjective(Objective):
     def __init__(
         self,
-        problem: Problem,
+        problem: PreparedProblem,
         run_pass: RunPass,
         values: Floats,
         form: str,

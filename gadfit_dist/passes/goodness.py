@@ -10,7 +10,7 @@ from ..problem.losses import ROBUST
 from ..solvers.whiteness import look_like_noise
 from .answers import Sums
 from .pointwise import chunks_at, model_values
-from .problem import Problem
+from .prepared_problem import PreparedProblem
 
 _SPREADS = 5  # standard deviations of chi2 that are put down to chance, since thousands of datasets may be judged
 _ROUGH_SIGMA = 1.5  # the variance may be this much larger than was said, or than that of the other datasets
@@ -19,7 +19,7 @@ _MOST_EXAMINED = 100  # datasets whose residuals are looked at, for one answer
 
 
 class Goodness:
-    def __init__(self, problem: Problem, values: Floats, sums: Sums) -> None:
+    def __init__(self, problem: PreparedProblem, values: Floats, sums: Sums) -> None:
         """`sums` has a row for each dataset."""
         self._problem = problem
         self._values = values

@@ -17,13 +17,13 @@ from ..errors import InputError, ModelError
 from ..solvers.linear_probe import probe_linear, probe_strides
 from ..solvers.projection import Linear
 from .pointwise import chunks_at, model_values
-from .problem import Problem, Term
+from .prepared_problem import PreparedProblem, Term
 
 _LAZY_SAMPLE = 1000  # rows
 _LARGEST_PROBED_ARRAY = 12  # elements that are probed one by one; a longer array is linear as a whole or not at all
 
 
-def linear_columns(problem: Problem) -> Linear:
+def linear_columns(problem: PreparedProblem) -> Linear:
     """The free values in which all models are linear at once. Any other that has no start is an error."""
     layout = problem.layout
     is_linear = np.ones(len(problem.start), dtype=bool)
@@ -43,7 +43,7 @@ def linear_columns(problem: Problem) -> Linear:
     return Linear(is_linear[problem.free_slots], (is_linear & is_amplitude)[problem.free_slots])
 
 
-def _require_starts(problem: Problem, is_linear: Flags) -> None:
+def _require_starts(problem: PreparedProblem, is_linear: Flags) -> None:
     layout = problem.layout
     needs_start = layout.lacks_start & layout.is_free & ~is_linear
     if needs_start.any():
@@ -84,7 +84,7 @@ def _candidates(term: Term, is_free: Flags, lacks_start: Flags) -> list[Indices]
     return sorted(candidates, key=lambda uniforms: not lacks_start[uniforms].any())
 
 
-def _from_probes(problem: Problem, term: Term, is_free: Flags, lacks_start: Flags) -> Flags:
+def _from_probes(problem: PreparedProblem, term: Term, is_free: Flags, lacks_start: Flags) -> Flags:
     """On the first dataset."""
     number = int(term.numbers[0])
     dataset = problem.datasets[number]

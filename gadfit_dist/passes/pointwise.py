@@ -19,7 +19,7 @@ from ..problem.dataset import Dataset
 from ..problem.losses import CHI2, COST, ROBUST, SIGNAL
 from .answers import Answer, Part, Sums
 from .chunk import Chunk, Request, Residuals
-from .problem import Problem, Term
+from .prepared_problem import PreparedProblem, Term
 from .weighing import linearise, weigh, whitened
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def model_slopes(chunks: Sequence[Chunk], values: Floats, weighted: bool = False
     )
 
 
-def chunks_at(problem: Problem, number: int, x: Floats) -> list[Chunk]:
+def chunks_at(problem: PreparedProblem, number: int, x: Floats) -> list[Chunk]:
     """One dataset's model at other x."""
     term, row = problem.term_of(number)
     dataset = problem.datasets[number]
@@ -119,7 +119,7 @@ def chunks_at(problem: Problem, number: int, x: Floats) -> list[Chunk]:
     return problem.chunks_of(term, 0, [stand_in], "linear", [row])
 
 
-def derived_chunks(problem: Problem, term: Term, shape: tuple[int, ...]) -> list[Chunk]:
+def derived_chunks(problem: PreparedProblem, term: Term, shape: tuple[int, ...]) -> list[Chunk]:
     """Every element of a derived parameter, dataset by dataset."""
     size = math.prod(shape)
     return problem.chunks_of(term, 0, [Dataset(np.arange(size), np.zeros(size))] * len(term.numbers), "linear")
@@ -131,7 +131,7 @@ def shaped_derived(entries: Floats, shape: tuple[int, ...], is_local: bool) -> A
     return entries.reshape(shape) if shape else float(entries[0])
 
 
-def values_by_name(problem: Problem, values: Floats) -> dict[str, Any]:
+def values_by_name(problem: PreparedProblem, values: Floats) -> dict[str, Any]:
     """All parameters, the derived ones too."""
     named = problem.layout.by_name(values)
     for name, (term, shape, is_local) in problem.derived_terms.items():
@@ -139,7 +139,7 @@ def values_by_name(problem: Problem, values: Floats) -> dict[str, Any]:
     return {name: named[name] for name in problem.names}
 
 
-def data_chunks(problem: Problem) -> tuple[list[Chunk], Indices | slice]:
+def data_chunks(problem: PreparedProblem) -> tuple[list[Chunk], Indices | slice]:
     """The chunks of the data, and the permutation that puts their points in the order of the datasets."""
     chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
     if len(problem.data_terms) == 1:
@@ -148,13 +148,13 @@ def data_chunks(problem: Problem) -> tuple[list[Chunk], Indices | slice]:
     return chunks, np.argsort(owners, kind="stable")
 
 
-def fitted_values(problem: Problem, values: Floats, economies: dict[int, Economy] | None = None) -> Floats:
+def fitted_values(problem: PreparedProblem, values: Floats, economies: dict[int, Economy] | None = None) -> Floats:
     """The model at every point of the data, a complex one as two."""
     chunks, order = data_chunks(problem)
     return np.asarray(model_values(chunks, values, economies)[order])
 
 
-def sums_by_dataset(problem: Problem, sums: Sequence[Sums]) -> Sums:
+def sums_by_dataset(problem: PreparedProblem, sums: Sequence[Sums]) -> Sums:
     """From the sums of each chunk, a table with a row for each dataset. The priors are left out."""
     chunks = [chunk for chunk in problem.chunks if chunk.program.number < len(problem.data_terms)]
     if len(chunks) == len(problem.datasets) == 1:

@@ -19,7 +19,7 @@ from .accuracy import control_for
 from .answers import Answer, Part
 from .chunk import Request
 from .fit_objective import FitObjective
-from .problem import Fetch, Problem
+from .prepared_problem import Fetch, PreparedProblem
 from .spread import SCALAPACK_CROSSOVER, SpreadCorners, find_ranks
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Session:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PreparedProblem,
         settings: Settings,
         client: Client | None = None,
         threads: int | None = None,

@@ -19,7 +19,7 @@ from ..execution.roster import Lost
 from ..linalg.scalapack_library import INSTALL, library
 from ..linalg.system import Border, Factor
 from .corner_calls import CornerCall, Factoring, GridPlan, Invert, Result, Share, Solve, Times, prepare, prepare_closing
-from .problem import Problem
+from .prepared_problem import PreparedProblem
 from .requests import Gradient
 
 if TYPE_CHECKING:
@@ -80,7 +80,12 @@ class SpreadCorners:
     """Makes the corner for each point of one fit."""
 
     def __init__(
-        self, executor: DaskExecutor, ranks: dict[str, int], problem: Problem, block: int, shape: tuple[int, int] | None
+        self,
+        executor: DaskExecutor,
+        ranks: dict[str, int],
+        problem: PreparedProblem,
+        block: int,
+        shape: tuple[int, int] | None,
     ) -> None:
         self._plan: GridPlan = _grid_plan(len(ranks), problem.structure.border, block, shape)
         self._column_of: Floats = problem.column_of.astype(float)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..errors import InputError, ModelError, require_choice, warn
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..solvers.settings import Settings
 from ..solvers.standard_errors import find_errors
@@ -61,7 +61,7 @@ class Bootstrap:
 
 @dataclass
 class _Refit:
-    problem: Problem
+    problem: PreparedProblem
     values: Floats
     undetermined: Flags  # over the columns
     redraw: Redraw
@@ -86,7 +86,7 @@ class _Refit:
         return objective.values_at(solver.state.x)
 
 
-def _choose_redraw(result: Summary, problem: Problem, method: str) -> Redraw:
+def _choose_redraw(result: Summary, problem: PreparedProblem, method: str) -> Redraw:
     if method == "pairs":
         if problem.engine == "finite-difference" or any(dataset.is_correlated for dataset in problem.datasets):
             raise InputError("method='pairs' needs points that are independent of each other. Use method='residuals'.")

@@ -27,7 +27,7 @@ from ..passes.pointwise import (
     sums_by_dataset,
     values_by_name,
 )
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..problem.dataset_table import examples_of
 from ..problem.losses import CHI2, COST, ROBUST
@@ -43,30 +43,32 @@ from .result import FitResult
 from .uncertainty import Uncertainty, find_trade_off, local_errors
 
 
-def _over_slots(problem: Problem, columns: NDArray[Any]) -> NDArray[Any]:
+def _over_slots(problem: PreparedProblem, columns: NDArray[Any]) -> NDArray[Any]:
     """From a vector over the Jacobian's columns to one over the parameters' values, with zeros for the fixed."""
     vector = np.zeros(problem.places.parameters, dtype=columns.dtype)
     vector[problem.free_slots] = columns
     return vector
 
 
-def _labels(problem: Problem, columns: Flags) -> list[str]:
+def _labels(problem: PreparedProblem, columns: Flags) -> list[str]:
     return [problem.layout.label(slot) for slot in np.sort(problem.free_slots[columns])] if columns.any() else []
 
 
-def _at_bounds(problem: Problem, solver: TrustRegion) -> list[str]:
+def _at_bounds(problem: PreparedProblem, solver: TrustRegion) -> list[str]:
     if solver.box.is_open:
         return []
     return _labels(problem, solver.box.touches(solver.state.x) | solver.box.pressing(solver.model.point))
 
 
-def _is_noise_known(problem: Problem) -> bool:
+def _is_noise_known(problem: PreparedProblem) -> bool:
     if problem.loss == "poisson" or problem.noises:
         return True
     return all(dataset.sigma is not None for dataset in examples_of(problem.datasets))
 
 
-def _variance(problem: Problem, sums: Sums, chi2: float, dof: int, threshold: float, is_absolute: bool) -> float:
+def _variance(
+    problem: PreparedProblem, sums: Sums, chi2: float, dof: int, threshold: float, is_absolute: bool
+) -> float:
     """The factor from the inverse of the normal matrix to the covariance."""
     if problem.loss in ROBUST and is_absolute:
         return variance_from_sigma(RobustSums.of(sums.of_loss), problem.points, problem.loss, threshold)
@@ -93,7 +95,7 @@ def _curves(session: Session, values: Floats, chi2_per_dataset: Floats) -> Curve
     return curves
 
 
-def _chi2(problem: Problem, point: Point, sums: Sums) -> float:
+def _chi2(problem: PreparedProblem, point: Point, sums: Sums) -> float:
     """That of the data and the priors."""
     if problem.noises:
         parts = zip(problem.chunks, point.details, strict=True)
@@ -103,7 +105,7 @@ def _chi2(problem: Problem, point: Point, sums: Sums) -> float:
     return point.cost
 
 
-def _checked_verdict(problem: Problem, point: Point, verdict: Verdict) -> Verdict:
+def _checked_verdict(problem: PreparedProblem, point: Point, verdict: Verdict) -> Verdict:
     """Where the model can go through a point, the likelihood grows without end as that point's noise falls."""
     numbers = datasets_without_noise(problem.chunks, point.details) if problem.noises else []
     if not numbers or verdict.status == "stopped":
@@ -136,7 +138,7 @@ def _uncertainty(session: Session, curves: Curves, errors: Errors, variance: flo
     return uncertainty
 
 
-def _stderr(problem: Problem, values: Floats, errors: Errors, uncertainty: Uncertainty) -> dict[str, Any]:
+def _stderr(problem: PreparedProblem, values: Floats, errors: Errors, uncertainty: Uncertainty) -> dict[str, Any]:
     """Of all parameters, the derived ones too."""
     variances = np.where(errors.undetermined, 0, errors.variances) * uncertainty.variance
     variances[errors.undetermined] = np.inf  # also where the data fits exactly, and the factor is zero

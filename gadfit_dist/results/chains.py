@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import optional_module
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..solvers.settings import Settings
 from .posterior_density import Energy, Whitened
@@ -72,7 +72,7 @@ def run_chain(
 class ChainJob:
     """A whole chain on one worker. Each has its own random stream, so it does not matter who runs it."""
 
-    problem: Problem
+    problem: PreparedProblem
     values: Floats
     weight: float | None
     coordinates: Whitened

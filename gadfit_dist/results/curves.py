@@ -23,7 +23,7 @@ from ..passes.pointwise import (
     model_slopes,
     model_values,
 )
-from ..passes.problem import Problem, Term
+from ..passes.prepared_problem import PreparedProblem, Term
 from ..problem.dataset import Dataset, as_numbers
 from ..problem.dataset_table import names_of, real_points_of
 from ..problem.losses import COST, LOSSES
@@ -34,13 +34,13 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def may_change(problem: Problem, term: Term) -> bool:
+def may_change(problem: PreparedProblem, term: Term) -> bool:
     """Whether a model of the data, or its noise, is the user's function and not a copy of it."""
     noise = problem.noise_of(term)
     return calls_users_code(term) or (noise is not None and calls_users_code(noise))
 
 
-def joined_residuals(problem: Problem, parts: Sequence[Residuals]) -> Residuals:
+def joined_residuals(problem: PreparedProblem, parts: Sequence[Residuals]) -> Residuals:
     """From the part of each chunk, those of the data in the order of the datasets."""
     chunks, order = data_chunks(problem)
     return Residuals(*(np.concatenate(column)[order] for column in zip(*parts[: len(chunks)], strict=True)))
@@ -51,7 +51,7 @@ class Curves:
     datasets: Sequence[Dataset]
     values: Floats  # as a problem lays them out
     chi2: Floats  # of each dataset, in the fit
-    make_problem: Callable[[], Problem]
+    make_problem: Callable[[], PreparedProblem]
     stored: Floats | None = None  # the model at the data's real points
     saved_models: list[dict[str, Any]] | None = None  # as they stand in the file that this was loaded from
     is_model_given: bool = False  # to `load`, so that nothing says yet that it is the one that was fitted
@@ -61,14 +61,14 @@ class Curves:
     saved_derived: dict[str, Any] | None = None
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> PreparedProblem:
         """Evaluate its model only through `checked_problem`."""
         return self.make_problem()
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "problem": self.problem, "make_problem": None}
 
-    def checked_problem(self, number: int | None = None) -> Problem:
+    def checked_problem(self, number: int | None = None) -> PreparedProblem:
         """The problem, once the model of this dataset, or of all, is known to be the one that was fitted."""
         problem = self.problem
         terms = problem.data_terms if number is None else [problem.term_of(number)[0]]

@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
 from ..passes.accuracy import accuracy_of_a_fit
 from ..passes.pointwise import Misfit, ask_here
-from ..passes.problem import Problem, Term
+from ..passes.prepared_problem import PreparedProblem, Term
 
 SAME_CHI2 = 1e-6  # of its root. A model that has moved by less shifts no curve or interval visibly
 _ACCURACY_MARGIN = 10  # times the engine's accuracy, by which two evaluations of one model may differ
@@ -39,7 +39,7 @@ def is_same_chi2(now: float, before: float, signal: float, accuracy: float, tole
 
 
 def first_changed(
-    problem: Problem, values: Floats, chi2: Floats, numbers: Iterable[int], tolerance: float = SAME_CHI2
+    problem: PreparedProblem, values: Floats, chi2: Floats, numbers: Iterable[int], tolerance: float = SAME_CHI2
 ) -> int | None:
     """The first of these datasets whose chi2 is no longer the one given."""
     for number in numbers:

@@ -15,7 +15,7 @@ from ..execution.protocol import WorkerLoad
 from ..linalg.covariance import Covariance
 from ..linalg.structure import Structure
 from ..passes.chunk import Residuals
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.dataset_table import names_of
 from ..problem.layout import Layout
 from ..problem.noise import Noises
@@ -54,7 +54,7 @@ def _layout_at_start(declared: list[dict[str, Any]], dataset_names: list[str | N
     return layout
 
 
-def _ran_scipys_solvers(saved: dict[str, Any], problem: Problem, values: Floats) -> bool:
+def _ran_scipys_solvers(saved: dict[str, Any], problem: PreparedProblem, values: Floats) -> bool:
     """Whether the fit did without the stand-ins that its model now has, and the difference shows."""
     if saved["engine"] != DIFFERENCED or not problem.has_stand_ins:
         return False
@@ -72,7 +72,7 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
     values = all_values(layout.start, datasets, saved["loss"], saved["loss_scale"])
 
     @cache
-    def problem() -> Problem:
+    def problem() -> PreparedProblem:
         def fetch(read: Any) -> Any:
             try:
                 return read()
@@ -83,7 +83,7 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
         noises = noise or unpack_noises(saved, len(datasets))
         known = {**at_minimum, **unpack_derived(saved)}
         in_order = {entry["name"]: known[entry["name"]] for entry in parameters if entry["name"] in known}
-        made = Problem(models, datasets, in_order, saved["loss"], fetch=fetch, noise=noises)
+        made = PreparedProblem(models, datasets, in_order, saved["loss"], fetch=fetch, noise=noises)
         if _ran_scipys_solvers(saved, made, values):
             made.drop_stand_ins()
         return made

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..passes.pointwise import chunks_at, model_values
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.dataset import Dataset
 from ..problem.dataset_table import real_points_of
 from .coupling import SAME_VALUES
@@ -17,7 +17,7 @@ from .report import listing
 _MOST_TRIED = 20  # datasets of one model
 
 
-def _feels_the_gaps(problem: Problem, values: Floats, number: int, given: Dataset) -> bool:
+def _feels_the_gaps(problem: PreparedProblem, values: Floats, number: int, given: Dataset) -> bool:
     has_x = np.isfinite(given.x_rows).all(axis=0)
     is_kept = given.finite_rows()[has_x]
     if is_kept.all():
@@ -31,7 +31,7 @@ def _feels_the_gaps(problem: Problem, values: Floats, number: int, given: Datase
     return bool((abs(at_kept_rows - fitted) > SAME_VALUES * abs(fitted).max()).any())
 
 
-def warning_on_gaps(problem: Problem, values: Floats, given: Sequence[Dataset]) -> str | None:
+def warning_on_gaps(problem: PreparedProblem, values: Floats, given: Sequence[Dataset]) -> str | None:
     """`given` are the datasets with all their rows."""
     if not problem.omitted:
         return None

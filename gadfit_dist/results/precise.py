@@ -17,7 +17,7 @@ from ..engines.paths import Paths
 from ..errors import InputError, IntegrationError, ModelError, optional_module, warn
 from ..integrals.shortfall import shortfall
 from ..passes.pointwise import Misfit, ask_here
-from ..passes.problem import Problem, Term
+from ..passes.prepared_problem import PreparedProblem, Term
 from ..problem.dataset import Dataset
 from .freshness import ADVICE, is_same_chi2
 
@@ -60,7 +60,7 @@ def _outputs(sources: list[Node], value: Node) -> list[Node]:
 class _Rows:
     """The problem's residuals and Jacobian, in mpmath's numbers."""
 
-    def __init__(self, problem: Problem, numbers: Mpmath, moving: Indices) -> None:
+    def __init__(self, problem: PreparedProblem, numbers: Mpmath, moving: Indices) -> None:
         self._problem = problem
         self._numbers = numbers
         self._moving = moving
@@ -116,7 +116,7 @@ def _inverse(jacobian: Precise, damping: Precise) -> Precise:
             ) from None
 
 
-def _check_request(problem: Problem, digits: int) -> None:
+def _check_request(problem: PreparedProblem, digits: int) -> None:
     is_correlated = any(dataset.is_correlated for dataset in problem.datasets)
     if problem.engine == "finite-difference" or problem.loss != "linear" or is_correlated:
         raise InputError("More than double precision needs a traced model, loss='linear' and uncorrelated errors.")
@@ -126,7 +126,7 @@ def _check_request(problem: Problem, digits: int) -> None:
         raise InputError(f"digits must be between {_FEWEST_DIGITS} and {_MOST_DIGITS}, not {digits}.")
 
 
-def _require_same_model(problem: Problem, values: Floats, chi2: float, fitted_chi2: float) -> None:
+def _require_same_model(problem: PreparedProblem, values: Floats, chi2: float, fitted_chi2: float) -> None:
     """More digits take the function itself, and not the tape that was made of it for the fit."""
     signal = sum(part.signal for part in ask_here(problem.chunks, Misfit(values)))
     accuracy = max(term.choice.engine.accuracy for term in problem.terms)
@@ -134,7 +134,7 @@ def _require_same_model(problem: Problem, values: Floats, chi2: float, fitted_ch
         raise ModelError(f"The model is no longer the one that was fitted. {ADVICE}")
 
 
-def refine(problem: Problem, start: Floats, digits: int, is_absolute: bool, fitted_chi2: float) -> PreciseFit:
+def refine(problem: PreparedProblem, start: Floats, digits: int, is_absolute: bool, fitted_chi2: float) -> PreciseFit:
     """Levenberg-Marquardt from a double-precision result. Parameters that are on a bound stay there."""
     mp = optional_module("mpmath", "precision").mp
     _check_request(problem, digits)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..passes.answers import Sums
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.dataset_table import examples_of, real_points_of
 from ..problem.losses import ROBUST
 from ..problem.robust import MOST_OUTLIERS, RobustSums, outlier_share
@@ -52,7 +52,7 @@ def _high_chi2_note(result: Summary) -> str | None:
     )
 
 
-def _note_on_given_sigma(result: Summary, problem: Problem, sums: Sums) -> str | None:
+def _note_on_given_sigma(result: Summary, problem: PreparedProblem, sums: Sums) -> str | None:
     if problem.loss not in ROBUST:
         return _high_chi2_note(result) if result.dof > 0 and _is_high(result.chi2, result.dof) else None
     if outlier_share(RobustSums.of(sums.of_loss), problem.points, problem.loss, result.loss_scale) <= MOST_OUTLIERS:
@@ -63,7 +63,7 @@ def _note_on_given_sigma(result: Summary, problem: Problem, sums: Sums) -> str |
     )
 
 
-def _warning_on_missing_sigma(problem: Problem) -> str | None:
+def _warning_on_missing_sigma(problem: PreparedProblem) -> str | None:
     if any(dataset.sigma is not None for dataset in examples_of(problem.datasets)):
         return "Only some datasets have a sigma; the others count as sigma = 1, and all errors are scaled."
     if problem.prior_points:
@@ -71,7 +71,7 @@ def _warning_on_missing_sigma(problem: Problem) -> str | None:
     return None
 
 
-def _datasets_concerned(result: Summary, problem: Problem) -> str:
+def _datasets_concerned(result: Summary, problem: PreparedProblem) -> str:
     """A sentence that names the datasets with undetermined values of their own, if only some have any."""
     is_concerned = np.zeros(len(result.datasets), dtype=bool)
     for name, slots in problem.layout.slots.items():
@@ -83,7 +83,7 @@ def _datasets_concerned(result: Summary, problem: Problem) -> str:
     return f" Look at {listing(labels, _MOST_NAMED)}."
 
 
-def _unneeded_noise(result: Summary, problem: Problem) -> dict[str, None]:
+def _unneeded_noise(result: Summary, problem: PreparedProblem) -> dict[str, None]:
     """The labels, in order, of the noise's own values that ended at zero and have no slope there."""
     if not problem.noises:
         return {}
@@ -93,7 +93,7 @@ def _unneeded_noise(result: Summary, problem: Problem) -> dict[str, None]:
     return dict.fromkeys(map(problem.layout.label, np.flatnonzero(is_unneeded).tolist()))
 
 
-def add_remarks(result: Summary, problem: Problem, sums: Sums, was_scaling_chosen: bool) -> None:
+def add_remarks(result: Summary, problem: PreparedProblem, sums: Sums, was_scaling_chosen: bool) -> None:
     """`was_scaling_chosen` says that the user gave `absolute_sigma`."""
     unneeded = _unneeded_noise(result, problem)
     undetermined = [label for label in result.undetermined if label not in unneeded]

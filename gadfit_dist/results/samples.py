@@ -10,12 +10,12 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError, did_you_mean
 from ..passes.pointwise import derived_chunks, model_values
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from .levels import tails
 from .summary import Value
 
 
-def samples_by_name(problem: Problem, vectors: Floats) -> dict[str, Floats]:
+def samples_by_name(problem: PreparedProblem, vectors: Floats) -> dict[str, Floats]:
     """`vectors` has a vector of values in each row. The samples of a name lie along their first axis."""
     places = problem.layout.by_name(np.arange(problem.places.size))
     named = {name: vectors[:, place] for name, place in places.items()}

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..bars import bar
 from ..errors import InputError, optional_module, warn
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..problem.dataset_table import examples_of
 from ..problem.losses import ROBUST
@@ -46,7 +46,7 @@ def _weight_of_data(result: Summary) -> float | None:
     return None
 
 
-def _require_posterior(result: Summary, problem: Problem) -> None:
+def _require_posterior(result: Summary, problem: PreparedProblem) -> None:
     slots = problem.free_slots
     if not 0 < len(slots) <= _MOST_VALUES:
         raise InputError(f"Sampling takes from 1 to {_MOST_VALUES} free values, and this fit has {len(slots)}.")
@@ -59,7 +59,7 @@ def _require_posterior(result: Summary, problem: Problem) -> None:
 
 
 def _run_chains(
-    result: Summary, problem: Problem, count: int, length: int, seed: int, client: Client | None
+    result: Summary, problem: PreparedProblem, count: int, length: int, seed: int, client: Client | None
 ) -> list[Chain]:
     """Workers take whole chains. But lazy data stays where it is, and then they share each gradient."""
     values, weight = result._curves.values, _weight_of_data(result)

@@ -14,7 +14,7 @@ from ..ad.graph import constant, rebuild, rewrite
 from ..engines.base import input_nodes
 from ..engines.model import Signature
 from ..engines.through_tape import takes_duals
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.losses import Numbers
 from ..problem.parameters import Derived
 from ..tracing.recording import is_tracing
@@ -25,7 +25,7 @@ from .saved_models import pack_model
 _LARGEST = 100  # elements: each is traced on its own, through a tape that holds them all
 
 
-def pack_derived(problem: Problem) -> dict[str, Document]:
+def pack_derived(problem: PreparedProblem) -> dict[str, Document]:
     """Those that have a tape, which gives element x of the parameter from those that are not derived."""
     packed: dict[str, Document] = {}
     for name, (term, shape, _) in problem.derived_terms.items():

@@ -18,7 +18,7 @@ from ..engines.numeric import run_compiled
 from ..errors import InputError
 from ..integrals.evaluation import SKETCH
 from ..integrals.plain_calls import is_sketching
-from ..passes.problem import Term
+from ..passes.prepared_problem import Term
 from ..problem.losses import Numbers
 from ..problem.noise import SavedNoise
 from ..tracing.tracer import Tracer, as_tracer

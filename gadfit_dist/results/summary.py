@@ -14,7 +14,7 @@ from ..arrays import Floats, Indices
 from ..errors import InputError, ModelError, did_you_mean
 from ..execution.protocol import WorkerLoad
 from ..passes.pointwise import values_by_name
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..problem.dataset import Dataset
 from ..problem.layout import Layout
 from ..problem.losses import ROBUST
@@ -134,7 +134,7 @@ class Summary:
         sizes = np.concatenate([abs(as_real(self.residuals(number))) for number in range(len(self.datasets))])
         return MAD_TO_DEVIATION * float(np.median(sizes)) * math.sqrt(self.points / self.dof)
 
-    def _checked_problem(self) -> Problem:
+    def _checked_problem(self) -> PreparedProblem:
         """The problem, once its models and derived parameters are known to be those that were fitted."""
         problem = self._curves.checked_problem()
         for name, derived in problem.derived_terms.items():

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Indices
 from ..errors import InputError
 from ..linalg.covariance import Covariance
-from ..passes.problem import Problem
+from ..passes.prepared_problem import PreparedProblem
 from ..passes.session import Session
 from ..solvers.local_model import LocalModel
 from ..solvers.settings import Settings
@@ -27,7 +27,7 @@ _SLOPE_MARGIN = 30  # times the accuracy of the slopes: what their errors may ad
 _REFINEMENTS = 2  # the second removes the rounding of the first
 
 
-def local_errors(problem: Problem, values: Floats) -> Errors:
+def local_errors(problem: PreparedProblem, values: Floats) -> Errors:
     """Computed anew in this process, for a fit whose own were spread over the workers or not saved."""
     objective = Session(problem, Settings()).objective(values[problem.places.threshold])
     point = objective.at(values[problem.free_slots])
@@ -44,7 +44,7 @@ class TradeOff(NamedTuple):
     slack: Floats  # how much of each entry may be error
 
 
-def find_trade_off(problem: Problem, errors: Errors) -> TradeOff | None:
+def find_trade_off(problem: PreparedProblem, errors: Errors) -> TradeOff | None:
     """None if the Jacobian has full rank, but for columns of zeros."""
     system, factor = errors.system, errors.factor
     if not factor.dropped.any():

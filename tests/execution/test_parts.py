@@ -10,7 +10,7 @@ from gadfit_dist.execution import dask_private, threads
 from gadfit_dist.execution.cpu_quota import cpu_quota
 from gadfit_dist.execution.messages import Excerpt
 from gadfit_dist.execution.tally import Tally
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 
 
 @pytest.mark.parametrize("share", [0.0, 0.1, 0.9, 1.0])
@@ -68,6 +68,6 @@ def test_dear_points_get_chunks_of_their_own():
 
     def chunks(frequency):
         x = [np.linspace(frequency, 1.1 * frequency, 200), np.linspace(1, 2, 200)]
-        return len(Problem(ripple, gd.Dataset(x, np.ones(200)), {"rate": 1.0}).chunks)
+        return len(PreparedProblem(ripple, gd.Dataset(x, np.ones(200)), {"rate": 1.0}).chunks)
 
     assert chunks(1) == 1 and chunks(20_000) >= 25

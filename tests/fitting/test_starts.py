@@ -10,7 +10,7 @@ from gadfit_dist import archive
 from gadfit_dist.cli.main import main
 from gadfit_dist.fitting import side_by_side
 from gadfit_dist.fitting.starts import draw_as_version_1, start_points
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 from tests.support import assert_same_bits
 
 X = np.linspace(0, 10, 80)
@@ -23,7 +23,7 @@ def wave(x, size, frequency):
 
 
 def drawn(declaration, count=20):
-    problem = Problem(wave, DATA, {"size": 1, "frequency": declaration})
+    problem = PreparedProblem(wave, DATA, {"size": 1, "frequency": declaration})
     first, *others = start_points(problem, count + 1, seed=3)
     assert first[1] == declaration.value
     return np.array(others)[:, 1]
@@ -47,7 +47,7 @@ def test_each_part_of_a_range_gets_one_start(declaration, edges):
 
 def test_each_part_of_a_plane_gets_its_share():
     unit = gd.Param(0.5, min=0, max=1)
-    points = np.array(start_points(Problem(wave, DATA, {"size": unit, "frequency": unit}), 65, seed=0)[1:])
+    points = np.array(start_points(PreparedProblem(wave, DATA, {"size": unit, "frequency": unit}), 65, seed=0)[1:])
     assert (np.histogram2d(*points.T, bins=8, range=[[0, 1]] * 2)[0] == 1).all()
 
 
@@ -121,7 +121,7 @@ def test_a_checkpoint_of_version_1_goes_through_the_starts_of_its_release(tmp_pa
     saved = archive.read_archive(path, "checkpoint", 2)
     del saved["progress"]["has_version_1_starts"]
     archive.write_archive(path, "checkpoint", 1, {key: saved[key] for key in ("identity", "progress", "state")})
-    old = start_points(Problem(wave, DATA, start), 6, 0, draw_as_version_1)[1:]
+    old = start_points(PreparedProblem(wave, DATA, start), 6, 0, draw_as_version_1)[1:]
     named = [dict(zip(start, point, strict=True)) for point in old]
     assert_same_starts(gd.fit(wave, DATA, start, starts=6, checkpoint=path), gd.fit(wave, DATA, start, starts=named))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gadfit_dist as gd
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 from gadfit_dist.passes.session import Session
 from gadfit_dist.solvers.settings import Settings
 
@@ -78,7 +78,7 @@ def test_every_factorisation_against_a_dense_solve(seed, dense):
         ("svd", "lm"),
         ("auto", "cg"),
     ]:
-        problem = Problem(models, data, params, dense=dense, allow_sparse=solver not in ("qr", "svd"))
+        problem = PreparedProblem(models, data, params, dense=dense, allow_sparse=solver not in ("qr", "svd"))
         assert (problem.structure.width > 0) == (seed > 0 and not dense)
         if jacobian is None:
             jacobian, residuals = dense_rows(models, problem)
@@ -108,7 +108,7 @@ def test_every_factorisation_against_a_dense_solve(seed, dense):
 
 
 def test_many_small_groups_are_eliminated_like_locals():
-    structure = Problem(*random_problem(2)).structure
+    structure = PreparedProblem(*random_problem(2)).structure
     assert (structure.blocks, structure.width, structure.border) == (35, 5, 4)
 
 

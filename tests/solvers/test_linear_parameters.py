@@ -11,7 +11,7 @@ import gadfit_dist as gd
 from benchmarks import starts
 from gadfit_dist.linalg.dense import GramSystem
 from gadfit_dist.passes.linear_values import linear_columns
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 from gadfit_dist.solvers.bounds import Box
 from gadfit_dist.solvers.linear_solve import bounded_solution
 from gadfit_dist.solvers.local_model import LocalModel
@@ -44,7 +44,7 @@ def test_which_parameters_are_linear(case, derivatives):
         wanted = "ac"  # probes go by the order of declaration
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gd.EngineWarning)
-        problem = Problem(model, gd.Dataset(X, X), {"a": 0.7, "b": 1.3, "c": 2.1}, derivatives=derivatives)
+        problem = PreparedProblem(model, gd.Dataset(X, X), {"a": 0.7, "b": 1.3, "c": 2.1}, derivatives=derivatives)
     found = "".join(np.array(list("abc"))[linear_columns(problem).columns])
     if case == "branches" and derivatives == "central":
         found = found.replace("c", "")  # a probe need not cross a point
@@ -52,7 +52,7 @@ def test_which_parameters_are_linear(case, derivatives):
 
 
 def test_linear_in_every_model_through_derived_parameters_and_by_element():
-    problem = Problem(
+    problem = PreparedProblem(
         [
             lambda x, p, area, shift: p[0] * np.exp(-p[1] * x) + area + shift,
             lambda x, p, shift: p[0] * np.sin(x + shift),

@@ -9,7 +9,7 @@ from gadfit_dist.cli.main import main
 from gadfit_dist.passes import accuracy
 from gadfit_dist.passes.accuracy import EXACT, control_for
 from gadfit_dist.passes.pointwise import Values, ask_here
-from gadfit_dist.passes.problem import Problem
+from gadfit_dist.passes.prepared_problem import PreparedProblem
 from tests.support import assert_same_bits, flat, scipy_fit
 
 X = np.random.default_rng(0).uniform(-3, 30, 6000)
@@ -33,7 +33,7 @@ class Counter:
 
 def tabulated(model, x, params, tables=True):
     """The model as a pass of a fit computes it, with no spot check to come to its aid."""
-    problem = Problem(model, gd.Dataset(x, np.zeros(x.shape[-1])), params, tables=tables)
+    problem = PreparedProblem(model, gd.Dataset(x, np.zeros(x.shape[-1])), params, tables=tables)
     parts = ask_here(problem.chunks, Values(problem.start, economies=control_for(problem).economies(EXACT)))
     assert not any(part.shortfall.any() for part in parts)
     return np.concatenate([part.value for part in parts])

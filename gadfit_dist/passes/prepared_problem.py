@@ -1,4 +1,4 @@
-"""A fit's statement made ready for passes: each model has an engine, and the data is cut into chunks."""
+"""A problem made ready for passes: each model has an engine, and the data is cut into chunks."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from ..problem.dataset_table import examples_of, real_datasets, real_points_of, 
 from ..problem.inputs import Data, Models, Parameters
 from ..problem.noise import Noises, inputs_for
 from ..problem.priors import element_of, redrawn
-from ..problem.statement import Binding, Statement
+from ..problem.problem import Binding, Problem
 from .assembly import Assembler
 from .chunk import Chunk, Program, Weighing
 from .chunking import make_chunks
@@ -75,7 +75,7 @@ class DerivedTerm(NamedTuple):
     is_local: bool
 
 
-class Problem(Statement):
+class PreparedProblem(Problem):
     """`terms` are those of the data, then those of their noise if that is fitted, then those of the priors."""
 
     def __init__(
@@ -361,7 +361,7 @@ class Problem(Statement):
         """A copy cuts its own chunks, and has no client to fetch through."""
         return {name: value for name, value in vars(self).items() if name not in ("chunks", "assembler", "fetch")}
 
-    def with_datasets(self, datasets: Sequence[Dataset | None]) -> Problem:
+    def with_datasets(self, datasets: Sequence[Dataset | None]) -> PreparedProblem:
         """The same problem for other data of the same kind. A dataset that is None takes no part."""
         other = copy.copy(self)
         other.datasets = [old if new is None else new for old, new in zip(self.datasets, datasets, strict=True)]
@@ -372,7 +372,7 @@ class Problem(Statement):
             other.terms[number] = replace(term, numbers=term.numbers[rows], own=term.own[rows])
         return other
 
-    def as_least_squares(self, datasets: Sequence[Dataset]) -> Problem:
+    def as_least_squares(self, datasets: Sequence[Dataset]) -> PreparedProblem:
         """The same models for other data, with neither a loss nor a fitted noise."""
         other = self.with_datasets(datasets)
         other.terms = other.data_terms + other.terms[len(self.groups) + len(self.noises) :]
@@ -380,7 +380,7 @@ class Problem(Statement):
         other.loss = "linear"
         return other
 
-    def for_workers(self) -> Problem:
+    def for_workers(self) -> PreparedProblem:
         """A copy that can be fitted where the user's modules are missing: a compiled model is just its tape."""
         other = copy.copy(self)
         other.terms = [_without_function(term) for term in self.terms]

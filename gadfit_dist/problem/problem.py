@@ -1,4 +1,4 @@
-"""The statement of a fit: its data, models and parameters, checked and tied together. It knows no engine."""
+"""A problem: the data, models and parameters of a fit, checked and tied together. It knows no engine."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ class Binding:
         return np.append(own[:, uniforms[: own.shape[1]]], self.common_uniforms[uniforms[own.shape[1] :]])
 
 
-class Statement:
+class Problem:
     """`start`, `lower` and `upper` are vectors of values, laid out as `places` says. What is fixed has equal bounds."""
 
     def __init__(
