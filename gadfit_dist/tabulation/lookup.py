@@ -18,7 +18,7 @@ from ..kernels.machine import GROUP, STRIDE, Routine, Target, compiled_once, sta
 from .pieces import COLUMN_BLOCK, HIGH, LOW, PIECE_HEAD, TERM_COUNT, TERMS, PieceWriter
 
 _FIRST_PIECE_PAYS = 24  # lookups: about as many as it has nodes
-_HALF_PAYS = 64  # more, since the whole was built in vain, and the half may be too
+_HALF_PAYS = 128  # so that a table which never converges adds about a third to the direct work
 _MOST_HALVINGS = 10
 _NARROWEST = 2.0**-30  # of its octave, for a first piece
 _SMALLEST, _LARGEST = 1e-290, 1e290  # arguments beyond these are computed directly, as are 0 and NaN

@@ -38,8 +38,7 @@ Word = TypeVar("Word")
 _TABLE_LEVEL = 10**6  # of a table's variable: no traced binder is nested so deeply
 _POINTS_PER_PIECE = 4000  # at most, on average: where points abound, a piece that looks closer costs nothing
 _FEWEST_PIECES, _MOST_PIECES = 2, 64  # that this may ask for
-_OUTER_OVERLAP = 0.5  # the fraction of the outer integrals that are taken to reach one piece of an inner table
-_LARGEST_INNER_SHARE = 30  # so that halving a piece which never converges ends where it holds few of a tile's nodes
+_LARGEST_INNER_SHARE = 60  # so that halving a piece which never converges ends where it holds few of a tile's nodes
 _PROBES = (0.0, 0.382, 1.0)  # fractions of each range at which the argument's extent is sampled
 
 
@@ -109,7 +108,7 @@ class Tabulator:
         rtol = functools.reduce(op.minimum, dict.fromkeys(map(self.rtol_of, domains)))
         widest, remembers = self._extent(site), ZERO
         if site.is_inner:
-            share = op.minimum(_OUTER_OVERLAP * sharing.points, _LARGEST_INNER_SHARE)
+            share = op.minimum(sharing.points, _LARGEST_INNER_SHARE)
         else:
             share = sharing.overlap
             widest /= op.minimum(op.maximum(sharing.points / _POINTS_PER_PIECE, _FEWEST_PIECES), _MOST_PIECES)
