@@ -117,3 +117,18 @@ def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls(
 
     data = noisy(exact(X, 1.0))
     assert_at_the_minimum(gd.fit(model, data, {"k": 1.1}), exact, data)
+
+
+def test_rules_that_agree_by_chance_on_an_oscillation_do_not_pass_at_loose_tolerances():
+    def ripple(x, rate):
+        return gd.integrate(lambda t: np.exp(-rate * t) * np.cos(x * t) ** 2, 0, 1)
+
+    def exactly(x, rate):
+        z = rate - 2j * x
+        return (1 - np.exp(-rate)) / (2 * rate) + ((1 - np.exp(-z)) / (2 * z)).real
+
+    x = np.geomspace(50, 20000, 2000)
+    data = gd.Dataset(x, exactly(x, 2.0) + 1e-3 * np.random.default_rng(0).normal(size=len(x)), 1e-3)
+    result = gd.fit(ripple, data, {"rate": 1.8}, tables=False)
+    exact_chi2 = np.sum(((exactly(x, *flat(result.values)) - data.y) / data.sigma) ** 2)
+    assert result.chi2 == pytest.approx(exact_chi2, rel=1e-9)

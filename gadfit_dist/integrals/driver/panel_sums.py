@@ -85,8 +85,13 @@ def _sum_panel(work: Workspace, panel: Value, offset: Value) -> None:
 
     values = _samples(work, 0, offset)
     spread = _dot([abs(value - work.outputs[centre]) for value in values], weights)
-    sums = four_sums([_dot(values, weights), _dot(values, differences), spread, spread]) * half
+    odd_differences = work.vectors((work.rule.differences * work.rule.nodes).tolist(), 0.0)
+    sums = four_sums([_dot(values, weights), _dot(values, differences), spread, _dot(values, odd_differences)]) * half
     value, difference, variation = sums.lane(0), sums.lane(1), sums.lane(2)
+    # On a panel that they do not resolve, the two rules may agree by chance, and at a fit's loose tolerances they
+    # often would. So there they must also agree on the integrand times the position, which is a second chance.
+    is_loosened = work.rtol.differs(work.stated["rtol"])
+    difference = is_loosened.select(abs(sums.lane(3)).max(abs(difference)), difference)
     ratio = (KRONROD_GAIN * abs(difference) / variation).min(1)
     error = unseen.max(variation * ratio * f.intrinsic("sqrt", ratio))
     work.sums(panel, 0)[0] = f.pack([value, error, abs(value) + variation, variation])
