@@ -14,7 +14,7 @@ import numpy as np
 from ..integrals.integral import DERIVATIVE_SLACK
 from ..kernels.ir import FLAG, INTEGER, POINTER, Function, Value
 from ..kernels.machine import CALL_NUMBER, GROUP, LINE, STRIDE
-from .tabulator import Columns, Operands
+from .tabulator import Operands, TableColumns
 
 # A piece is these words, then TERMS coefficients for each column. One that did not converge has no terms.
 LOW, HIGH, TERM_COUNT, _SLOT = range(4)
@@ -39,7 +39,7 @@ _FRESH_CALLS = CALL_NUMBER + 1  # the word of a kernel's memory that counts down
 class TableLayout:
     """Of a table's block of memory. It starts with the number of pieces kept, and then has the parts below."""
 
-    columns: Columns
+    columns: TableColumns
     cuts: int
     captured: int
 
@@ -98,7 +98,7 @@ class PieceWriter:
     def __init__(self, f: Function, body: Value, header: Value, block: Value, memory: Value, cancel: Value) -> None:
         self.f = f
         self._body, self._block, self._memory, self._cancel = body, block, memory, cancel
-        names = [*Columns._fields, "cuts", "captured", *TableLayout(Columns(0, 0, 0), 0, 0).offsets()]
+        names = [*TableColumns._fields, "cuts", "captured", *TableLayout(TableColumns(0, 0, 0), 0, 0).offsets()]
         self._header = {name: header[index].to_integer() for index, name in enumerate(names)}
         self.column_count = self._header["values"] + self._header["slopes"] + self._header["bounds"]
         self.cut_count = self._header["cuts"]

@@ -9,7 +9,7 @@ from ..kernels.machine import STRIDE
 from ..kernels.maps import CALLS, MapWriter
 from .lookup import lookup_routine
 from .pieces import TableLayout
-from .tabulator import Columns, Operands
+from .tabulator import Operands, TableColumns
 
 
 def _write_table(writer: MapWriter, table: Node, count: Value) -> None:
@@ -17,7 +17,7 @@ def _write_table(writer: MapWriter, table: Node, count: Value) -> None:
     argument, *operands = outer_operands(table)
     captured = writer.plan.captured[table]
     columns = MapWriter(unit, captured, bound_variables(table), bodies(table)).write()
-    layout = TableLayout(Columns(*table.attr.options), len(operands) - len(Operands._fields), len(captured))
+    layout = TableLayout(TableColumns(*table.attr.options), len(operands) - len(Operands._fields), len(captured))
     offsets = layout.offsets()
     block = writer.memory + unit.reserve(offsets["end"])
     for index, uniform in enumerate([*operands, *captured]):

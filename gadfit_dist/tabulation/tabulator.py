@@ -60,7 +60,7 @@ class Switches(NamedTuple, Generic[Word]):
     fit_number: Word  # tells fits apart, between which an operation of the user's own may have changed
 
 
-class Columns(NamedTuple):
+class TableColumns(NamedTuple):
     """A table's options: how many of its columns are of each kind, in this order."""
 
     values: int  # held to the tolerance
@@ -135,7 +135,7 @@ class Tabulator:
         if cuts is None:
             operands = operands._replace(share=ZERO)
         outer = [new[site.argument], *operands, *(cuts or ())]
-        table = bind("table", [own], outer, columns, *Columns(len(values), len(slopes), len(bounds)))
+        table = bind("table", [own], outer, columns, *TableColumns(len(values), len(slopes), len(bounds)))
         return {member: make("entry", (table,), index) for index, member in enumerate(members)}
 
     def with_tables(self, outputs: Sequence[Node]) -> list[Node]:
