@@ -134,7 +134,7 @@ def cost_of_a_task(client, fit):
 
 
 def main():
-    fit = uneven(60_000)
+    fit = uneven(12_000)
     x = fit[1].x
     cheap, dear = (fastest(lambda part=part: ripple(part, 2.0, 3.0), 3) for part in (x[:1000], x[-1000:]))
     print(f"the cost of a point varies {dear / cheap:.0f}-fold")

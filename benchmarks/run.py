@@ -29,7 +29,7 @@ PEERS = {
     "large": {"scipy": 10, "lmfit": 10, "jax": 1, "ceres": 10, "gsl": 10},
     "small": {"scipy": 1, "lmfit": 1, "jax": 1, "ceres": 1, "gsl": 1},
 }
-SHRINK_WITHOUT_TABLES = {"excitons": 200}  # also for the other revision
+SHRINK_WITHOUT_TABLES = {"excitons": 50}  # also for the other revision
 FIXED_RULES = ("sasmodels", "refnx")  # their curves differ from the exact one, and so does their chi2
 _SAME_CHI2 = 1e-6
 

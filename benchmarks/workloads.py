@@ -58,7 +58,7 @@ def simulate(model, curves, points, span, noise, shared, **ranges):
 
 
 def twenty_curves(model, shrink, truth, start):
-    data = simulate(model, 20, 1000 // shrink, (0.05, 30), 0.5, truth, amplitude=(50, 150), background=(0, 2))
+    data = simulate(model, 20, int(1000 / shrink), (0.05, 30), 0.5, truth, amplitude=(50, 150), background=(0, 2))
     return [Fit(model, data, {**start, "amplitude": gd.Local(100), "background": gd.Local(0.5)})]
 
 
