@@ -43,7 +43,9 @@ _TIGHTENING = 1e3  # when a tolerance has proved too loose
 _CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
 _CHECK_SECONDS = 1e-3  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
-_CHECKED_WITHOUT_TABLES, _CHECKED_EXACTLY = 12, 8  # points, besides the suspects
+_CHECKED_WITHOUT_TABLES = 12  # points, besides the suspects
+_CHECKED_EXACTLY = 8
+_CHECKED_WHOLE = 32  # in a fit of so few points, one that a sample leaves out can spoil chi2
 _CHECK_ERROR = 1e-3  # of a typical point's noise, in the rounds that only look for suspects
 _CHECK_MARGIN = 100  # by which the last round is more exact than the fit
 
@@ -89,6 +91,8 @@ class _Integrating:
         return Stride(self._check_step(is_doubtful), first_position(self.chunk))
 
     def _check_step(self, is_doubtful: bool) -> int:
+        if self.points <= _CHECKED_WHOLE:
+            return 1
         if not any(self.tables):
             return math.ceil(self.points / _CHECKED_EXACTLY)
         wanted = max(
@@ -160,13 +164,15 @@ class AccuracyControl:
     def _rounds(self, model: _Integrating, tolerances: Tolerances, cost: float) -> list[Round]:
         rough = self._rtol_for(_CHECK_ERROR * math.sqrt(cost)) if cost > 0 and self.signal > 0 else 0.0
         looking = Tolerances(rough, rough)
+        exact = model.economy(Tolerances(tolerances.default / _CHECK_MARGIN, 0.0), over_points=False, inner=False)
+        if model.points <= _CHECKED_WHOLE:
+            return [Round(exact, _CHECKED_WHOLE)]
         rounds = []
         if self._uses_tables and model.tables.over_points:
             rounds.append(Round(model.economy(looking, over_points=False, inner=True), _MOST_CHECKED))
         if self._uses_tables and model.tables.inner:
             rounds.append(Round(model.economy(looking, over_points=False, inner=False), _CHECKED_WITHOUT_TABLES))
-        exact = Tolerances(tolerances.default / _CHECK_MARGIN, 0.0)
-        return [*rounds, Round(model.economy(exact, over_points=False, inner=False), _CHECKED_EXACTLY)]
+        return [*rounds, Round(exact, _CHECKED_EXACTLY)]
 
     def _measured_error(
         self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, is_doubtful: bool

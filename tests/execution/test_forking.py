@@ -11,6 +11,9 @@ from gadfit_dist.kernels import kernel
 
 x, compiled = np.linspace(0, 1, 50), gd.compile(lambda t: np.sin(3 * t))
 
+# Everything is imported beforehand, since Python itself does not survive a fork during another thread's import.
+gd.fit(lambda x, a: np.cos(a * x), gd.Dataset(x, 1 - x * x), {"a": 1})
+
 def work():
     compiled(1.0)
     gd.fit(lambda x, a: np.exp(a * x), gd.Dataset(x, 1 + x), {"a": 1})
