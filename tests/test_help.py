@@ -46,6 +46,7 @@ def test_every_argument_of_a_results_method_is_listed(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] if name == "connect" else []) for name in CALLED]
 )
+@pytest.mark.slow
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = section(inspect.getdoc(PUBLIC[name]) or "", "Examples")

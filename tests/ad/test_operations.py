@@ -9,6 +9,7 @@ from tests.expressions import FUNCTIONS, random_expression
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_first_and_second_derivatives_against_mpmath(name):
     function, twin, *spans = FUNCTIONS[name]
     units = np.eye(len(spans), dtype=int)
@@ -24,6 +25,7 @@ def test_first_and_second_derivatives_against_mpmath(name):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_random_expressions_in_both_modes_against_mpmath(seed):
     function, twin = random_expression(seed)
     x = np.random.default_rng(seed).uniform(-2, 2, 3)
@@ -56,6 +58,7 @@ EDGES = {
 
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
 @pytest.mark.parametrize("case", EDGES)
+@pytest.mark.slow
 def test_derivatives_at_the_edges(case, mode):
     function, x, exact = EDGES[case]
     slope = gd.grad(function, mode=mode)

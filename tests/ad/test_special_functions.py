@@ -77,6 +77,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_against_mpmath(name):
     function, twin, *x = CASES[name]
     with mp.workdps(25):

@@ -27,6 +27,7 @@ def iterated_map(point, module=np):
 
 
 @pytest.mark.parametrize("modes", list(itertools.product(["forward", "reverse"], repeat=3)))
+@pytest.mark.slow
 def test_fadbad_map_to_third_order(modes):
     derivative = iterated_map
     for mode in modes:
@@ -226,6 +227,7 @@ def test_an_operation_of_the_users_to_third_order():
     assert gd.compile(gd.hessian(lambda x: bessel(2, x)))(1.1) == pytest.approx(special.jvp(2, 1.1, 2), rel=1e-13)
 
 
+@pytest.mark.slow
 def test_an_operation_of_the_users_in_a_fit_on_workers(client):
     airy, x = make_airy(), np.linspace(-5, 2, 60)
     arguments = (lambda x, a, k: a * airy(k * x), gd.Dataset(x, 2 * special.airy(0.9 * x)[0]), {"a": 1.5, "k": 1})
@@ -240,6 +242,7 @@ def test_an_error_in_an_operation_comes_through_the_kernel():
         gd.compile(gd.operation(lambda x: {}["table"], lambda x: 0))(1.0)
 
 
+@pytest.mark.slow
 def test_the_checker_tells_a_wrong_rule():
     assert gd.check_derivatives(lambda x: make_airy()(x[0]) * x[1] + 0 * x[2], [0.3, 2.0, 0.0])
     wrong = gd.check_derivatives(gd.operation(math.sin, np.sin), 0.3)

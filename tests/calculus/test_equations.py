@@ -93,6 +93,7 @@ def robertson(x, k1, k2, k3, first):
     return np.where(species == 0, states[0], 1e4 * states[1])
 
 
+@pytest.mark.slow
 def test_robertson_as_a_global_fit(client, monkeypatch):
     generator, data, rates = np.random.default_rng(0), [], (0.04, 3e7, 1e4)
     for first in (1.0, 0.5, 2.0):
@@ -165,6 +166,7 @@ def test_a_wrong_number_of_rates():
         gd.odeint(lambda t, y: [y[0]], [1, 2], [1])
 
 
+@pytest.mark.slow
 def test_a_failed_solve_prints_nothing():
     program = (
         "import contextlib, gadfit_dist as gd\n"

@@ -49,6 +49,7 @@ def opaque(function):
 
 
 @pytest.mark.parametrize("case", [*KNOWN, *ONLY_TRACED])
+@pytest.mark.slow
 def test_known_integrals(case):
     function, lower, upper, exact = {**KNOWN, **ONLY_TRACED}[case]
     assert gd.integrate(function, lower, upper) == pytest.approx(exact, rel=1e-10, abs=0)
@@ -159,6 +160,7 @@ def test_break_points():
     )
 
 
+@pytest.mark.slow
 def test_three_levels_with_their_derivative():
     def volume(x, a):
         return gd.integrate(lambda u: gd.integrate(lambda v: gd.integrate(lambda w: np.exp(-a * w), 0, v), 0, u), 0, x)
@@ -215,6 +217,7 @@ MOVING = {
 
 
 @pytest.mark.parametrize("case", MOVING)
+@pytest.mark.slow
 def test_first_and_second_derivatives(case):
     function, exact = MOVING[case]
     with mp.workdps(30):

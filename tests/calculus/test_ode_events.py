@@ -44,6 +44,7 @@ INPUTS = {
 
 
 @pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.slow
 def test_short_inputs_from_rest_and_their_derivatives(name):
     rate, windows = INPUTS[name]
 

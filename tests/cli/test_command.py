@@ -193,6 +193,7 @@ def test_starting_and_joining_a_cluster(client, fitted):
         assert json.loads(done.stdout) == alone and "Dashboard: http://127.0.0.1:" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_one_progress_line():
     ours, theirs = pty.openpty()
     subprocess.run(

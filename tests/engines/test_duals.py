@@ -244,6 +244,7 @@ def assert_same_as_plain(function, value, slopes, tolerance):
 
 
 @pytest.mark.parametrize("case", EXACT)
+@pytest.mark.slow
 def test_a_rule_gives_numpys_value_and_its_derivatives(case):
     value, slopes, findings = on_duals(EXACT[case])
     assert not findings.opaque_calls and not findings.has_differenced_ufunc

@@ -131,6 +131,7 @@ def plain(model, x, *values):
 
 
 @pytest.mark.parametrize(("engine", "case"), [(engine, case) for engine, cases in MODELS.items() for case in cases])
+@pytest.mark.slow
 def test_any_function_fits_as_with_scipy(engine, case):
     model = MODELS[engine][case]
     y = plain(model, X, 2.0, 0.8) + np.random.default_rng(0).normal(0, 1e-3, len(X))

@@ -61,6 +61,7 @@ def root_loss(z):
 
 @pytest.mark.parametrize("more", [{}, {"sigma": 1 + X, "absolute_sigma": True, "jac": slopes}])
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan", root_loss])
+@pytest.mark.slow
 def test_robust_losses_match_scipy(loss, more):
     arguments = {"p0": [2.5, 1.3, 0.5], "method": "trf", "loss": loss, "f_scale": 0.1, "ftol": 1e-14, **more}
     spiked = Y + (np.arange(50) == 20)

@@ -34,6 +34,7 @@ def test_shared_and_local_parameters():
     assert result.chi2_per_dataset == pytest.approx([np.sum(result.residuals(i) ** 2) for i in range(3)])
 
 
+@pytest.mark.slow
 def test_an_integral_model_against_quad():
     data, start = decays(2, 25)
 

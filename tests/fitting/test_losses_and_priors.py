@@ -150,6 +150,7 @@ COMPLEX_MODELS = {
 
 @pytest.mark.parametrize("derivatives", ["exact", "central"])
 @pytest.mark.parametrize("case", COMPLEX_MODELS)
+@pytest.mark.slow
 def test_complex_models_and_data(case, derivatives):
     model = COMPLEX_MODELS[case]
     y = model(X, 3, 0.7) + NOISE + 2j * NOISE[::-1]

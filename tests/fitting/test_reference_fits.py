@@ -16,6 +16,7 @@ def test_on_threads_and_on_dask(reference, client, case):
 
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize("name", NIST_MODELS)
+@pytest.mark.slow
 def test_nist_with_the_default_settings(reference, name, start):
     problem = reference.nist(name)
     result = gd.fit(problem.model, gd.Dataset(problem.x, problem.y), problem.params(start))

@@ -9,11 +9,13 @@ FIXED |= {f"QUADPACK {number}": case for number, case in enumerate(battery.QUADP
 
 
 @pytest.mark.parametrize("name", FIXED)
+@pytest.mark.slow
 def test_published_integrands_and_their_derivatives(name):
     assert battery.judge_fixed(FIXED[name]) == Counter([("value", "right"), ("derivative", "right")])
 
 
 @pytest.mark.parametrize("name", battery.FAMILIES)
+@pytest.mark.slow
 def test_families_alone_in_arrays_and_differentiated(name):
     counts = battery.judge_family(battery.FAMILIES[name], 100)
     assert counts == {(what, "right"): 100 for what in ("value", "in an array", "derivative")}

@@ -27,6 +27,7 @@ def bells(t, widths, shift=0):
         (lambda t: np.sum(RATES * exp(-RATES * t)), 0, inf),
     ],
 )
+@pytest.mark.slow
 def test_each_term_has_an_area_of_one(f, lower, upper):
     assert gd.integrate(f, lower, upper) == pytest.approx(200, rel=1e-10)
 
@@ -56,6 +57,7 @@ def test_lines_in_a_product():
     assert absorbed == pytest.approx(200 * 1e-3 * sqrt(pi), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_one_high_entry_in_a_long_table():
     knots, values = np.linspace(0, 100, 2001), np.ones(2001)
     values[777] = 2
@@ -65,6 +67,7 @@ def test_one_high_entry_in_a_long_table():
 
 
 @pytest.mark.parametrize("kind", ["previous", "linear"])
+@pytest.mark.slow
 def test_a_table_that_moves(kind):
     knots = np.linspace(0, 10, 11)
     table = interpolate.interp1d(knots, np.sin(knots), kind=kind)
@@ -89,11 +92,13 @@ def test_a_long_table_at_a_loose_tolerance():
     assert gd.integrate(lambda t: np.interp(t, knots, values), 0, 100, rtol=1e-6) == pytest.approx(100.05, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_ode_takes_each_pulse_of_a_long_sum():
     (areas,) = gd.odeint(lambda t, y: [bells(t, 1e-3)], [0.0], [50.0, 100.0], rtol=1e-11, max_steps=10**6)
     assert areas == pytest.approx([100, 200], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_rough_long_table_that_moves():
     knots, values = np.arange(1500.0), np.random.default_rng(0).uniform(0, 1, 1500)
     shifts = np.linspace(-0.9, 0.9, 7)

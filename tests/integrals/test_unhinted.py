@@ -144,11 +144,13 @@ def assert_right(function, exact, p):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_value_and_derivative(case):
     assert_right(*CASES[case])
 
 
 @pytest.mark.parametrize("weight", WEIGHTED)
+@pytest.mark.slow
 def test_weights(weight):
     f, lower, upper, exact = WEIGHTED[weight]
     assert_right(lambda p: integrate(f, lower, upper, weight=weight, wvar=p), exact, 1.3)

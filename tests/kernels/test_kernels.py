@@ -36,6 +36,7 @@ def run(function, *rows):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_each_operation_against_numpy(path, name):
     function, _, *spans = FUNCTIONS[name]
     rows = np.random.default_rng(0).uniform(*np.array(spans).T, (301, len(spans))).T
@@ -125,6 +126,7 @@ def test_a_value_does_not_depend_on_its_neighbours(path):
 
 
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.slow
 def test_random_expressions_and_their_gradients(path, seed):
     """The last input is the same for all points, so whatever depends on it alone is hoisted."""
     function, twin = random_expression(seed + 100)

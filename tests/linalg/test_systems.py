@@ -68,6 +68,7 @@ def dense_rows(models, problem):
 
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_every_factorisation_against_a_dense_solve(seed, dense):
     models, data, params = random_problem(seed)
     jacobian = None

@@ -58,6 +58,7 @@ def test_every_model_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_values_and_a_fit_from_the_guess(name):
     (x, truth, exact), model = CASES[name], models.by_name(name)
     np.testing.assert_allclose(model(x[3::40], *truth), [float(exact(each)) for each in x[3::40]], rtol=1e-7)

@@ -125,6 +125,7 @@ def fit_both(mix, loss, solver):
 
 
 @pytest.mark.parametrize(("mix", "loss", "solver"), list(itertools.product(MIXES, LOSSES, SOLVERS)))
+@pytest.mark.slow
 def test_minimum_and_covariance(mix, loss, solver):
     dense, result, vector = fit_both(mix, loss, solver)
     covariance = dense.unit_covariance(vector)
@@ -140,6 +141,7 @@ def test_minimum_and_covariance(mix, loss, solver):
 
 
 @pytest.mark.parametrize(("mix", "loss"), list(itertools.product(MIXES, LOSSES)))
+@pytest.mark.slow
 def test_every_method_of_the_result(mix, loss, tmp_path):
     dense, result, vector = fit_both(mix, loss, "auto")
     curves, rows = dense.curves(vector), dense.slopes(dense.curves, vector)

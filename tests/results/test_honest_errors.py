@@ -61,6 +61,7 @@ def test_the_likelihood_without_sigma_takes_the_most_likely_one():
 
 @pytest.mark.parametrize("method", ["residuals", "pairs"])
 @pytest.mark.parametrize("points", [1, 2, 3])
+@pytest.mark.slow
 def test_the_bootstrap_of_short_datasets(points, method):
     x, noise = (array[:120].reshape(-1, points) for array in (1 + X, NOISE))
     data = [gd.Dataset(row, 2 * row + each, 1.0) for row, each in zip(x, noise, strict=True)]

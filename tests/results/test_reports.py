@@ -46,6 +46,7 @@ def test_names_stay_text_in_tables(result):
     assert frame[frame.name == "background"].stderr.tolist() == result.stderr["background"].tolist()
 
 
+@pytest.mark.slow
 def test_the_page_in_a_browser(result, tmp_path):
     (tmp_path / "report.html").write_text(page := result.to_html())
     assert not re.search(r"(src|href)=\"(?!data:)", page)
@@ -55,6 +56,7 @@ def test_the_page_in_a_browser(result, tmp_path):
     assert "<script" not in result._repr_html_() and f"{result.values['tau']:.4f}" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_for_ten_thousand_datasets():
     data, start = decays(10_000, 10)
     data[6789] = gd.Dataset(data[6789].x, data[6789].y + 9 * np.cos(data[6789].x), 0.5, "the bad one")

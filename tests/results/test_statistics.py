@@ -47,6 +47,7 @@ def test_covariance_jacobian_and_band_of_a_global_fit():
     assert np.shape(result.predict(3)) == () and result.predict(np.ones((2, 3)), -1).shape == (2, 3)
 
 
+@pytest.mark.slow
 def test_a_skewed_profile_against_a_direct_search(client):
     y = 3 * np.exp(-X / 4) + np.random.default_rng(1).normal(0, 0.6, 12)
     result = gd.fit(lambda x, a, tau: a * np.exp(-x / tau), gd.Dataset(X, y, 0.6), {"a": gd.Param(1, max=4), "tau": 3})
@@ -71,6 +72,7 @@ def test_the_profile_of_a_local_parameter():
 
 
 @pytest.mark.parametrize("method", ["residuals", "pairs", "parametric"])
+@pytest.mark.slow
 def test_the_bootstrap_on_threads_and_over_workers(client, method):
     data, start = decays(2, 200)
     result = gd.fit(decay, data, {**start, "rate": gd.Derived("1 / tau")})
@@ -105,6 +107,7 @@ def test_68_percent_intervals_cover_68_percent(case):
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.683, atol=0.055)
 
 
+@pytest.mark.slow
 def test_errors_for_ten_thousand_datasets_never_form_the_covariance():
     data, start = decays(10_000, 12)
     tracemalloc.start()

@@ -74,6 +74,7 @@ def assert_is_whole(loaded, result):
         np.testing.assert_array_equal(view(loaded), view(result))
 
 
+@pytest.mark.slow
 def test_a_loaded_result_is_whole_and_predicts_without_the_code(tmp_path):
     result = sample_fit()
     result.save(tmp_path / "a")
@@ -119,6 +120,7 @@ def test_the_stored_sample_with_a_fitted_noise_opens():
 
 
 @pytest.mark.filterwarnings("ignore::gadfit_dist.errors.EngineWarning")
+@pytest.mark.slow
 def test_a_model_that_was_not_traced(tmp_path):
     def opaque(t, amplitude, tau, background):
         return amplitude * np.exp(-t / ctypes.c_double(tau).value) + background

@@ -41,6 +41,7 @@ def datasets_named(result):
         (7, 0.1, {}, {"damping": "nielsen", "method": "geodesic"}),
     ],
 )
+@pytest.mark.slow
 def test_flat_curves_among_peaks(seed, sigma, changes, options):
     data, start = peaks(seed, sigma)
     with pytest.warns(gd.FitWarning, match="does not determine.*Look at dataset 'well 0', .* 'well 5'\\."):
@@ -61,6 +62,7 @@ def test_a_curve_whose_peak_was_missed_is_no_success():
     assert not result.converged and result.iterations < 60
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_dask_and_from_a_checkpoint(client, tmp_path):
     data, start = peaks(0)
     data = data[:30]

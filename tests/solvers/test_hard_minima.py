@@ -112,6 +112,7 @@ def test_a_rate_that_has_grown_until_it_no_longer_matters(model, sigma):
 
 
 @pytest.mark.parametrize("size", [400, 600])
+@pytest.mark.slow
 def test_an_exact_degeneracy_among_hundreds(size):
     knots, x = np.linspace(0, 1, size), np.linspace(0, 1, 4 * size)
 
@@ -140,6 +141,7 @@ NOTHING_SHARED = [
 
 @pytest.mark.parametrize("options", NOTHING_SHARED, ids=str)
 @pytest.mark.parametrize("tau", [gd.Local(10.0), gd.Param(20, fixed=True)], ids=["local", "fixed"])
+@pytest.mark.slow
 def test_with_nothing_shared_each_dataset_gets_its_own_fit(tau, options):
     data, start = decays()
     data = [gd.Dataset(d.x, d.y + 5, d.sigma) for d in data]

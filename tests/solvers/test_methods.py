@@ -79,6 +79,7 @@ def test_gsl_penalty_with_2000_parameters(method, monkeypatch):
 
 
 @pytest.mark.parametrize("name", mgh.PROBLEMS)
+@pytest.mark.slow
 def test_more_garbow_hillstrom(name):
     result, is_at_a_known_minimum = mgh.solve(name)
     assert result.converged and is_at_a_known_minimum and result.engine == "compiled"

@@ -26,6 +26,7 @@ def line(x, a, b):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(2.0**-60, 2.0**70), (2.0**40, 2.0**-90), (1e-9, 1e23)])
 @pytest.mark.parametrize("sigma", [None, 0.5])
+@pytest.mark.slow
 def test_units_change_nothing(method, x_unit, y_unit, sigma):
     data, start = decays(sigma=sigma)
     scaled = [gd.Dataset(d.x * x_unit, d.y * y_unit, sigma and sigma * y_unit) for d in data]
@@ -83,6 +84,7 @@ FAILURES = {
 
 @pytest.mark.parametrize("method", ["lm", "geodesic", "dogleg", "cg"])
 @pytest.mark.parametrize("case", FAILURES)
+@pytest.mark.slow
 def test_a_failure_is_called_one(case, method):
     model, y, start, status = FAILURES[case]
     with pytest.warns(gd.FitWarning):
@@ -126,6 +128,7 @@ def test_a_start_at_zero_or_on_a_bound_moves(case):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_bounds_against_scipy(seed, method):
     generator = np.random.default_rng(seed)
     matrix, y = (generator.normal(size=(30, 8)) + 2 * generator.normal(size=(30, 1)), 5 * generator.normal(size=30))

@@ -101,6 +101,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_table_holds_its_tolerance_at_every_point(case):
     model, exact = CASES[case]
     np.testing.assert_allclose(tabulated(model, X, {"a": 0.3}), exact(X, 0.3), rtol=3e-10, atol=1e-15)
@@ -112,6 +113,7 @@ def test_zero_crossings():
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1e-19, 0), (1e12, 0), (-1, 0), (1, 2_460_000)])
+@pytest.mark.slow
 def test_tables_save_work_in_any_unit_and_from_any_origin(unit, origin):
     counter = Counter()
 

@@ -147,6 +147,7 @@ def expected_rows(model):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_values_and_slopes(name):
     value = traced(MODELS[name])
     outputs = [value, *reverse({value: ONE}, [A, B])]

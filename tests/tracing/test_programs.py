@@ -73,6 +73,7 @@ def check(lines, run):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_program_means_what_it_means_to_numpy(kind, seed):
     lines = random_program(kind, seed, is_traced)
     assert check(lines, interpreted) >= 6

@@ -29,6 +29,7 @@ SHAPES = {"truncnorm": [-0.4, 1.7], "binom": [0.3], "nbinom": [2.5, 0.4]}
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_distributions(name):
     distribution = getattr(stats, name)
     shapes = SHAPES.get(name, [1.7, 2.4][: distribution.numargs])
@@ -116,6 +117,7 @@ USES = {
 
 
 @pytest.mark.parametrize("name", USES)
+@pytest.mark.slow
 def test_uses(name):
     check(USES[name], [0.8, 1.3], rtol=1e-5)
 
@@ -219,6 +221,7 @@ MORE_OF_SCIPY = {
 
 
 @pytest.mark.parametrize("name", MORE_OF_SCIPY)
+@pytest.mark.slow
 def test_more_of_scipy(name):
     check(MORE_OF_SCIPY[name], [0.8, 1.3])
 
@@ -257,6 +260,7 @@ def test_a_callback_of_scipys_own_search_is_not_followed():
         fitted(model, np.array([1.0, 2.0]), {"a": 0.7})
 
 
+@pytest.mark.slow
 def test_scipys_solver_as_an_object():
     def model(t, k, first):
         solver = integrate.ode(lambda t, y, k: -k * y**2).set_integrator("dopri5", rtol=1e-9)
