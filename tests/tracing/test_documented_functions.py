@@ -10,7 +10,7 @@ from gadfit_dist.ad.operations import BY_UFUNC
 from gadfit_dist.ad.special_functions import KNOWN_SLOPES
 from gadfit_dist.tracing import composites, recording, special_equivalents  # noqa: F401
 from gadfit_dist.tracing.dispatch import FUNCTION_RULES
-from gadfit_dist.tracing.distributions import FAMILIES
+from gadfit_dist.tracing.families import FAMILIES
 from gadfit_dist.tracing.rebinding import FOR_TRACERS
 from tests.support import ROOT
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, optimize, stats
 
 import gadfit_dist as gd
-from gadfit_dist.tracing.distributions import FAMILIES
+from gadfit_dist.tracing.families import FAMILIES
 from gadfit_dist.tracing.rebinding import FOR_TRACERS
 
 
