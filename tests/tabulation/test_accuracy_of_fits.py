@@ -132,3 +132,14 @@ def test_rules_that_agree_by_chance_on_an_oscillation_do_not_pass_at_loose_toler
     result = gd.fit(ripple, data, {"rate": 1.8}, tables=False)
     exact_chi2 = np.sum(((exactly(x, *flat(result.values)) - data.y) / data.sigma) ** 2)
     assert result.chi2 == pytest.approx(exact_chi2, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_chi2_of_a_short_fit_is_that_of_exact_integrals():
+    """One of these 21 points has a large error at the fit's tolerance, and a sample of them would leave it out."""
+    from examples.latex_spheres import START, measurements, sans, usans
+
+    data = [dataset.select(slice(None, None, 8)) for dataset in measurements()]
+    result = gd.fit([sans, usans], data, START)
+    residuals = [(each.y - result.predict(dataset=number)) / each.sigma for number, each in enumerate(data)]
+    assert result.chi2 == pytest.approx(np.sum(np.concatenate(residuals) ** 2), rel=1e-6)
