@@ -93,6 +93,15 @@ class Value:
         instruction = "load volatile" if volatile else "load"
         return self.function.emit(f"{instruction} {vector_of(element, lanes)}, {self}, align 8", element, lanes)
 
+    def load_where(self, is_wanted: Value, otherwise: Value) -> Value:
+        """A vector, of which only the wanted lanes need to exist in memory."""
+        name = f"@llvm.masked.load.v{otherwise.lanes}f64.p0"
+        self.function.module.globals[
+            f"declare {otherwise.type} {name}(ptr, i32, {is_wanted.type}, {otherwise.type})"
+        ] = None
+        text = f"call {otherwise.type} {name}({self}, i32 8, {is_wanted}, {otherwise})"
+        return self.function.emit(text, DOUBLE, otherwise.lanes)
+
     def prefetch(self) -> None:
         """Start to bring this address into the cache. Any address will do: it never faults."""
         self.function.module.globals["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
