@@ -180,8 +180,13 @@ class Value:
         return self.fold(Value.__add__)
 
     def any(self) -> Value:
+        if self.lanes == 1:
+            return self
         packed = self.function.emit(f"bitcast {self} to i{self.lanes}", f"i{self.lanes}")
         return packed.differs(0)
+
+    def all(self) -> Value:
+        return self if self.lanes == 1 else ~(~self).any()
 
 
 Operand = Value | float
