@@ -53,3 +53,15 @@ def test_a_wheel_and_an_install_from_git_run_in_an_empty_environment(tmp_path):
 def test_a_plain_fit_loads_nothing_heavy(module):
     fit = "import sys, gadfit_dist as gd; gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {'a': 1})"
     assert python("-c", f"{fit}; print({module!r} in sys.modules)").stdout == "False\n"
+
+
+@pytest.mark.slow
+def test_a_plain_fit_takes_only_lapack_from_scipy_linalg_and_leaves_it_whole():
+    script = """
+import sys, gadfit_dist as gd
+result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 6]), {'a': 1})
+print(round(result.values['a'], 9), [name for name in sys.modules if name.startswith('scipy.linalg')])
+import scipy.linalg
+print(scipy.linalg.cholesky([[4.0]]), scipy.linalg._flapack.dpotrf is scipy.linalg.lapack.dpotrf)
+"""
+    assert python("-c", script).stdout == "2.0 []\n[[2.]] True\n"

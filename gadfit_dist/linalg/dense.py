@@ -6,25 +6,17 @@ Every test of size is relative to the length of a column, so the units of the pa
 from __future__ import annotations
 
 from functools import cache
-from types import ModuleType
 
 import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Indices
 from .covariance import Covariance
+from .lapack_routines import lapack
 from .system import CLEAR_PIVOT, GRAM_RANK_TOLERANCE, ROOT_RANK_TOLERANCE, Border, Factor
 
 _LARGEST_KEPT_MASK = 64  # rows; for a small matrix, making its mask takes longer than using it
 _LAPACK_BLOCK = 32  # columns that its blocked routines work on at once, and need room for
 _UNPIVOTED_MARGIN = 1e3  # without pivoting, a pivot this far above the tolerance may still hide a dependence
-
-
-@cache
-def lapack() -> ModuleType:
-    import scipy.linalg.lapack
-
-    module: ModuleType = scipy.linalg.lapack
-    return module
 
 
 @cache
