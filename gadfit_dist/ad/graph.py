@@ -224,22 +224,25 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
 
 def postorder(
     outputs: Iterable[Node],
-    children: Callable[[Node], Sequence[Node]] = lambda node: node.args,
+    children: Callable[[Node], Sequence[Node]] = operator.attrgetter("args"),
     leaves: Container[Node] = (),
 ) -> list[Node]:
     """Each reachable node after its children. The order depends on the structure alone, never on addresses."""
     order: list[Node] = []
     seen: set[Node] = set()
-    stack = [(node, False) for node in outputs][::-1]
-    while stack:
-        node, finished = stack.pop()
-        if finished:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if node not in leaves:
-                stack.extend([(child, False) for child in reversed(children(node)) if child not in seen])
+    path: list[Node] = []  # from an output down to the node whose children are being visited
+    unvisited = [iter(outputs)]  # the outputs, and then the children of each node on the path
+    while unvisited:
+        for node in unvisited[-1]:
+            if node not in seen:
+                seen.add(node)
+                path.append(node)
+                unvisited.append(iter(() if node in leaves else children(node)))
+                break
+        else:
+            unvisited.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 

@@ -60,11 +60,15 @@ class _Rewriter:
     def __init__(self, variable: Node) -> None:
         self._variable = variable
         self._known: dict[Node, _Scaled] = {}
+        self._is_plain: dict[Node, bool] = {}
 
     def _is_plain_argument(self, argument: Node) -> bool:
         """Phases of complex waves are not: they stay small, and each sum of them would cost two more exponentials."""
-        nodes = varying_nodes([argument], self._variable)
-        return places_where(argument, self._variable, ONE) is not None or not any(map(gaps_of, nodes))
+        if argument not in self._is_plain:
+            has_closed_form = places_where(argument, self._variable, ONE) is not None
+            nodes = varying_nodes([argument], self._variable)
+            self._is_plain[argument] = has_closed_form or not any(map(gaps_of, nodes))
+        return self._is_plain[argument]
 
     def _scaled(self, node: Node, depth: int = 0) -> _Scaled:
         if node in self._known:

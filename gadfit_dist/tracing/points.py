@@ -130,9 +130,14 @@ def has_looped() -> bool:
     return scope is not None and scope.has_looped and not scope.is_looping
 
 
+@lru_cache(maxsize=64)  # a model that is traced again gives the same nodes
+def _has_marks(nodes: tuple[Node, ...]) -> bool:
+    return any(node.op in _MARKS for node in postorder(nodes))
+
+
 def is_from_a_loop(nodes: Sequence[Node]) -> bool:
     """Whether these are results of a loop over the points that has ended."""
-    return has_looped() and any(node.op in _MARKS for node in postorder(nodes))
+    return has_looped() and _has_marks(tuple(nodes))
 
 
 @lru_cache(maxsize=64)  # half the time of tracing a small model again
@@ -144,7 +149,7 @@ def _without_loops(nodes: tuple[Node, ...]) -> list[Node]:
         return rewrite(_in_turn(nodes, turn), rule)
 
     first, second = map(unmarked, TURNS)
-    if first != second or any(node.op in _MARKS for node in postorder(first)):
+    if first != second or _has_marks(tuple(first)):
         couples_points("a loop over x that carries something from one point to the next")
     return first
 
