@@ -25,13 +25,12 @@ from .sweep import Addresses, SweepSizes, sweep_routine
 _pack_sweep = struct.Struct(f"{len(Addresses._fields) + len(SweepSizes._fields)}q").pack
 _FOLDS = {"gram": gram_routine, "root": root_routine}
 _WORD = 8  # bytes
+_word_at = ctypes.c_size_t.from_address
 
 
 def _address(array: Floats | Indices) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times faster than array.ctypes
-    except (TypeError, ValueError):  # read-only, or empty
-        return int(array.ctypes.data)
+    """NumPy's C API fixes it as the first word after the object's header. `array.ctypes` takes ten times as long."""
+    return _word_at(id(array) + object.__basicsize__).value
 
 
 def _aligned_zeros(words: int) -> Floats:
@@ -90,9 +89,9 @@ class Segments:
             return None
         first = self.inputs[0]
         falls = np.flatnonzero(first[1:] < first[:-1]) + 1
-        if len(falls) < self.count and np.isin(falls, self.offsets).all():
+        if len(falls) < self.count and set(falls.tolist()) <= set(self.offsets.tolist()):
             return None
-        lengths = np.diff(self.offsets)
+        lengths = self.offsets[1:] - self.offsets[:-1]
         if (lengths == lengths[0]).all():  # several times faster
             return (first.reshape(self.count, -1).argsort(axis=1) + self.offsets[:-1, None]).ravel()
         return np.lexsort((first, np.repeat(np.arange(self.count), lengths)))

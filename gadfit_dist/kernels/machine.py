@@ -38,7 +38,7 @@ _LONGEST_OPTIMISED = 6000  # lines; the time to allocate registers well grows fa
 compiler_lock = lock_that_forks_wait_for()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Target:
     """A path of code generation. `libmvec_isa` is the letter of the vector ABI whose functions it may call."""
 

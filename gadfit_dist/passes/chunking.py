@@ -97,7 +97,7 @@ def make_chunks(
         first = int(starts.searchsorted(low, side="right")) - 1
         stop = int(starts.searchsorted(high))
         members = slice(first, stop)
-        edges = starts[first : stop + 1].clip(low, high)
+        edges = np.minimum(np.maximum(starts[first : stop + 1], low), high)  # clip() takes far longer
         first_rows = edges[:-1] - starts[members]
         stop_rows = edges[1:] - starts[members]
         data: Columns | list[Piece]
