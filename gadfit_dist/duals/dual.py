@@ -1,7 +1,8 @@
 """A dual: a number or an array, real or complex, with its derivatives along several directions.
 
 `slopes[j]` has the shape of `value`. A constant array is a dual too, without slopes, so that varying values can be
-written into it. No two duals share slopes unless one is a view of the other.
+written into it. No two duals share slopes unless one is a view of the other. A long array holds `SparseSlopes` until
+`slopes` is first read.
 """
 
 from __future__ import annotations
@@ -15,10 +16,15 @@ import numpy as np
 from ..ad.graph import placeholder
 from ..tracing.branches import Untraceable, outermost_scope
 from ..tracing.tracer import Tracer, as_tracer, complex_from
+from .arithmetic import ARITHMETIC
 from .run import current_run, place_of_caller
+from .sparse_slopes import SHORTEST_SPARSE, SparseSlopes
 
 Value = Any  # whatever NumPy takes or gives: a number, an array, a dual, a list of them
 Function = Callable[..., Value]
+
+# Not Python's complex: with one of NumPy's floats it computes by itself, and raises an error where NumPy gives NaN.
+_NUMBERS = frozenset({float, int, np.float64, np.complex128, np.int64})
 
 
 class Dispatch:
@@ -33,19 +39,50 @@ def refuse(reason: str, remedy: str = "") -> NoReturn:
     raise Untraceable(reason, remedy, place_of_caller())
 
 
+def _arithmetic(ufunc: np.ufunc) -> Function:
+    operate, slopes_of = ARITHMETIC[ufunc]
+
+    def compute(left: Value, right: Value) -> Value:
+        a, of_a = (left.value, left.held_slopes()) if type(left) is Dual else (left, None)
+        b, of_b = (right.value, right.held_slopes()) if type(right) is Dual else (right, None)
+        run = current_run()
+        if run is None or run.is_careful or not (_is_numeric(a) and _is_numeric(b)):
+            return Dispatch.ufunc(ufunc, left, right)
+        result = operate(a, b)
+        if of_a is None and of_b is None:
+            return as_constant(result)
+        if type(result) is np.float64:
+            return Dual(result, slopes_of(a, of_a, b, of_b, result))
+        of_a, of_b = for_elementwise(result, [(a, of_a), (b, of_b)])
+        return with_own_slopes(result, slopes_of(a, of_a, b, of_b, result))
+
+    return compute
+
+
+def _is_numeric(value: Value) -> bool:
+    kind = type(value)
+    return kind in _NUMBERS or (kind is np.ndarray and value.dtype.kind in "fci")
+
+
+_ARITHMETIC = {ufunc: _arithmetic(ufunc) for ufunc in ARITHMETIC}
+
+
 def _operator(ufunc: np.ufunc) -> Function:
-    return lambda self, *other: Dispatch.ufunc(ufunc, self, *other)
+    return _ARITHMETIC.get(ufunc) or (lambda *operands: Dispatch.ufunc(ufunc, *operands))
 
 
 def _reflected(ufunc: np.ufunc) -> Function:
-    return lambda self, other: Dispatch.ufunc(ufunc, other, self)
+    compute = _operator(ufunc)
+    return lambda self, other: compute(other, self)
 
 
 def _in_place(ufunc: np.ufunc) -> Function:
+    compute = _operator(ufunc)
+
     def update(self: Dual, other: Value) -> Value:
-        result = Dispatch.ufunc(ufunc, self, other)
+        result = compute(self, other)
         run = current_run()
-        stands_for_number = not self.ndim or (run is not None and run.in_step is not None)
+        stands_for_number = not self.value.ndim or (run is not None and run.in_step is not None)
         if stands_for_number or not isinstance(result, Dual):
             return result
         self[...] = result
@@ -86,11 +123,16 @@ class Dual:
         self._slopes = slopes
         self._base: Dual | None = None
 
-    @property
-    def slopes(self) -> Value:
-        """None for a constant. A view of a constant gains them when something is written to its base."""
+    def held_slopes(self) -> Value:
+        """Dense or sparse; None for a constant. A view of a constant gains them when its base is written to."""
         if self._slopes is None and self._base is not None and self._base.slopes is not None:
             self._slopes = self._view(self._base.slopes)
+        return self._slopes
+
+    @property
+    def slopes(self) -> Value:
+        if type(self.held_slopes()) is SparseSlopes:
+            self._slopes = self._slopes.dense(self.value)
         return self._slopes
 
     def writable_slopes(self, directions: int) -> Value:
@@ -113,8 +155,9 @@ class Dual:
         return result
 
     def __getitem__(self, key: Value) -> Value:
-        if type(key) is int and self._slopes is not None and self._slopes.ndim == 2:  # the bulk of any loop
-            return Dual(self.value[key], self._slopes[:, key].copy())
+        if type(key) is int and self.value.ndim == 1:  # the bulk of any loop
+            slopes = self.slopes
+            return self.value[key] if slopes is None else Dual(self.value[key], slopes[:, key].copy())
         if isinstance(key, Tracer):
             return self.as_traced(as_table=True)[key]
         parts = key if isinstance(key, tuple) else (key,)
@@ -126,7 +169,9 @@ class Dual:
         if slopes is None and self.slopes is None:
             return
         parts = key if isinstance(key, tuple) else (key,)
-        if slopes is None:
+        if type(key) is int and slopes is not None and slopes.ndim == self.value.ndim:  # the bulk of any loop
+            self.writable_slopes(len(slopes))[:, key] = slopes
+        elif slopes is None:
             _directions_last(self.slopes)[(*parts, slice(None))] = 0
         else:
             _directions_last(self.writable_slopes(len(slopes)))[(*parts, slice(None))] = _directions_last(slopes)
@@ -148,7 +193,7 @@ class Dual:
         return self.copy().ravel(order)
 
     def copy(self, order: str = "C") -> Dual:
-        return Dual(self.value.copy(), None if self.slopes is None else self._slopes.copy())
+        return Dual(self.value.copy(), None if self.held_slopes() is None else self._slopes.copy())
 
     def astype(self, dtype: Value, copy: bool = True) -> Value:
         value = self.value.astype(dtype)
@@ -256,9 +301,9 @@ class Dual:
         return scalars
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Value, **options: Value) -> Value:
-        if method == "__call__" and not options:
-            return Dispatch.ufunc(ufunc, *inputs)
-        return Dispatch.ufunc_method(ufunc, method, *inputs, **options)
+        if method != "__call__" or options:
+            return Dispatch.ufunc_method(ufunc, method, *inputs, **options)
+        return _ARITHMETIC[ufunc](*inputs) if ufunc in _ARITHMETIC else Dispatch.ufunc(ufunc, *inputs)
 
     def __array_function__(self, function: Function, _: object, args: Sequence[Value], kwargs: Value) -> Value:
         return Dispatch.function(function, args, kwargs)
@@ -315,13 +360,13 @@ def as_constant(value: Value) -> Value:
 
 
 def varies(value: Value) -> bool:
-    return type(value) is Dual and value.slopes is not None
+    return type(value) is Dual and value.held_slopes() is not None
 
 
 def split(operand: Value) -> tuple[Value, Value]:
     """The value and the slopes (or None) of a number, an array, a dual, or any nesting of them."""
     if type(operand) is Dual:
-        return operand.value, operand._slopes if operand._base is None else operand.slopes
+        return operand.value, operand.slopes
     if isinstance(operand, np.ndarray) and operand.dtype.kind == "O":
         return split(operand.tolist())
     if not isinstance(operand, list | tuple):
@@ -342,13 +387,45 @@ def join(value: Value, slopes: Value) -> Value:
     return as_constant(value) if slopes is None else Dual(value, slopes)
 
 
+def held(operand: Value) -> tuple[Value, Value]:
+    """As `split`, but sparse slopes stay so."""
+    return (operand.value, operand.held_slopes()) if type(operand) is Dual else split(operand)
+
+
+def for_elementwise(result: Value, operands: Sequence[tuple[Value, Value]]) -> list[Value]:
+    """From the operands as they are `held`, slopes that can be added up to the result's: all sparse, or all dense."""
+    is_sparse = result.size >= SHORTEST_SPARSE
+    for value, slopes in operands:
+        if type(slopes) is np.ndarray and value.ndim:
+            is_sparse = False
+    prepared = []
+    for value, slopes in operands:
+        if type(slopes) is np.ndarray:
+            slopes = SparseSlopes.of_number(slopes) if is_sparse else aligned(slopes, result.ndim)
+        elif slopes is not None and not is_sparse:
+            slopes = aligned(slopes.dense(value), result.ndim)
+        prepared.append(slopes)
+    return prepared
+
+
+def with_own_slopes(value: Value, slopes: Value) -> Dual:
+    """From new slopes. Dense ones may yet have to take the value's shape and type."""
+    if type(slopes) is SparseSlopes:
+        return Dual(value, slopes)
+    if slopes.size == len(slopes) * value.size and slopes.dtype == value.dtype:
+        return Dual(value, slopes)
+    full = np.empty((len(slopes), *value.shape), dtype=value.dtype)
+    full[...] = slopes
+    return Dual(value, full)
+
+
 def gathered(operand: Value) -> Value:
     """A nesting of duals as one."""
     return operand if type(operand) is Dual else join(*split(operand))
 
 
 def value_of(operand: Value) -> Value:
-    return split(operand)[0]
+    return held(operand)[0]
 
 
 def aligned(slopes: Value, ndim: int) -> Value:

@@ -14,10 +14,24 @@ from ..ad.operations import OPERATIONS, TRUTH_VALUED, operation_of
 from ..tracing.branches import Untraceable, isolated
 from ..tracing.recording import trace
 from ..tracing.tracer import Tracer, as_tracer, complex_from
-from .dual import Dispatch, Dual, Function, Value, aligned, as_constant, gathered, refuse, split, value_of, varies
+from .dual import (
+    Dispatch,
+    Dual,
+    Function,
+    Value,
+    as_constant,
+    for_elementwise,
+    gathered,
+    held,
+    refuse,
+    value_of,
+    varies,
+    with_own_slopes,
+)
 from .opaque import difference_call
 from .rules import RULES, call_function
 from .run import Condition, current_run
+from .sparse_slopes import SparseSlopes
 
 Terms = list[tuple[int, int | None]]
 
@@ -97,9 +111,11 @@ def _partials_of(ufunc: np.ufunc, varying: tuple[int, ...]) -> _Partials | None:
 def times(partial: Value, slopes: Value) -> Value:
     """The product of the chain rule."""
     run = current_run()
-    if run is not None and run.is_careful:
-        return np.where((partial == 0) | (slopes == 0), 0, partial * slopes)
-    return partial * slopes
+    if run is None or not run.is_careful:
+        return partial * slopes
+    if type(slopes) is SparseSlopes:
+        return SparseSlopes(len(slopes), {direction: times(partial, row) for direction, row in slopes.rows.items()})
+    return np.where((partial == 0) | (slopes == 0), 0, partial * slopes)
 
 
 def _chain(result: Value, terms: Terms, known: Sequence[Value], slopes: Sequence[Value]) -> Value:
@@ -108,16 +124,10 @@ def _chain(result: Value, terms: Terms, known: Sequence[Value], slopes: Sequence
         return as_constant(result)
     total: Value = None
     for argument, place in terms:
-        term = aligned(slopes[argument], result.ndim)
-        if place is not None:
-            term = times(known[place], term)
+        term = slopes[argument] if place is None else times(known[place], slopes[argument])
         total = term if total is None else total + term
     is_new_array = len(terms) > 1 or place is not None
-    if is_new_array and total.size == len(total) * result.size and total.dtype == result.dtype:
-        return Dual(result, total)
-    full = np.empty((len(total), *result.shape), dtype=result.dtype)
-    full[...] = total
-    return Dual(result, full)
+    return with_own_slopes(result, total if is_new_array else total.copy())
 
 
 def _of_complex(ufunc: np.ufunc, z: Value, result: Value, slopes: Value) -> Value:
@@ -155,11 +165,11 @@ def _of_analytic(ufunc: np.ufunc, values: list[Value], result: Value, varying: l
         return None
     _note_differences(partials)
     known = partials([*map(np.real, values), *map(np.imag, values)], (result.real, result.imag))
-    total = np.zeros((len(slopes[0]), *result.shape), dtype=complex)
+    derivatives: list[Value] = [0j] * len(slopes)
     for unit, terms in zip((1, 1j), partials.terms, strict=True):
         for argument, place in terms:
-            total += times(unit * (1 if place is None else known[place]), aligned(slopes[argument], result.ndim))
-    return Dual(result, total)
+            derivatives[argument] = derivatives[argument] + unit * (1 if place is None else known[place])
+    return _chain(result, [(argument, argument) for argument in range(len(slopes))], derivatives, slopes)
 
 
 def _note_differences(partials: _Partials) -> None:
@@ -168,15 +178,15 @@ def _note_differences(partials: _Partials) -> None:
 
 
 def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
-    values, slopes, varying = [], [], []
+    values, moving, varying = [], [], []
     for index, operand in enumerate(operands):
         kind = type(operand)
         if kind is Tracer:
             return ufunc(*(as_tracer(each) if type(each) is Dual else each for each in operands))
-        value, own = (operand, None) if kind is float or kind is int else split(operand)
+        value, own = (operand, None) if kind is float or kind is int else held(operand)
         values.append(value)
         if own is not None:
-            slopes.append(own)
+            moving.append((value, own))
             varying.append(index)
     if varying and ufunc.signature:
         return call_function(ufunc, operands, {})
@@ -188,9 +198,10 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
     if not varying or of_result not in "fc":
         return as_constant(result)
 
-    is_real = of_result == "f" and slopes[0].dtype.kind == "f"
+    is_real = of_result == "f" and values[varying[0]].dtype.kind == "f"
     if not is_real and (ufunc in _COMPLEX_PARTIALS or ufunc in (np.conjugate, np.absolute, np.sign)):
-        return Dual(result, _of_complex(ufunc, values[0], result, slopes[0]))
+        return Dual(result, _of_complex(ufunc, values[0], result, gathered(operands[0]).slopes))
+    slopes = for_elementwise(results[0], moving)
     partials = _partials_of(ufunc, tuple(varying))
     if not is_real and ufunc.nout == 1 and not (partials and partials.is_analytic):
         if (analytic := _of_analytic(ufunc, values, result, varying, slopes)) is not None:

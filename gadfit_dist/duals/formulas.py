@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .dual import Dual, Function, Value, aligned, gathered, split, value_of, varies
+from .dual import Dual, Function, Value, aligned, gathered, held, split, value_of, varies
 from .elementwise import times
 from .linear import linear_in
 from .rules import RULES, qualified, rule_for
@@ -172,16 +172,18 @@ def _piecewise(_: Function, x: Dual, condlist: Value, funclist: Sequence[Value],
 
 @rule_for("numpy.interp")
 def _interp(function: Function, x: Value, xp: Value, fp: Value, left: Value = None, right: Value = None) -> Value:
-    at, of_at = split(x)
+    at, of_at = held(x)
     knots, of_knots = split(xp)
     heights, of_heights = split(fp)
     value = function(at, knots, heights, *(None if edge is None else value_of(edge) for edge in (left, right)))
     if len(knots) < 2:
         return NotImplemented
     index = np.searchsorted(knots[1:-1], at, side="right")
-    width = np.diff(knots)[index]
+    width = (knots[1:] - knots[:-1])[index]
     is_inside = (knots[0] <= at) & (at <= knots[-1]) & (width > 0)
-    slope = np.where(is_inside, np.diff(heights)[index] / width, 0)
+    slope = np.where(is_inside, (heights[1:] - heights[:-1])[index] / width, 0)
+    if of_at is not None and not (of_heights is None and of_knots is None):
+        of_at = split(x)[1]  # the other terms are dense
 
     def between(slopes: Value) -> Value:
         weight = np.where(is_inside, (at - knots[index]) / width, at > knots[index])

@@ -10,6 +10,7 @@ import numpy as np
 
 from .dual import Dual, Function, Value, aligned, as_constant, gathered, join, split, value_of, varies
 from .rules import RULES, RULES_FOR_CONSTANTS, qualified, rule_for, varies_within
+from .sparse_slopes import SHORTEST_SPARSE, SparseSlopes
 
 Arguments = dict[int | str, Value]  # by position or keyword
 
@@ -85,22 +86,40 @@ def product_of(*keys: int | str) -> Function:
     return partial(_linear, keys or None, True)
 
 
+def stacked(array: Dual) -> tuple[list[int], Value]:
+    """The directions along which it may move; and its value with the slopes along those, as one array."""
+    slopes = array.held_slopes()
+    if type(slopes) is not SparseSlopes:
+        return list(range(len(slopes))), np.concatenate([array.value[None], slopes])
+    directions = sorted(slopes.rows)
+    stack = np.empty((1 + len(directions), *array.shape), dtype=array.dtype)
+    stack[0] = array.value
+    for place, direction in enumerate(directions, 1):
+        stack[place] = slopes.rows[direction]
+    return directions, stack
+
+
 def along_axis(position: int, default: int | None) -> Function:
     """The same along one axis, which is the argument at this position. The value and all slopes go in one call."""
 
     def rule(function: Function, *args: Value, **kwargs: Value) -> Value:
         array: Value = gathered(args[0]) if args else None
         axis = kwargs.get("axis", args[position] if len(args) > position else default)
-        if axis is None and np.ndim(array) == 1:
+        if axis is None and varies(array) and array.ndim == 1:
             axis = 0
         adds_constant = "initial" in kwargs or "where" in kwargs
         is_simple = varies(array) and isinstance(axis, int) and array.ndim and not adds_constant
-        if not is_simple or varies_within([args[1:], list(kwargs.values())]):
+        if not is_simple or Dual in map(type, [*args[1:], *kwargs.values()]):
             return linear_in(0, "a", "x")(function, *args, **kwargs)
-        arguments = _arguments((np.concatenate([array.value[None], array.slopes]), *args[1:]), kwargs)
-        arguments[position if len(args) > position else "axis"] = axis % array.ndim + 1
-        both = _call(function, arguments)
-        return Dual(both[0], both[1:])
+        directions, stack = stacked(array)
+        if len(args) > position:
+            images = function(stack, *args[1:position], axis % array.ndim + 1, *args[position + 1 :], **kwargs)
+        else:
+            images = function(stack, *args[1:], **{**kwargs, "axis": axis % array.ndim + 1})
+        if len(directions) == len(array.held_slopes()):
+            return Dual(images[0], images[1:])
+        slopes = SparseSlopes(len(array.held_slopes()), dict(zip(directions, images[1:], strict=True)))
+        return Dual(images[0], slopes if images[0].size >= SHORTEST_SPARSE else slopes.dense(images[0]))
 
     return rule
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Indices
-from .dual import Dual, Function, Value, gathered, split, value_of, varies
-from .linear import along_axis, linear_in, product_of
+from ..arrays import Floats
+from .dual import Dual, Function, Value, gathered, held, split, value_of, varies
+from .linear import along_axis, linear_in, product_of, stacked
 from .rules import RULES, qualified, rule_for, varies_within
 
 _SHORTEST_BY_FFT = 128  # of the shorter factor of a convolution: below this the direct sum is faster
@@ -42,21 +43,21 @@ class _Factor(NamedTuple):
 
     start: int
     value: Floats
-    directions: Indices  # along which it moves
+    directions: list[int]  # along which it moves
     slopes: Floats  # along those
 
 
-def _trimmed(value: Floats, slopes: Floats | None) -> _Factor:
-    rows = value[None] if slopes is None else np.vstack([value, slopes])
+def _trimmed(factor: Value) -> _Factor:
+    directions, rows = stacked(factor) if varies(factor) else ([], value_of(factor)[None])
     is_nonzero = rows != 0
-    used = np.flatnonzero(is_nonzero.any(axis=0))
+    (used,) = is_nonzero.any(axis=0).nonzero()
     start, stop = (used[0], used[-1] + 1) if len(used) else (0, 1)
-    directions = np.flatnonzero(is_nonzero[1:].any(axis=1))
-    return _Factor(start, value[start:stop], directions, rows[1 + directions, start:stop])
+    moves = is_nonzero[1:].any(axis=1)
+    return _Factor(start, rows[0, start:stop], list(compress(directions, moves)), rows[1:, start:stop][moves])
 
 
 def _each_convolved(rows: Floats, other: Floats, by_fft: bool) -> Value:
-    if not by_fft:
+    if not (by_fft and len(rows)):
         return [np.convolve(row, other) for row in rows]
     full = rows.shape[1] + len(other) - 1
     length = 1 << (full - 1).bit_length()
@@ -66,12 +67,12 @@ def _each_convolved(rows: Floats, other: Floats, by_fft: bool) -> Value:
 @rule_for("numpy.convolve")
 def _convolve(function: Function, a: Value, v: Value, mode: str = "full") -> Value:
     """The value is a direct sum, as in NumPy. For long factors, the slopes of all directions go through one FFT."""
-    parts = [split(a), split(v)]
+    parts = [held(a), held(v)]
     lengths = [np.size(value) for value, _ in parts]
     is_plain = all(np.ndim(value) == 1 and value.dtype == float and np.isfinite(value).all() for value, _ in parts)
     if min(lengths) < _SHORTEST_BY_FFT or not is_plain or mode not in ("full", "same", "valid"):
         return product_of(0, 1)(function, a, v, mode)
-    first, second = (_trimmed(*part) for part in parts)
+    first, second = _trimmed(gathered(a)), _trimmed(gathered(v))
     inner = np.convolve(first.value, second.value)
     by_fft = min(len(first.value), len(second.value)) >= _SHORTEST_BY_FFT
     if by_fft:
@@ -84,8 +85,8 @@ def _convolve(function: Function, a: Value, v: Value, mode: str = "full") -> Val
     span = slice(first.start + second.start, first.start + second.start + len(inner))
     value[span] = inner
     for factor, other in ((first, second), (second, first)):
-        if len(factor.directions):
-            slopes[factor.directions, span] += _each_convolved(factor.slopes, other.value, by_fft)
+        for direction, row in zip(factor.directions, _each_convolved(factor.slopes, other.value, by_fft), strict=True):
+            slopes[direction, span] += row
     kept = {"full": full, "same": max(lengths), "valid": max(lengths) - min(lengths) + 1}[mode]
     start = (full - kept) // 2
     return Dual(value[start : start + kept], slopes[:, start : start + kept])
