@@ -1,4 +1,4 @@
-"""ODEs, SciPy in the model, compiled gradients, the file reader and start-up.
+"""ODEs, SciPy in the model, the array engine, compiled gradients, the file reader and start-up.
 
 python -m benchmarks.features
 """
@@ -121,6 +121,51 @@ def scipy_in_the_model():
         print(f"{name} in the model: {ours * 1e3:.1f} ms repeated, {theirs / ours:.0f} times faster than curve_fit")
 
 
+def reconvolution():
+    """Two lifetimes behind a measured response, in three ways that the array engine runs."""
+    t, generator = np.arange(1024) * 0.02, np.random.default_rng(0)
+    counts = generator.poisson(1e4 * np.exp(-(((t - 1.5) / 0.12) ** 2)) + 300 * np.exp(-(((t - 2.1) / 0.2) ** 2)))
+    response = counts / counts.sum()
+
+    def convolved(t, fast, fast_tau, slow, slow_tau, delay, dark):
+        decay = fast * np.exp(-t / fast_tau) + slow * np.exp(-t / slow_tau)
+        return dark + np.convolve(decay, np.interp(t, t + delay, response))[: len(t)]
+
+    def transformed(t, fast, fast_tau, slow, slow_tau, delay, dark):
+        decay = fast * np.exp(-t / fast_tau) + slow * np.exp(-t / slow_tau)
+        phase = np.exp(-2j * np.pi * np.fft.rfftfreq(len(t), t[1]) * delay)
+        return dark + np.fft.irfft(np.fft.rfft(decay) * np.fft.rfft(response) * phase)
+
+    def recursive(t, fast, fast_tau, slow, slow_tau, delay, dark):
+        shifted, total = np.interp(t, t + delay, response), np.zeros(len(t))
+        for height, tau in ((fast, fast_tau), (slow, slow_tau)):
+            kept, level = np.exp(-t[1] / tau), 0.0
+            for channel in range(len(t)):
+                level = kept * level + shifted[channel]
+                total[channel] += height * level
+        return dark + total
+
+    truth = {"fast": 5e3, "fast_tau": 0.6, "slow": 2e3, "slow_tau": 3.0, "delay": 0.01, "dark": 8.0}
+    start = {name: value * factor for (name, value), factor in zip(truth.items(), [0.9, 1.1] * 3, strict=True)}
+    for model, turns in ((convolved, 40), (transformed, 40), (recursive, 3)):
+        beside_scipy(model, t, truth, start, turns)
+
+
+def beside_scipy(model, x, truth, start, turns):
+    """Repeated fits of counts, by us and by SciPy's two functions in turn."""
+    sigma = np.sqrt(model(x, **truth))
+    y = np.random.default_rng(1).normal(model(x, **truth), sigma)
+    first = list(start.values())
+    ours = partial(gd.fit, model, gd.Dataset(x, y, sigma), start, threads=1)
+    least_squares = partial(optimize.least_squares, lambda p: (model(x, *p) - y) / sigma, first, method="lm")
+    curve_fit = partial(optimize.curve_fit, model, x, y, first, sigma)
+    np.testing.assert_allclose(ours().chi2, 2 * least_squares().cost, rtol=1e-6)
+    times = [[fastest(fit, 1) for fit in (ours, least_squares, curve_fit)] for _ in range(turns)]
+    our_time, *theirs = np.median(times, axis=0)
+    shares = our_time / theirs
+    print(f"{model.__name__}: {our_time * 1e3:.1f} ms, {shares[0]:.2f} of least_squares, {shares[1]:.2f} of curve_fit")
+
+
 def gradients():
     def energy(p):
         return np.sum(100 * (p[1:] - p[:-1] ** 2) ** 2 + np.exp(-p[:-1]) * np.sin(p[1:]))
@@ -159,6 +204,6 @@ if __name__ == "__main__":
     compileall.compile_dir("gadfit_dist", quiet=1)
     os.environ["GADFIT_DIST_CACHE"] = ""
     with one_core():
-        for benchmark in (robertson, scipy_in_the_model, gradients, reader, start_up):
+        for benchmark in (robertson, scipy_in_the_model, reconvolution, gradients, reader, start_up):
             benchmark()
     subjects()

@@ -14,6 +14,8 @@ from .sparse_slopes import SHORTEST_SPARSE, SparseSlopes
 
 Arguments = dict[int | str, Value]  # by position or keyword
 
+_ADDING_CONSTANTS = frozenset({"initial", "where", "prepend", "append"})  # options that must not act on slopes
+
 
 def _arguments(args: Sequence[Value], kwargs: dict[str, Value]) -> Arguments:
     arguments: Arguments = dict(enumerate(args))
@@ -107,13 +109,13 @@ def along_axis(position: int, default: int | None) -> Function:
         axis = kwargs.get("axis", args[position] if len(args) > position else default)
         if axis is None and varies(array) and array.ndim == 1:
             axis = 0
-        adds_constant = "initial" in kwargs or "where" in kwargs
+        adds_constant = len(args) > position + 1 or not _ADDING_CONSTANTS.isdisjoint(kwargs)
         is_simple = varies(array) and isinstance(axis, int) and array.ndim and not adds_constant
         if not is_simple or Dual in map(type, [*args[1:], *kwargs.values()]):
-            return linear_in(0, "a", "x")(function, *args, **kwargs)
+            return linear_in()(function, *args, **kwargs)
         directions, stack = stacked(array)
         if len(args) > position:
-            images = function(stack, *args[1:position], axis % array.ndim + 1, *args[position + 1 :], **kwargs)
+            images = function(stack, *args[1:position], axis % array.ndim + 1, **kwargs)
         else:
             images = function(stack, *args[1:], **{**kwargs, "axis": axis % array.ndim + 1})
         if len(directions) == len(array.held_slopes()):
@@ -125,10 +127,10 @@ def along_axis(position: int, default: int | None) -> Function:
 
 
 _REARRANGING = """
-    append array_split block broadcast_arrays broadcast_to column_stack concatenate delete diag diagflat diagonal
-    dsplit dstack expand_dims flip fliplr flipud hsplit hstack matrix_transpose meshgrid moveaxis repeat resize roll
+    append array_split block broadcast_arrays broadcast_to column_stack delete diag diagflat diagonal
+    dsplit dstack expand_dims flip fliplr flipud hsplit hstack matrix_transpose meshgrid moveaxis repeat resize
     rollaxis rot90 split squeeze stack swapaxes take take_along_axis tile trace tril triu unstack vsplit vstack
-    atleast_2d atleast_3d ediff1d diff linspace polyder polyint polyadd polysub
+    atleast_2d atleast_3d ediff1d linspace polyder polyint polyadd polysub
 """
 RULES.update(dict.fromkeys(qualified("numpy", _REARRANGING), linear_in()))
 RULES.update(dict.fromkeys(qualified("scipy.linalg", "block_diag circulant hankel toeplitz"), linear_in()))
@@ -138,9 +140,22 @@ RULES.update(dict.fromkeys(qualified("numpy", "bincount"), linear_in(1, "weights
 RULES.update(dict.fromkeys(["numpy.gradient", "numpy.add.reduceat"], linear_in(0)))
 RULES["numpy.lib.stride_tricks.sliding_window_view"] = linear_in(0)
 RULES.update(dict.fromkeys(qualified("numpy", "sum mean cumsum"), along_axis(1, None)))
+RULES["numpy.roll"] = along_axis(2, None)
+RULES["numpy.diff"] = along_axis(2, -1)
 RULES.update(dict.fromkeys(qualified("numpy", "outer inner kron tensordot einsum cross vdot polymul"), product_of()))
 RULES.update(dict.fromkeys(qualified("numpy", "vecdot matvec vecmat"), product_of()))
 RULES["numpy.linalg.multi_dot"] = lambda _, arrays: product_of()(lambda *each: np.linalg.multi_dot(each), *arrays)
+
+
+@rule_for("numpy.concatenate")
+def _concatenate(function: Function, arrays: Value, axis: int | None = 0, **options: Value) -> Value:
+    if axis is None or options:
+        return linear_in()(function, arrays, axis, **options)
+    parts = [split(array) for array in arrays]
+    value = function([part for part, _ in parts], axis)
+    directions = max(len(slopes) for _, slopes in parts if slopes is not None)
+    slopes = [np.zeros((directions, *np.shape(part))) if own is None else own for part, own in parts]
+    return Dual(value, function(slopes, axis % value.ndim + 1, dtype=value.dtype))
 
 
 @rule_for("numpy.histogram")

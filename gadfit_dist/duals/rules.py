@@ -42,10 +42,12 @@ def _prepared(argument: Value, varying: list[Dual]) -> Value:
         return type(argument)([_prepared(item, varying) for item in argument])
     if type(argument) is np.ndarray and argument.dtype.kind == "O" and Dual in map(type, argument.flat):
         argument = gathered(argument)
-    if varies(argument):
-        varying.append(argument)
+    if type(argument) is not Dual:
         return argument
-    return argument.value if type(argument) is Dual else argument
+    if argument.held_slopes() is None:
+        return argument.value
+    varying.append(argument)
+    return argument
 
 
 def plain_if_constant(argument: Value) -> Value:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..duals.dual import Dual, Value, as_constant, gathered, split
+from ..duals.dual import Dual, Value, as_constant, gathered, split, value_of
 from ..duals.run import DualRun, Findings
 from ..kernels.kernel import Cancel, Segments
 from ..tracing.branches import Untraceable
@@ -44,6 +44,7 @@ class InterpretedEngine(FiniteDifferenceEngine):
 
     name = "interpreted"
     _last: _Computed | None = None  # the first pass repeats the trial, and the audit repeats the last pass
+    _has_own_values = True  # from kernels, or for many points at once; else the function itself is the quickest
 
     def __init__(self, model: Model, free: tuple[int, ...], lower: Floats, upper: Floats, manner: Manner) -> None:
         super().__init__(model, free, "central", lower, upper)
@@ -60,11 +61,12 @@ class InterpretedEngine(FiniteDifferenceEngine):
         return self._model.rebound(FOR_DUALS)
 
     def _on_all(self, x: Floats, uniforms: Dual, run: DualRun) -> Value:
-        result = gathered(self._copy.at(Dual(x.copy()), uniforms))
-        if np.shape(result) == x.shape[-1:]:
+        result = gathered(self._copy.at(Dual(x), uniforms))
+        shape = np.shape(value_of(result))
+        if shape == x.shape[-1:]:
             return result
-        if np.ndim(result):
-            raise wrong_shape(self._model, np.shape(result), x.shape[-1])
+        if shape:
+            raise wrong_shape(self._model, shape, x.shape[-1])
         if self._manner is Manner.WHOLE:
             raise Untraceable("it returns one number for all points")
         return result + np.zeros(x.shape[-1])
@@ -84,8 +86,12 @@ class InterpretedEngine(FiniteDifferenceEngine):
         return gathered(points).reshape(len(points))
 
     def _real(self, rows: Sequence[Floats], uniforms: Dual, run: DualRun) -> Value:
-        call = {Manner.WHOLE: self._on_all, Manner.LOCKSTEP: self._in_lockstep, Manner.POINTS: self._on_each}
-        value, slopes = split(call[self._manner](self._model.x_from(rows), uniforms, run))
+        call = self._on_all
+        if self._manner is Manner.LOCKSTEP:
+            call = self._in_lockstep
+        elif self._manner is Manner.POINTS:
+            call = self._on_each
+        value, slopes = split(call(self._model.x_from(rows), uniforms, run))
         kind = complex if self._model.signature.is_complex else float
         value = np.ascontiguousarray(value, dtype=kind).view(float)
         return Dual(value, None if slopes is None else np.ascontiguousarray(slopes, dtype=kind).view(float))
@@ -97,12 +103,14 @@ class InterpretedEngine(FiniteDifferenceEngine):
         columns = np.array(self.active if bounds else (), dtype=np.int64)
         function = partial(self._real, rows)
         try:
-            both = differentiate(function, uniforms, columns, bounds or (uniforms, uniforms), findings, len(rows[0]))
+            value, slopes = differentiate(
+                function, uniforms, columns, bounds or (uniforms, uniforms), findings, len(rows[0])
+            )
         except (ArithmeticError, ValueError) as error:
             if not means_undefined(error):
                 raise
             return np.full((1 + len(columns), len(rows[0])), np.nan)
-        result = np.vstack(both)
+        result = np.concatenate([value[None], slopes])
         if bounds and result.size <= _LARGEST_KEPT:
             self._last = _Computed(uniforms.tobytes(), rows, result)
         return result
@@ -112,11 +120,14 @@ class InterpretedEngine(FiniteDifferenceEngine):
         findings = Findings()
         value = self._run(rows, uniforms, (lower, upper), findings)[0]
         self.accuracy, self.slope_accuracy = accuracies_from(findings)
+        self._has_own_values = bool(findings.accuracy) or self._manner is not Manner.WHOLE
         if findings.opaque_calls:
             self.name = FiniteDifferenceEngine.name
         return value, findings
 
     def _value(self, rows: Sequence[Floats], uniforms: Floats) -> Floats:
+        if not self._has_own_values:
+            return super()._value(rows, uniforms)
         try:
             return np.asarray(self._run(rows, uniforms, None, Findings())[0])
         except Untraceable:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from .branches import NeedsTracedConstants, couples_points, refuse
+from .branches import NeedsTracedConstants, Untraceable, couples_points, refuse
 
 Rule = Callable[..., Any]
 AnyRule = TypeVar("AnyRule", bound=Rule)
@@ -47,6 +47,8 @@ def call_or_refuse(name: str, rule: Rule, args: Sequence[object], kwargs: Mappin
     """A rule leaves out the arguments that it cannot honour."""
     try:
         return rule(*args, **kwargs)
+    except Untraceable:
+        raise
     except TypeError:
         try:
             inspect.signature(rule).bind(*args, **kwargs)

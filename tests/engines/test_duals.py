@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import operator
 
 import numpy as np
 import pytest
@@ -63,6 +64,15 @@ def by_writing_functions(p):
     c = np.empty(3, dtype=complex)
     c.real, c.imag = p, p**2
     return a * c
+
+
+def written_after_sharing(p):
+    first = p[0] * T
+    second, third = first + 1, first.copy()
+    second[2:] *= p[1]
+    third[3] = p[2]
+    first += p[2]
+    return first * second * third
 
 
 def recursion(p):
@@ -147,6 +157,15 @@ EXACT = {
     "views": through_views,
     "writing functions": by_writing_functions,
     "recursion": recursion,
+    "written after sharing": written_after_sharing,
+    "arithmetic": lambda p: [
+        operate(left, right) + 0 * T
+        for operate in (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow)
+        for left in (p[0], 2, T, p[0] * T, z(p))
+        for right in (p[1], 3, T + 1j, u(p))
+    ],
+    "powers of zero": lambda p: (p[0] * (T - T[0])) ** (p[1] + 1) + (p[2] * (T - T[0])) ** np.arange(3)[:, None],
+    "joining along an axis": lambda p: np.roll(np.concatenate([matrix(p), 1j * M[0], np.diff(matrix(p))], -1), 2, 1),
     "into a plain array": into_plain_array,
     "nested lists": lambda p: np.array([[p[0], 0], [1j, -p[1] * p[2]]]) @ [1, p[0]],
     "indexing": lambda p: np.outer(u(p), v(p)).reshape(3, 3, 4)[[0, 2], ::-1, [1, 3]][..., None].T,
@@ -243,16 +262,24 @@ def assert_same_as_plain(function, value, slopes, tolerance):
     np.testing.assert_allclose(slopes, expected, atol=tolerance * abs(expected).max(), rtol=0, equal_nan=False)
 
 
+@pytest.fixture(params=["dense", "sparse"])
+def either_form(request, monkeypatch):
+    """Long arrays hold only the slopes that they have. Here short ones do so too."""
+    if request.param == "sparse":
+        for module in ("dual", "linear"):
+            monkeypatch.setattr(f"gadfit_dist.duals.{module}.SHORTEST_SPARSE", 2)
+
+
 @pytest.mark.parametrize("case", EXACT)
 @pytest.mark.slow
-def test_a_rule_gives_numpys_value_and_its_derivatives(case):
+def test_a_rule_gives_numpys_value_and_its_derivatives(case, either_form):
     value, slopes, findings = on_duals(EXACT[case])
     assert not findings.opaque_calls and not findings.has_differenced_ufunc
     assert_same_as_plain(EXACT[case], value, slopes, 1e-6 if findings.accuracy else 1e-8)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_every_ufunc_of_the_table_works_on_duals(is_complex):
+def test_every_ufunc_of_the_table_works_on_duals(is_complex, either_form):
     for ufunc in BY_UFUNC:
         shift = 1 if ufunc is np.arccosh else 0
 
@@ -266,6 +293,16 @@ def test_every_ufunc_of_the_table_works_on_duals(is_complex):
             continue
         if np.isfinite(plain).all():
             assert_same_as_plain(function, *on_duals(function)[:2], 1e-6)
+
+
+def test_a_long_array_carries_only_the_slopes_that_it_has():
+    def function(p):
+        spectrum = np.fft.rfft(np.exp(-p[1] * np.arange(1000.0)))
+        assert list(spectrum.held_slopes().rows) == [1]
+        assert sorted((spectrum + p[2]).held_slopes().rows) == [1, 2]
+        return spectrum
+
+    assert on_duals(function)[1].shape == (3, 501)
 
 
 def test_a_call_without_a_rule_is_differenced_alone():
