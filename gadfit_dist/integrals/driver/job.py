@@ -16,10 +16,13 @@ MOST_WARM_PANELS = 128
 
 # The first words of a block.
 LAST_CALL = 0  # the call of the kernel in which it was last used
-VALUE_SHORTFALL, SLOPE_SHORTFALL = 1, 2
-VALUE_SIZE = 3  # of the integrand that drives the subdivision
-LAST_PANELS, LAST_EDGES = 4, 5  # how many the last integral ended with
-OPERANDS = 8  # the node's outer operands, then what its integrands capture
+LAST_PANELS, LAST_EDGES = 1, 2  # how many the last integral ended with
+REST = 3  # for the caller: how many more groups it will not try abreast
+UNIFORMS = LINE  # what the integrands capture, as far as it is the same for all nodes of a call
+
+# The words of the outcome. Like all that follow the uniforms, each has a lane for each integral.
+VALUE_SHORTFALL, SLOPE_SHORTFALL = 0, 1
+VALUE_SIZE = 2  # of the integrand that drives the subdivision
 
 
 def slope_tolerance(rtol: float) -> float:
@@ -33,18 +36,20 @@ class Counts(NamedTuple):
     controlled: int  # the first so many integrands are held to a tolerance
     points: int
     features: int
-    captured: int
+    spread: int  # captured values that the integrands take as rows, after that of the nodes
     most_panels: int
     is_opaque: int
 
 
 class Offsets(NamedTuple):
-    last_operands: int
+    operands: int  # the node's outer operands, then the values to spread
+    last_operands: int  # with the uniforms
+    outcome: int
     results: int
     inverse_tolerances: int
     edges: int
     last_edges: int
-    rows: int  # of the nodes, of dt / du at them, and of each integrand
+    rows: int  # of dt / du at the nodes, of the nodes, of each value to spread, and of each integrand
     spare: int
     queue: int
     panels: int
@@ -65,7 +70,9 @@ class IntegralJob:
     integrands: int
     controlled: int
     points: int
-    captured: int
+    uniforms: int
+    spread: int
+    width: int = 1
 
     @property
     def _most_edges(self) -> int:
@@ -73,36 +80,42 @@ class IntegralJob:
 
     @cached_property
     def counts(self) -> Counts:
+        """Integrals that are hard abreast are soon given up. Their caller then takes each by itself."""
         settings = self.settings
+        is_alone = self.width == 1
         most_panels = settings.max_panels + 2 * self._most_edges
         return Counts(
             self.integrands,
             self.controlled,
             self.points,
             settings.features,
-            self.captured,
-            most_panels,
-            settings.is_opaque,
+            self.spread,
+            most_panels if is_alone else min(most_panels, MOST_WARM_PANELS),
+            settings.is_opaque and is_alone,
         )
 
     @cached_property
     def offsets(self) -> Offsets:
-        capacity = self.counts.most_panels + MOST_PIECES
-        operands = FIXED_OPERANDS + self.points + 2 * self.settings.features + self.captured
+        width = self.width
+        capacity = max(self.counts.most_panels, self._most_edges) + MOST_PIECES
+        first = UNIFORMS + _whole_lines(self.uniforms)
+        operands = (FIXED_OPERANDS + self.points + 2 * self.settings.features + self.spread) * width
         sizes = {
-            "last_operands": operands,
-            "results": self.integrands,
-            "inverse_tolerances": self.integrands,
-            "edges": self._most_edges,
-            "last_edges": self._most_edges,
-            "rows": (2 + self.integrands) * STRIDE,
-            "spare": PLACE_WORDS * MOST_WARM_PANELS,
+            "operands": operands,
+            "last_operands": first - UNIFORMS + operands,
+            "outcome": (VALUE_SIZE + 1) * width,
+            "results": self.integrands * width,
+            "inverse_tolerances": self.integrands * width,
+            "edges": self._most_edges * width,
+            "last_edges": self._most_edges * width,
+            "rows": (2 + self.spread + self.integrands) * STRIDE,
+            "spare": PLACE_WORDS * MOST_WARM_PANELS * width,
             "queue": capacity,
-            "panels": capacity * (HEAD_WORDS + SUM_WORDS * self.integrands),
+            "panels": capacity * (HEAD_WORDS + SUM_WORDS * self.integrands) * width,
             "end": 0,
         }
         starts = {}
-        position = OPERANDS + _whole_lines(operands)
+        position = first
         for name, size in sizes.items():
             starts[name] = position
             position += _whole_lines(size)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from ...kernels.ir import Value, four_sums
+from ...arrays import Floats
+from ...kernels.ir import Value
 from ...kernels.machine import STRIDE, TILE
 from ..kronrod import KRONROD_GAIN
 from ..slow_ends import DEEPEST, TERM_RATIO, TERMS, remainder
 from .panels import ERROR, HIGH, LOW, ORIGIN, POWER, SIZE, SPAN, STEEPEST_POWER, STRETCH, VALUE
 from .peaks import note_edges, watch_edges, watch_peak
+from .words import Panel
 from .workspace import Workspace
 
 
-def is_deep_end(panel: Value) -> Value:
+def is_deep_end(panel: Panel) -> Value:
     """Whether it lies so close to a singular end that its integral is extrapolated."""
     is_at_end = panel[LOW].equals(0) | panel[HIGH].equals(0)
-    return abs(panel[POWER]).equals(STEEPEST_POWER) & is_at_end & (panel[HIGH] - panel[LOW] <= DEEPEST)
+    return abs(panel[POWER]).equals(STEEPEST_POWER) & (is_at_end & (panel[HIGH] - panel[LOW] <= DEEPEST)).any()
 
 
-def _place_mapped_nodes(work: Workspace, panel: Value, offset: Value) -> None:
+def _place_mapped_nodes(work: Workspace, panel: Panel, offset: Value) -> None:
     f, lanes, nodes = work.f, work.lanes, work.rule.nodes.tolist()
-    table = f.table(nodes + nodes[-1:] * (work.padded - len(nodes)))
+    table = f.table(work.by_node(nodes, nodes[-1]))
     power = panel[POWER]
     half = 0.5 * (panel[HIGH] - panel[LOW])
     sign = (panel[LOW] < 0).select(-1.0, 1.0)
@@ -46,7 +48,7 @@ def _place_mapped_nodes(work: Workspace, panel: Value, offset: Value) -> None:
     work.has_deep_end.set(work.has_deep_end.get() | is_deep_end(panel))
 
 
-def _place_nodes(work: Workspace, panel: Value, offset: Value) -> None:
+def _place_nodes(work: Workspace, panel: Panel, offset: Value) -> None:
     f, nodes = work.f, work.rule.nodes.tolist()
     with f.when(panel[POWER].equals(1)):
         half = 0.5 * (panel[HIGH] - panel[LOW])
@@ -62,54 +64,57 @@ def _samples(work: Workspace, integrand: Value | int, offset: Value) -> list[Val
     return [(row + start).load(work.lanes) for start in range(0, work.padded, work.lanes)]
 
 
-def _dot(values: list[Value], factors: list[Value]) -> Value:
+def _weighted_sum(work: Workspace, values: list[Value], weights: Floats) -> Value:
+    """Over the nodes of a panel, for each integral."""
+    factors = work.vectors(weights.tolist(), 0.0)
     total = values[0] * factors[0]
     for value, factor in zip(values[1:], factors[1:], strict=True):
-        total = value.function.fma(value, factor, total)
-    return total
+        total = work.f.fma(value, factor, total)
+    return total.fold(Value.__add__, work.width)
 
 
-def _sum_panel(work: Workspace, panel: Value, offset: Value) -> None:
-    f, lanes = work.f, work.lanes
-    centre = offset + len(work.rule.nodes) // 2
-    weights = work.vectors(work.rule.weights.tolist(), 0.0)
-    differences = work.vectors(work.rule.differences.tolist(), 0.0)
+def _sum_panel(work: Workspace, panel: Panel, offset: Value) -> None:
+    f, lanes, rule = work.f, work.lanes, work.rule
+    centre = len(rule.nodes) // 2
     half = 0.5 * (panel[HIGH] - panel[LOW])
     is_mapped = panel[POWER].differs(1)
-    width = 2 * half * is_mapped.select(work.scales[centre], 1.0)
-    unseen = watch_peak(work, panel, offset, width) + note_edges(work, panel, offset)
+    length = 2 * half * is_mapped.select(work.at_node(work.scales + offset, centre), 1.0)
+    unseen = watch_peak(work, panel, offset, length) + note_edges(work, panel, offset)
     with f.when(is_mapped), f.range(0, work.integrands, nonempty=True) as integrand:
         for start in range(0, work.padded, lanes):
             place = work.outputs + integrand * STRIDE + offset + start
             place[0] = place.load(lanes) * (work.scales + offset + start).load(lanes)
 
     values = _samples(work, 0, offset)
-    spread = _dot([abs(value - work.outputs[centre]) for value in values], weights)
-    odd_differences = work.vectors((work.rule.differences * work.rule.nodes).tolist(), 0.0)
-    sums = four_sums([_dot(values, weights), _dot(values, differences), spread, _dot(values, odd_differences)]) * half
-    value, difference, variation = sums.lane(0), sums.lane(1), sums.lane(2)
+    at_centre = work.at_node(work.outputs + offset, centre)
+    value = half * _weighted_sum(work, values, rule.weights)
+    variation = half * _weighted_sum(work, [abs(each - at_centre) for each in values], rule.weights)
+    difference = abs(half * _weighted_sum(work, values, rule.differences))
     # On a panel that they do not resolve, the two rules may agree by chance, and at a fit's loose tolerances they
     # often would. So there they must also agree on the integrand times the position, which is a second chance.
+    odd_difference = abs(half * _weighted_sum(work, values, rule.differences * rule.nodes))
     is_loosened = work.rtol.differs(work.stated["rtol"])
-    difference = is_loosened.select(abs(sums.lane(3)).max(abs(difference)), difference)
-    ratio = (KRONROD_GAIN * abs(difference) / variation).min(1)
-    error = unseen.max(variation * ratio * f.intrinsic("sqrt", ratio))
-    work.sums(panel, 0)[0] = f.pack([value, error, abs(value) + variation, variation])
+    difference = is_loosened.select(odd_difference.max(difference), difference)
+    ratio = (KRONROD_GAIN * difference / variation).min(1)
+    sums = panel.sums(0)
+    sums[VALUE] = value
+    sums[ERROR] = unseen.max(variation * ratio * f.intrinsic("sqrt", ratio))
+    sums[SIZE] = abs(value) + variation
 
     with f.range(1, work.integrands) as integrand:  # for these, the bare difference of the rules is the error
         values = _samples(work, integrand, offset)
-        kronrod = _dot(values, weights).fold(Value.__add__, 4)
-        gap = _dot(values, differences).fold(Value.__add__, 4)
-        interleaved = kronrod.shuffle([0, 4, 2, 6], gap) + kronrod.shuffle([1, 5, 3, 7], gap)
-        pair = interleaved.fold(Value.__add__, 2) * half  # the integral, and the difference
-        work.sums(panel, integrand)[0] = pair.shuffle([0, 3, 2, 2], abs(pair))  # VALUE, ERROR, SIZE
+        value = half * _weighted_sum(work, values, rule.weights)
+        sums = panel.sums(integrand)
+        sums[VALUE] = value
+        sums[ERROR] = abs(half * _weighted_sum(work, values, rule.differences))
+        sums[SIZE] = abs(value)
 
 
-def _extrapolate(work: Workspace, end: Value, integrand: Value) -> None:
+def _extrapolate(work: Workspace, end: Panel, integrand: Value) -> None:
     """Replace the sums of a deep end by what follows from the panels that lead up to it."""
     f = work.f
     depth = end[HIGH] - end[LOW]
-    terms = [f.variable(0.0) for _ in range(TERMS)]  # the one nearest to the end comes last
+    terms = [f.variable(0.0, lanes=work.width) for _ in range(TERMS)]  # the one nearest to the end comes last
     with f.range(0, work.count.get(), nonempty=True) as index:
         panel = work.panel(index)
         is_same_end = panel[STRETCH].bits().equals(end[STRETCH].bits())
@@ -118,9 +123,9 @@ def _extrapolate(work: Workspace, end: Value, integrand: Value) -> None:
         distance = abs(0.5 * (panel[LOW] + panel[HIGH])) / depth
         for power, term in enumerate(reversed(terms)):
             is_in_term = is_same_end & (distance > TERM_RATIO**power) & (distance < TERM_RATIO ** (power + 1))
-            term.add(is_in_term.select(work.sums(panel, integrand)[VALUE], 0.0))
+            term.add(is_in_term.select(panel.sums(integrand)[VALUE], 0.0))
     value, error = remainder([term.get() for term in terms], Value.select)
-    sums = work.sums(end, integrand)
+    sums = end.sums(integrand)
     sums[VALUE], sums[ERROR], sums[SIZE] = value, error, abs(value)
 
 

@@ -14,11 +14,12 @@ PEAK, PEAK_AT = 7, 8  # the largest |f| seen in it, by itself or by an ancestor,
 NEXT = 9  # the address of the panel that follows it
 FIRST, FIRST_GAP = 10, 11  # |f| at its first node, and the distance in t from that node to its end
 LAST, LAST_GAP = 12, 13
-HEAD_WORDS = 16
+HEAD_WORDS = 14
+SHARED_WORDS = (POWER, STRETCH, STATE)  # the same for all integrals abreast
 
 # After the head come these for each integrand: the integral, its error, and a bound on the integral of |f|.
 VALUE, ERROR, SIZE = range(3)
-SUM_WORDS = 4
+SUM_WORDS = 3
 
 AT_LOW_END, AT_HIGH_END = 1, 2  # it touches a place where the integrand may be singular
 AT_BREAK = 4  # it ends at a break point, where the integrand may jump

@@ -10,6 +10,7 @@ import functools
 from ...kernels.ir import INTEGER, Value
 from ..ladders import LOST_FLANK
 from .panels import AT_BREAK, ERROR, FIRST, FIRST_GAP, HIGH, LAST, LAST_GAP, LOW, ORIGIN, PEAK, PEAK_AT, POWER, STATE
+from .words import Panel
 from .workspace import Workspace
 
 _LOST_PEAK = 1e-3  # a panel that sees less than this part of its ancestor's peak has lost it
@@ -21,64 +22,70 @@ _LOWEST_EXPONENT = 2**52  # added to the bits, since some processors are slow on
 
 def _highest_node(work: Workspace, offset: Value) -> Value:
     f, lanes, last = work.f, work.lanes, len(work.rule.nodes) - 1
+    numbers = work.by_node(list(range(last + 1)), last)
     marked = []
     for start in range(0, work.padded, lanes):
         sizes = (work.outputs + offset + start).load(lanes).bits() & _SIZE_BITS
-        numbers = f.vector([min(start + lane, last) for lane in range(lanes)], INTEGER)
-        marked.append(((sizes | numbers) + _LOWEST_EXPONENT).as_double())
-    largest = functools.reduce(Value.max, marked).fold(Value.max)
+        marked.append(((sizes | f.vector(numbers[start : start + lanes], INTEGER)) + _LOWEST_EXPONENT).as_double())
+    largest = functools.reduce(Value.max, marked).fold(Value.max, work.width)
     return (largest.bits() & _NODE_BITS).min(last)
 
 
-def watch_peak(work: Workspace, panel: Value, offset: Value, width: Value) -> Value:
+def watch_peak(work: Workspace, panel: Panel, offset: Value, length: Value) -> Value:
     """A narrow peak that a node of an ancestor hit must not be lost. Returns the error if it has been."""
-    node = _highest_node(work, offset)
-    peak = abs(work.outputs[offset + node])
+    f, highest = work.f, _highest_node(work, offset)
+    nodes = [highest.lane(lane) for lane in range(work.width)]
+    peak = abs(f.pack([work.outputs[offset + node * work.width + lane] for lane, node in enumerate(nodes)]))
     is_lost = peak < _LOST_PEAK * panel[PEAK]
     middle, half = 0.5 * (panel[HIGH] + panel[LOW]), 0.5 * (panel[HIGH] - panel[LOW])
-    position = middle + half * work.f.table(work.rule.nodes.tolist())[node]
+    table = f.table(work.rule.nodes.tolist())
+    position = middle + half * f.pack([table[node] for node in nodes])
     panel[PEAK_AT] = is_lost.select(panel[PEAK_AT], position)
     panel[PEAK] = is_lost.select(panel[PEAK], peak.is_finite().select(peak, 0.0))
-    return is_lost.select(panel[PEAK] * width, 0.0)
+    return is_lost.select(panel[PEAK] * length, 0.0)
 
 
-def note_edges(work: Workspace, panel: Value, offset: Value) -> Value:
+def note_edges(work: Workspace, panel: Panel, offset: Value) -> Value:
     """Fill in FIRST and LAST. Returns the error of a tail that has not begun to fall off by its outermost node."""
     f, last = work.f, len(work.rule.nodes) - 1
     gap = (panel[HIGH] - panel[LOW]) * ((1 - float(work.rule.nodes[-1])) / 2)
-    panel[FIRST], panel[FIRST_GAP] = abs(work.outputs[offset]), gap
-    panel[LAST], panel[LAST_GAP] = abs(work.outputs[offset + last]), gap
-    error = f.variable(0.0)
+    outputs, inputs, scales = work.outputs + offset, work.inputs + offset, work.scales + offset
+    panel[FIRST], panel[FIRST_GAP] = abs(work.at_node(outputs, 0)), gap
+    panel[LAST], panel[LAST_GAP] = abs(work.at_node(outputs, last)), gap
+    error = f.variable(0.0, lanes=work.width)
     with f.when(panel[POWER].differs(1)):
         is_tail = panel[POWER] < 0
         for field, node, end in ((FIRST_GAP, 0, LOW), (LAST_GAP, last, HIGH)):
             steepening = is_tail.select(1 + gap / abs(panel[end]), 1.0)  # of 1 / u, within the gap
-            panel[field] = gap * work.scales[offset + node] * steepening
+            panel[field] = gap * work.at_node(scales, node) * steepening
         reach = gap / abs(panel[LOW]).min(abs(panel[HIGH]))  # how many times further out than its nodes a tail goes
-        with f.when(is_tail & (reach > 1)):
+        with f.when(is_tail & (reach > 1).any()):
 
-            def mass_at(node: Value) -> Value:
-                return abs(work.outputs[offset + node] * (work.inputs[offset + node] - panel[ORIGIN]))
+            def mass_at(node: int) -> Value:
+                return abs(work.at_node(outputs, node) * (work.at_node(inputs, node) - panel[ORIGIN]))
 
             is_lower_tail = panel[LOW] >= 0
-            far, near = mass_at(is_lower_tail.select(0, last)), mass_at(is_lower_tail.select(1, last - 1))
+            far = is_lower_tail.select(mass_at(0), mass_at(last))
+            near = is_lower_tail.select(mass_at(1), mass_at(last - 1))
             error.set((far > near).select(reach.min(_FARTHEST) * far, 0.0))
     return error.get()
+
+
+def _suspect_flank(blind: Panel, height: Value, blind_gap: Value, seen: Value, seeing_gap: Value) -> None:
+    """`height` is what a panel has next to an edge, and `seen` what its neighbour has."""
+    sums, hidden = blind.sums(0), seen * blind_gap
+    may_hide = (height < LOST_FLANK * seen) & (blind_gap > seeing_gap)
+    sums[ERROR] = (may_hide & (hidden > sums[ERROR])).select(hidden, sums[ERROR])
 
 
 def watch_edges(work: Workspace) -> None:
     """A wide panel has no node near its edge. If its neighbour sees far more there, a flank may hide in that gap."""
     f = work.f
-    current = f.variable(work.panel(0))
+    current = f.variable(work.panel(0).address)
     with f.range(1, work.count.get()):
-        before = current.get()
-        after = work.following(before)
-        is_rising = before[LAST] < after[FIRST]
-        low, high = before[LAST].min(after[FIRST]), before[LAST].max(after[FIRST])
-        with f.when((low < LOST_FLANK * high) & (before[STATE].bits() & AT_BREAK).equals(0)):
-            blind_gap = is_rising.select(before[LAST_GAP], after[FIRST_GAP])
-            seeing_gap = is_rising.select(after[FIRST_GAP], before[LAST_GAP])
-            sums = work.sums(is_rising.select(before, after), 0)
-            hidden = high * blind_gap
-            sums[ERROR] = ((blind_gap > seeing_gap) & (hidden > sums[ERROR])).select(hidden, sums[ERROR])
-        current.set(after)
+        before = Panel(current.get(), work.width)
+        after = before.following()
+        with f.when((before[STATE].bits() & AT_BREAK).equals(0)):
+            _suspect_flank(before, before[LAST], before[LAST_GAP], after[FIRST], after[FIRST_GAP])
+            _suspect_flank(after, after[FIRST], after[FIRST_GAP], before[LAST], before[LAST_GAP])
+        current.set(after.address)

@@ -13,7 +13,6 @@ from .panels import (
     HIGH,
     LOW,
     MOST_PIECES,
-    NEXT,
     ORIGIN,
     PEAK,
     PEAK_AT,
@@ -23,6 +22,7 @@ from .panels import (
     STEEPEST_POWER,
     STRETCH,
 )
+from .words import Panel
 from .workspace import Place, Workspace
 
 _END_RATIO = 4.0  # between the cuts of a singular end, in u; the extrapolation's terms end at such cuts
@@ -37,16 +37,16 @@ _NARROWEST_ORDINARY = 1e-290
 _NARROWEST_MAPPED = 1e-65  # in u, whose fourth power must stay a normal double
 
 
-def _is_too_narrow(panel: Value) -> Value:
+def _is_too_narrow(panel: Panel) -> Value:
     """Whether the nodes of its pieces would run into each other, into the end, or out of the doubles."""
     width, farthest = panel[HIGH] - panel[LOW], abs(panel[LOW]).max(abs(panel[HIGH]))
     is_crowded = width < _CROWDED * farthest
     is_at_origin = panel[POWER].equals(2) & (abs(panel[SPAN]) * farthest * farthest < _AT_ORIGIN * abs(panel[ORIGIN]))
     underflows = width < panel[POWER].equals(1).select(_NARROWEST_ORDINARY, _NARROWEST_MAPPED)
-    return is_crowded | is_at_origin | underflows | is_deep_end(panel)
+    return (is_crowded | is_at_origin | underflows).any() | is_deep_end(panel)
 
 
-def is_fine_enough_for_slopes(panel: Value) -> Value:
+def is_fine_enough_for_slopes(panel: Panel) -> Value:
     """Two derivatives may have poles that cancel in their sum. Closing in on those would only stir up rounding."""
     farthest = abs(panel[LOW]).max(abs(panel[HIGH]))
     is_ordinary_and_fine = panel[HIGH] - panel[LOW] < FINEST_FOR_SLOPES * farthest
@@ -54,12 +54,12 @@ def is_fine_enough_for_slopes(panel: Value) -> Value:
     return panel[POWER].equals(2).select(is_end_and_fine, is_ordinary_and_fine)
 
 
-def _stretch_end(work: Workspace, panel: Value, end: Value, span: Value) -> None:
+def _stretch_end(work: Workspace, panel: Panel, end: Value, span: Value) -> None:
     """Give an ordinary panel a power about this end of it."""
     f = work.f
     root = f.intrinsic("sqrt", abs((panel[PEAK_AT] - end) / span))
-    is_zero = end.equals(0)
-    with f.when(abs(span) > _NARROWEST_STRETCHED * abs(end)):
+    is_zero = end.equals(0).all()
+    with f.when((abs(span) > _NARROWEST_STRETCHED * abs(end)).all()):
         low = (span > 0).select(0.0, -1.0)
         panel[LOW], panel[HIGH] = low, low + 1
         panel[ORIGIN], panel[SPAN], panel[POWER] = end, span, is_zero.select(STEEPEST_POWER, 2.0)
@@ -67,7 +67,7 @@ def _stretch_end(work: Workspace, panel: Value, end: Value, span: Value) -> None
         panel[PEAK_AT] = f.intrinsic("copysign", is_zero.select(f.intrinsic("sqrt", root), root), span)
 
 
-def _stretch_tail(work: Workspace, panel: Value) -> None:
+def _stretch_tail(work: Workspace, panel: Panel) -> None:
     """Give the outermost panel of a tail the steepest power."""
     f = work.f
     width = panel[HIGH] - panel[LOW]
@@ -82,13 +82,13 @@ def _fractions(ratio: float) -> list[float]:
     return [0, *(ratio**-power for power in reversed(range(MOST_PIECES)))]
 
 
-def split(work: Workspace, panel: Value, in_two: Value, is_searching_scales: Value) -> None:
+def split(work: Workspace, panel: Panel, in_two: Value, is_searching_scales: Value) -> None:
     """In two or in four: evenly, or by ratio towards u = 0 at a singular end and in a search for the scale."""
     f = work.f
     low, high, origin, span, power = (panel[field] for field in (LOW, HIGH, ORIGIN, SPAN, POWER))
     stretch, state = panel[STRETCH].bits(), panel[STATE].bits()
     peak, peak_at = panel[PEAK], panel[PEAK_AT]
-    is_at_zero = low.equals(0) | high.equals(0)
+    is_at_zero = (low.equals(0) | high.equals(0)).all()
     is_steepest = abs(power).equals(STEEPEST_POWER)
     with f.when(~_is_too_narrow(panel) & (is_at_zero | ~is_searching_scales)):
         pieces = in_two.select(2, MOST_PIECES)
@@ -98,21 +98,21 @@ def split(work: Workspace, panel: Value, in_two: Value, is_searching_scales: Val
 
         def cut(index: Value) -> Value:
             """For a piece after the first."""
-            from_zero = low.equals(0).select(index, pieces - index)
+            from_zero = low.equals(0).all().select(index, pieces - index)
             fraction = fractions[from_zero + (MOST_PIECES - pieces)]
             return by_ratio.select((low + high) * fraction, low + index.to_double() * step)
 
         age = (state & -AGE) + in_two.select(AGE, 2 * AGE)
-        following = work.following(panel)
+        following = panel.following().address
         with f.range(0, pieces, nonempty=True) as index:
             is_first, is_last = index.equals(0), index.equals(pieces - 1)
             start, end = is_first.select(low, cut(index)), is_last.select(high, cut(index + 1))
-            piece = is_first.select(panel, work.panel(work.count.get()))
+            piece = Panel(is_first.select(panel.address, work.panel(work.count.get()).address), work.width)
             work.count.add((~is_first).to_integer())
             ends = state & (is_first.select(AT_LOW_END, 0) | is_last.select(AT_HIGH_END, 0))
             at_break = state & is_last.select(AT_BREAK, 0)
             work.start(piece, Place(start, end, origin, span, power, stretch), age | ends | at_break)
-            piece[NEXT] = is_last.select(following, work.panel(work.count.get()))
+            piece.precede(is_last.select(following, work.panel(work.count.get()).address))
             piece[PEAK] = ((start <= peak_at) & (peak_at <= end)).select(peak, 0.0)
             piece[PEAK_AT] = peak_at
             with f.when(ends.differs(0) & (power > 0) & (state >= _AGE_OF_SINGULAR_END)):

@@ -8,11 +8,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...kernels.ir import FLAG, INTEGER, POINTER, Module, Value
-from ...kernels.machine import NODE_COUNT, STRIDE, Target
+from ...kernels.machine import GROUP, NODE_COUNT, STRIDE, TILE, Target
 from ..integral import FIXED_OPERANDS
 from ..kronrod import kronrod_rule
-from .job import OPERANDS, Counts, JobTolerances, Offsets
-from .panels import HEAD_WORDS, NEXT, PEAK, STATE, SUM_WORDS
+from .job import UNIFORMS, Counts, JobTolerances, Offsets
+from .panels import HEAD_WORDS, PEAK, STATE, SUM_WORDS
+from .words import Panel, Words
 
 
 class Place(NamedTuple):
@@ -27,10 +28,12 @@ class Place(NamedTuple):
 
 
 class Workspace:
-    def __init__(self, rule_size: int, target: Target) -> None:
-        self.lanes = target.lanes
+    def __init__(self, rule_size: int, width: int, target: Target) -> None:
+        self.width = width
+        self.lanes = target.lanes if width == 1 else width
         self.rule = kronrod_rule(rule_size)
-        self.padded = -(-rule_size // self.lanes) * self.lanes  # nodes of a panel, in whole vectors
+        whole = self.lanes if width == 1 else GROUP
+        self.padded = -(-rule_size * width // whole) * whole  # what a panel takes up of a row
         self.f = f = Module().function(*[POINTER] * 5)
         self._integrand, header, self.block, self.memory, self._cancel = f.parameters
 
@@ -44,68 +47,79 @@ class Workspace:
         self.most_panels = told["most_panels"].to_integer()
         self.is_opaque = told["is_opaque"].differs(0)
 
-        self.operands = self.block + OPERANDS
-        self.lower, self.upper, self.rtol, self.atol = (self.operands[index] for index in range(FIXED_OPERANDS))
-        self.points = self.operands + FIXED_OPERANDS
-        self.features = self.points + self.point_count  # a place and a width for each
-        self._captured = self.features + 2 * self.feature_count
-        self.operand_count = FIXED_OPERANDS + self.point_count + 2 * self.feature_count + told["captured"].to_integer()
-
         starts = {name: self.block + told[name].to_integer() for name in Offsets._fields}
+        self.uniforms = self.block + UNIFORMS
         self.last_operands = starts["last_operands"]
-        self.results = starts["results"]
-        self.inverse_tolerances = starts["inverse_tolerances"]
-        self.edges = starts["edges"]
-        self.last_edges = starts["last_edges"]
-        self.spare = starts["spare"]
-        self.inputs = starts["rows"]
-        self.scales = self.inputs + STRIDE
-        self.outputs = self.inputs + 2 * STRIDE
+        self.operand_words = told["last_operands"].to_integer() - UNIFORMS
+        operands = Words(starts["operands"], width)
+        self.lower, self.upper, self.rtol, self.atol = (operands[index] for index in range(FIXED_OPERANDS))
+        self.points = operands + FIXED_OPERANDS
+        self.features = self.points + self.point_count  # a place and a width for each
+        self._spread = self.features + 2 * self.feature_count
+        self._spread_count = told["spread"].to_integer()
+
+        self.outcome = Words(starts["outcome"], width)
+        self.results = Words(starts["results"], width)
+        self.inverse_tolerances = Words(starts["inverse_tolerances"], width)
+        self.edges = Words(starts["edges"], width)
+        self.last_edges = Words(starts["last_edges"], width)
+        self.spare = Words(starts["spare"], width)
+        self.scales = starts["rows"]
+        self.inputs = self.scales + STRIDE
+        self.outputs = self.inputs + (1 + self._spread_count) * STRIDE
         self._queue = starts["queue"]
-        self._panels = starts["panels"]
-        self.panel_words = HEAD_WORDS + SUM_WORDS * self.integrands
+        self._panels = Words(starts["panels"], width)
+        self._panel_words = HEAD_WORDS + SUM_WORDS * self.integrands
 
         self.edge_count = f.variable(0, INTEGER)
         self.count = f.variable(0, INTEGER)  # of the panels
         self.queued = f.variable(0, INTEGER)
         self.has_deep_end = f.variable(0, FLAG)
 
+    def by_node(self, numbers: list[float], padding: float) -> list[float]:
+        """Nodes or weights of the rule, laid out like a panel's part of a row."""
+        repeated = [number for number in numbers for _ in range(self.width)]
+        return repeated + [padding] * (self.padded - len(repeated))
+
     def vectors(self, numbers: list[float], padding: float) -> list[Value]:
-        """Nodes or weights of the rule, as whole vectors."""
-        numbers = numbers + [padding] * (self.padded - len(numbers))
+        """The same as whole vectors."""
+        numbers = self.by_node(numbers, padding)
         return [self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)]
 
-    def panel(self, index: Value | int) -> Value:
-        return self._panels + index * self.panel_words
+    def at_node(self, row: Value, node: int) -> Value:
+        """From the start of a panel's part of a row."""
+        return Words(row, self.width)[node]
 
-    def new_panel(self) -> Value:
+    def panel(self, index: Value | int) -> Panel:
+        return Panel((self._panels + index * self._panel_words).address, self.width)
+
+    def new_panel(self) -> Panel:
         self.count.add(1)
         return self.panel(self.count.get() - 1)
 
-    def start(self, panel: Value, place: Place, state: Value) -> None:
+    def start(self, panel: Panel, place: Place, state: Value) -> None:
         """Fill in a panel's head, and queue it to be evaluated."""
         for field, value in enumerate(place):
             panel[field] = value
         panel[STATE] = state
         panel[PEAK] = 0.0
-        panel[NEXT] = panel + self.panel_words
-        self._queue[self.queued.get()] = panel
+        panel.precede((panel + self._panel_words).address)
+        self._queue[self.queued.get()] = panel.address
         self.queued.add(1)
 
-    def queued_panel(self, index: Value) -> Value:
-        return (self._queue + index).load(element=POINTER)
+    def queued_panel(self, index: Value) -> Panel:
+        return Panel((self._queue + index).load(element=POINTER), self.width)
 
-    @staticmethod
-    def following(panel: Value) -> Value:
-        return (panel + NEXT).load(element=POINTER)
-
-    @staticmethod
-    def sums(panel: Value, integrand: Value | int) -> Value:
-        return panel + (HEAD_WORDS + SUM_WORDS * integrand)
+    def spread_operands(self) -> None:
+        """Give every node the captured values of its integral."""
+        with self.f.range(0, self._spread_count) as index:
+            value, row = self._spread[index].splat(self.lanes), self.inputs + (1 + index) * STRIDE
+            for start in range(0, TILE, self.lanes):
+                row[start] = value
 
     def call_integrand(self, nodes: Value) -> None:
         self.memory[NODE_COUNT] = self.memory[NODE_COUNT] + nodes.to_double()
-        self.f.call(self._integrand, self._captured, self.inputs, self.outputs, nodes, self.memory, self._cancel)
+        self.f.call(self._integrand, self.uniforms, self.inputs, self.outputs, nodes, self.memory, self._cancel)
 
     def is_cancelled(self) -> Value:
         return self._cancel.load(element=INTEGER, volatile=True).differs(0)
