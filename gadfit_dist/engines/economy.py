@@ -24,6 +24,7 @@ from ..tabulation.tabulator import Switches, Tabulator
 _DEFAULT_RTOL, _GIVEN_RTOL = placeholder("default rtol"), placeholder("given rtol")
 _SWITCHES = Switches(*map(placeholder, Switches._fields))
 _FEWEST_POINTS, _FEWEST_OUTER_INTEGRALS = 64, 16  # below these, a table cannot pay for its pieces and its check
+_BRIEF_PASS = 3e-4  # guessed seconds: six such passes take as long as the set-up and the spot check
 _MOST_SITES = 32  # each table has its own code and memory
 
 
@@ -65,6 +66,11 @@ def _rtol_of(domain: Node) -> Node:
     return op.maximum(quadrature_of(domain).rtol, _least_rtol(domain))
 
 
+def _has_unknown_cost(node: Node) -> bool:
+    """A special function or one of the user's own may take a thousand times as long as a product."""
+    return node.op == "custom" or (node.op in op.OPERATIONS and op.OPERATIONS[node.op].library_call is not None)
+
+
 class Savings:
     """What a model could spare. `x` are its rows, and `own` its uniforms that differ between datasets."""
 
@@ -72,10 +78,16 @@ class Savings:
         self.x = x
         self._value = value
         self._own = frozenset(own)
-        domains = [node for node in postorder([value]) if node.op in DOMAINS]
+        nodes = postorder([value])
+        domains = [node for node in nodes if node.op in DOMAINS]
+        self._has_unknown_cost = any(_has_unknown_cost(node) for node in nodes if node.free)
         self.are_possible = bool(domains) and not has_stage([value])
         self.least_default_rtol = min((quadrature_of(d).rtol for d in domains if _is_default(d)), default=math.inf)
         self.least_given_rtol = min((quadrature_of(d).rtol for d in domains if not _is_default(d)), default=math.inf)
+
+    def would_not_pay(self, guessed_seconds: float) -> bool:
+        """Whether a pass of direct integrals is so brief that sparing any would not pay for the check."""
+        return self.are_possible and not self._has_unknown_cost and guessed_seconds < _BRIEF_PASS
 
     @cached_property
     def _sites(self) -> list[Site]:

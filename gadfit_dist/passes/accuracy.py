@@ -215,6 +215,8 @@ def control_for(problem: PreparedProblem) -> AccuracyControl | None:
     models = {}
     for number, term in enumerate(problem.data_terms):
         engine = term.choice.engine
+        if problem.is_brief(engine):
+            continue
         if isinstance(engine, CompiledEngine) and engine.savings.are_possible and len(term.numbers):
             models[number] = _Integrating([chunk for chunk in problem.chunks if chunk.program.number == number], engine)
     dof = problem.points + problem.prior_points - problem.structure.size

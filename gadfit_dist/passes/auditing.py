@@ -108,6 +108,7 @@ class _Sample(Subject):
         self._x = x
         self.inputs = x[0] if len(x) == 1 else [np.concatenate(row) for row in zip(*x, strict=True)]
         self._program = _program_of(problem, term)
+        self._is_brief = problem.is_brief(term.choice.engine)
 
     def _nudged(self, rows: list[Floats], nudge: float) -> list[Floats]:
         """By a fraction of x, or of its range if it is far from zero."""
@@ -152,7 +153,7 @@ class _Sample(Subject):
         y = np.where(np.isfinite(expected), expected, 1.0)
         inputs = [*self.inputs, y, np.ones(len(y))] if program.has_sigma_row else [*self.inputs, y]
         engine = program.engine
-        if engine.savings.are_possible:  # then the fit's kernel is one that takes its tolerance as it runs
+        if engine.savings.are_possible and not self._is_brief:  # then the fit's kernel takes its tolerance as it runs
             engine = engine.with_economy(engine.savings.direct(self.traits.accuracy, program.tables))
         kernel = program.fused(engine)
         outputs = kernel.evaluate(Segments(inputs, self.offsets, self._own, self._term.common), values)

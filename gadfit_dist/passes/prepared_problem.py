@@ -164,9 +164,15 @@ class PreparedProblem(Problem):
         sample: list[Floats] | None = self.fetch(partial(dataset.sample_x, most_lazy_rows))
         return sample
 
+    def is_brief(self, engine: Engine) -> bool:
+        """Whether it has integrals, but so few that each is simply computed at its own tolerance."""
+        return isinstance(engine, CompiledEngine) and engine.savings.would_not_pay(
+            self.points * engine.seconds_per_point
+        )
+
     def _tables_of(self, term: Term) -> Tables:
         engine = term.choice.engine
-        if not self._allows_tables or self.noises or self.has_sigma_x:
+        if not self._allows_tables or self.noises or self.has_sigma_x or self.is_brief(engine):
             return NO_TABLES
         if not (isinstance(engine, CompiledEngine) and engine.savings.are_possible):
             return NO_TABLES
@@ -174,6 +180,8 @@ class PreparedProblem(Problem):
 
     def _dearness(self, term: Term) -> float:
         if any(self._tables_of(term)):  # then direct integrals say little of a point's cost
+            return 1.0
+        if self.is_brief(term.choice.engine):  # counting would take as long as all its passes
             return 1.0
 
         def point_at(share: float) -> tuple[list[float], Indices]:
