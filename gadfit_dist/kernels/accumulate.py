@@ -10,7 +10,7 @@ from __future__ import annotations
 from .ir import INTEGER, POINTER, Function, Module, Value, four_sums
 from .machine import STRIDE, Routine, Target, compiled_once
 
-BLOCK_ROWS, BLOCK_COLUMNS = 2, 4  # of the Gram matrix at a time: its sums and their operands fit in the registers
+_BLOCK_ROWS, BLOCK_COLUMNS = 2, 4  # of the Gram matrix at a time: its sums and their operands fit in the registers
 _UNDERFLOWING_SQUARE = 1e-300  # a column shorter than the root of this cannot be divided by
 
 
@@ -23,21 +23,25 @@ def gram_routine(target: Target) -> Routine:
     """Add J^T J to the upper triangle, block by block. What lands outside the triangle is to be ignored."""
     f, lanes = _new_fold(), target.lanes
     tile, count, columns, matrix, stride = f.parameters
-    with (
-        f.range(0, columns, BLOCK_ROWS, nonempty=True) as i,
-        f.range(i.round_down(BLOCK_COLUMNS), columns, BLOCK_COLUMNS, nonempty=True) as j,
-    ):
-        sums = [[f.variable(0.0, lanes=lanes) for _ in range(BLOCK_COLUMNS)] for _ in range(BLOCK_ROWS)]
+
+    def add_block(i: Value, j: Value, is_diagonal: bool) -> None:
+        height = BLOCK_COLUMNS if is_diagonal else _BLOCK_ROWS
+        sums = [[f.variable(0.0, lanes=lanes) for _ in range(BLOCK_COLUMNS)] for _ in range(height)]
         left, right = tile + i * STRIDE, tile + j * STRIDE
         with f.range(0, count, lanes, nonempty=True) as k:
             others = [(right + k + b * STRIDE).load(lanes) for b in range(BLOCK_COLUMNS)]
             for a, line in enumerate(sums):
-                own = (left + k + a * STRIDE).load(lanes)
-                for other, total in zip(others, line, strict=True):
-                    total.set(f.fma(own, other, total.get()))
+                own = others[a] if is_diagonal else (left + k + a * STRIDE).load(lanes)
+                for b in range(a if is_diagonal else 0, BLOCK_COLUMNS):
+                    line[b].set(f.fma(own, others[b], line[b].get()))
         for a, line in enumerate(sums):
             entries = matrix + (i + a) * stride + j
             entries[0] = entries.load(BLOCK_COLUMNS) + four_sums([total.get() for total in line])
+
+    with f.range(0, columns, BLOCK_COLUMNS, nonempty=True) as j:
+        with f.range(0, j, _BLOCK_ROWS) as i:
+            add_block(i, j, is_diagonal=False)
+        add_block(j, j, is_diagonal=True)
     return Routine(f, target, "gram")
 
 

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .foreign import call_ufunc
-from .ir import INTEGER, POINTER, Function, Module, Value
+from .ir import DOUBLE, INTEGER, POINTER, Function, Module, Value, vector_of
 from .machine import GROUP, Routine, Target, compiled_once
 
 _ROUNDER = 1.5 * 2.0**52  # adding this rounds to an integer, and leaves that in the low bits
@@ -63,9 +63,25 @@ def _redo_with_numpy(f: Function, ufunc: np.ufunc, source: Value, result: Value,
     result[0] = is_special.select(spare.load(GROUP), result.load(GROUP))
 
 
+def _times_power_of_two(x: Value, exponent: Value, target: Target) -> Value:
+    """By AVX-512's own instruction."""
+    f = x.function
+    kind = vector_of(DOUBLE, target.lanes)
+    name = "@llvm.x86.avx512.mask.scalef.pd.512"
+    f.module.globals[f"declare {kind} {name}({kind}, {kind}, {kind}, i8, i32)"] = None
+    all_lanes, usual_rounding = "i8 -1", "i32 4"
+    halves = []
+    for lanes in (range(target.lanes), range(target.lanes, GROUP)):
+        part = x.shuffle(lanes)
+        arguments = f"{part}, {exponent.shuffle(lanes)}, {part}, {all_lanes}, {usual_rounding}"
+        halves.append(f.emit(f"call {kind} {name}({arguments})", DOUBLE, target.lanes))
+    low, high = halves
+    return low.shuffle(range(GROUP), high)
+
+
 @compiled_once
 def exp_routine(target: Target) -> Routine:
-    """(x, result, count). exp(x) = 2^k exp(r); 2^k is applied in two factors, to overflow and underflow rightly."""
+    """(x, result, count). exp(x) = 2^k exp(r)."""
     f = Module().function(POINTER, POINTER, INTEGER)
     source, result, count = f.parameters
     with f.range(0, count, GROUP, nonempty=True) as i:
@@ -75,10 +91,13 @@ def exp_routine(target: Target) -> Routine:
         shifted = f.fma(x, 1 / math.log(2), shift)
         k = shifted - shift
         r = f.fma(k, -_LN2[1], f.fma(k, -_LN2[0], x))
-        half = shifted.bits() >> 1
-        first_factor = (half << _FRACTION_BITS).as_double()
-        second_factor = ((shifted.bits() - half) << _FRACTION_BITS).as_double()
-        result[i] = polynomial(r, _EXP) * first_factor * second_factor
+        if target.name == "avx512":
+            result[i] = _times_power_of_two(polynomial(r, _EXP), k, target)
+        else:  # the same bits: 2^k is applied in two factors, to overflow and underflow rightly
+            half = shifted.bits() >> 1
+            first_factor = (half << _FRACTION_BITS).as_double()
+            second_factor = ((shifted.bits() - half) << _FRACTION_BITS).as_double()
+            result[i] = polynomial(r, _EXP) * first_factor * second_factor
     return Routine(f, target, "exp")
 
 

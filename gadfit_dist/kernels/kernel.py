@@ -244,7 +244,8 @@ class Kernel:
             segments = segments.ascending()
         self._run(segments, values, settings, cancel, result, _FOLDS[form](self._target).address, columns, own)
         common = result[: stride * stride].reshape(stride, stride)[own:columns, own:columns]
-        records = result[stride * stride :].reshape(segments.count, -1)
+        # The segments are the last axis in memory, as the blocks are in a block-arrow system.
+        records = result[stride * stride :].reshape(-1, segments.count).T
         return Folded(records[:, :top].reshape(segments.count, own, columns), common, records[:, top:])
 
 

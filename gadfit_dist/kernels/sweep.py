@@ -15,6 +15,8 @@ from .machine import CALL_NUMBER, GROUP, LINE, STRIDE, TILE, Routine, Target, co
 
 Word = TypeVar("Word", int, Value)  # a number in Python, or the value that compiled code has loaded
 
+_READ_AHEAD = 2 * TILE  # points: they arrive from memory while those before them are computed
+
 
 class Addresses(NamedTuple, Generic[Word]):
     """A sweep is described by these words, and then by its `SweepSizes`."""
@@ -31,7 +33,7 @@ class Addresses(NamedTuple, Generic[Word]):
     own_index: Word  # into the values: of each segment's own uniforms
     common_index: Word
     uniforms: Word  # room for a segment's own uniforms, then the common ones
-    result: Word  # outputs x points; or the carried matrix, then the top rows and sums of each segment
+    result: Word  # outputs x points; or the carried matrix, then (top rows and sums) x segments
 
 
 class SweepSizes(NamedTuple, Generic[Word]):
@@ -52,6 +54,11 @@ def _copy(f: Function, source: Value, destination: Value, count: Value, lanes: i
         destination[i] = source[i]
 
 
+def _prefetch_group(start: Value) -> None:
+    for offset in range(0, GROUP, LINE):
+        (start + offset).prefetch()
+
+
 class _SweepWriter:
     def __init__(self, target: Target) -> None:
         self.f = Module().function(POINTER)
@@ -62,7 +69,6 @@ class _SweepWriter:
         self._count = SweepSizes(*((counts + i).load(element=INTEGER) for i in range(len(SweepSizes._fields))))
         self._stride = self._count.columns.round_up(BLOCK_COLUMNS)  # of the carried matrix
         self._top_words = self._count.own_columns * self._count.columns
-        self._sums = self._count.outputs - self._count.columns
 
     def _offset(self, segment: Value) -> Value:
         return (self._at.offsets + segment).load(element=INTEGER)
@@ -71,41 +77,51 @@ class _SweepWriter:
         with self.f.range(0, count) as i:
             destination[i] = self._at.values[(index + i).load(element=INTEGER)]
 
+    def _last_group(self, points: Value) -> tuple[Value, Value]:
+        """Where in a row it starts, and which of its lanes hold points."""
+        first = (points - 1).round_down(GROUP)
+        return first, self.f.vector(range(GROUP), INTEGER) < points - first
+
     def _read_tile(self, start: Value, points: Value) -> None:
+        last, is_point = self._last_group(points)
         with self.f.range(0, self._count.inputs) as i:
             source = (self._at.inputs + i).load(element=POINTER) + start
             row = self._at.input_tile + i * STRIDE
-            row[points.round_up(GROUP) - GROUP] = source[points - 1].splat(GROUP)  # harmless values past the end
-            _copy(self.f, source, row, points, self._lanes)
-            for ahead in range(TILE, 2 * TILE, LINE):  # arrives while this tile is computed
-                (source + ahead).prefetch()
+            with self.f.range(0, last, GROUP) as k:
+                row[k] = (source + k).load(GROUP)
+                _prefetch_group(source + k + _READ_AHEAD)
+            harmless = source[points - 1].splat(GROUP)  # for the lanes past the end
+            row[last] = (source + last).load_where(is_point, harmless)
+            _prefetch_group(source + last + _READ_AHEAD)
 
     def _write_tile_out(self, start: Value, points: Value) -> None:
         with self.f.range(0, self._count.outputs) as i:
             destination = self._at.result + i * self._offset(self._count.segments) + start
             _copy(self.f, self._at.output_tile + i * STRIDE, destination, points, self._lanes)
 
-    def _record(self, segment: Value) -> Value:
-        """A segment's place in the result: its top rows, then its sums."""
-        return self._at.result + self._stride * self._stride + segment * (self._top_words + self._sums)
+    def _entry(self, segment: Value, word: Value) -> Value:
+        """Its place in the result. A segment's words are its top rows, then its sums."""
+        return self._at.result + self._stride * self._stride + word * self._count.segments + segment
 
-    def _fold_tile(self, record: Value, points: Value) -> None:
+    def _fold_tile(self, segment: Value, points: Value) -> None:
         f, at, count = self.f, self._at, self._count
-        with f.range(points, points.round_up(GROUP), 4) as k, f.range(0, count.computed) as i:
-            at.output_tile[i * STRIDE + k] = f.constant(0, lanes=4)
-        sums = record + self._top_words
+        last, is_point = self._last_group(points)
+        with f.when(points < last + GROUP), f.range(0, count.computed) as i:
+            group = at.output_tile + i * STRIDE + last
+            group[0] = is_point.select(group.load(GROUP), 0.0)
         with f.range(0, count.computed - count.columns) as i:
             row = at.output_tile + (count.columns + i) * STRIDE
             total = f.variable(0.0, lanes=GROUP)
             with f.range(0, points, GROUP, nonempty=True) as k:
                 total.add((row + k).load(GROUP))
-            sums[i] = sums[i] + total.get().sum()
+            entry = self._entry(segment, self._top_words + i)
+            entry[0] = entry[0] + total.get().sum()
         f.call(at.fold, at.output_tile, points, count.columns, at.result, self._stride)
 
-    def _move_top_rows(self, record: Value) -> None:
+    def _move_top_rows(self, segment: Value) -> None:
         f, matrix, columns = self.f, self._at.result, self._count.columns
         with f.range(0, self._count.own_columns) as i, f.range(i, columns) as j:
-            record[i * columns + j] = matrix[i * self._stride + j]
+            self._entry(segment, i * columns + j)[0] = matrix[i * self._stride + j]
             matrix[i * self._stride + j] = 0.0
 
     def write(self, folds: bool) -> Function:
@@ -114,7 +130,6 @@ class _SweepWriter:
         self._gather(at.common_index, count.common_uniforms, at.uniforms + count.own_uniforms)
         with f.range(0, count.segments) as segment:
             self._gather(at.own_index + segment * count.own_uniforms, count.own_uniforms, at.uniforms)
-            record = self._record(segment)
             end = self._offset(segment + 1)
             with f.range(self._offset(segment), end, TILE) as start:
                 f.return_if(at.cancel.load(element=INTEGER, volatile=True).differs(0))
@@ -122,11 +137,11 @@ class _SweepWriter:
                 self._read_tile(start, points)
                 f.call(at.map, at.uniforms, at.input_tile, at.output_tile, points, at.memory, at.cancel)
                 if folds:
-                    self._fold_tile(record, points)
+                    self._fold_tile(segment, points)
                 else:
                     self._write_tile_out(start, points)
             if folds:
-                self._move_top_rows(record)
+                self._move_top_rows(segment)
         return f
 
 
