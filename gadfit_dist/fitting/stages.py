@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ..arrays import Floats
 from ..solvers.state import State, Verdict
 
@@ -51,6 +53,6 @@ class Progress:
 
 def plan_stages(phases: Floats, starts: int, rescalings: int) -> list[Stage]:
     """The threshold is settled from the first start, so that the costs of all can be compared."""
-    distinct = sorted(set(phases.tolist())) or [1.0]
+    distinct = np.unique(phases).tolist() or [1.0]
     of_first = [Stage(0, phase) for phase in distinct] + [Stage(0, distinct[-1], rescales=True)] * rescalings
     return of_first + [Stage(start, phase) for start in range(1, starts) for phase in distinct]

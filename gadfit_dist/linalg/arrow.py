@@ -32,7 +32,7 @@ def triangularise(rows: Floats, columns: int) -> None:
 
 def as_border_rows(rows: Floats) -> Floats:
     height, columns, blocks = rows.shape  # with no shared parameter there are no columns, so -1 cannot stand in
-    return rows.transpose(0, 2, 1).reshape(height * blocks, columns)
+    return rows.transpose(1, 0, 2).reshape(columns, height * blocks).T  # the copy then moves whole runs of blocks
 
 
 def _back_substitute(triangle: Floats, right: Floats) -> Floats:
@@ -156,22 +156,25 @@ class ArrowGram(ArrowSystem):
     def _eliminate(self, damping: Floats, held: Flags, norms: Floats) -> Elimination:
         """Cholesky's method. An inactive column becomes one of the unit matrix."""
         width = self.structure.width
-        top = self._rows.copy()
+        top = np.empty_like(self._rows)
         dropped = np.zeros_like(held)
         smallest = 1.0
         for j in range(width):
-            pivot = np.sqrt(np.maximum(top[j, j] + damping[j] * damping[j], 0))
-            relative = np.where(held[j], 1, pivot / norms[j])
+            row = self._rows[j, j:]
+            if j:
+                row = row - np.einsum("rb,rcb->cb", top[:j, j], top[:j, j:])
+            pivot = np.sqrt(np.maximum(row[0] + damping[j] * damping[j], 0))
+            relative = pivot / norms[j]
+            relative[held[j]] = 1
             smallest = min(smallest, float(relative.min()))
             dropped[j] = ~(relative > self._tolerance)
-            if (inactive := held[j] | dropped[j]).any():
-                top[:, j, inactive] = 0
-                top[j][:, inactive] = 0
-                pivot[inactive] = 1
+            inactive = np.flatnonzero(held[j] | dropped[j])
+            pivot[inactive] = 1
+            top[j, :j] = 0
             top[j, j] = pivot
-            top[j, j + 1 :] /= pivot
-            for i in range(j + 1, width):
-                top[i, i:] -= top[j, i] * top[j, i:]
+            np.divide(row[1:], pivot, out=top[j, j + 1 :])
+            top[:j, j, inactive] = 0
+            top[j, j + 1 :, inactive] = 0
         return Elimination(top, top[:, width:], dropped, smallest)
 
 

@@ -83,12 +83,23 @@ class DatasetList(list[Dataset]):
 
     @cached_property
     def examples(self) -> Sequence[Dataset]:
-        if any(map(operator.attrgetter("origin"), self)):  # each origin is a case of its own
-            return list(self)
-        traits = [(each.kind, each.is_lazy, type(each.sigma), type(each.sigma_x)) for each in self]
-        if traits.count(traits[0]) == len(traits):
+        if any([each.origin for each in self]):  # noqa: C419  (a generator takes twice as long)
+            return list(self)  # each origin is a case of its own
+        # A list for each trait: a tuple for each dataset would take longer, and set off the garbage collector.
+        traits: list[list[object]] = [
+            [each.kind for each in self],
+            [each.is_lazy for each in self],
+            [type(each.sigma) for each in self],
+            [type(each.sigma_x) for each in self],
+        ]
+        if all(trait.count(trait[0]) == len(self) for trait in traits):
             return self[:1]
-        return [self[traits.index(trait)] for trait in dict.fromkeys(traits)]
+        cases = list(zip(*traits, strict=True))
+        return [self[cases.index(case)] for case in dict.fromkeys(cases)]
+
+    @cached_property
+    def names(self) -> list[str | None]:
+        return [dataset.name for dataset in self]
 
     @cached_property
     def real_points(self) -> Indices:
@@ -204,7 +215,7 @@ def pieces_of(data: Sequence[Dataset]) -> Sequence[Dataset]:
 
 
 def names_of(data: Sequence[Dataset]) -> Sequence[str | None]:
-    return data.names if isinstance(data, DatasetTable) else [dataset.name for dataset in data]
+    return data.names if isinstance(data, DatasetTable | DatasetList) else [dataset.name for dataset in data]
 
 
 def real_points_of(data: Sequence[Dataset]) -> Indices:

@@ -26,11 +26,9 @@ def as_datasets(data: object) -> Sequence[Dataset]:
     if isinstance(data, DatasetTable):
         return data
     items = list(data) if isinstance(data, Iterable) else [data]
-    for index, item in enumerate(items):
-        if not isinstance(item, Dataset):
-            raise InputError(
-                f"Item {index} of the data is a {type(item).__name__}. Wrap each curve as gd.Dataset(x, y)."
-            )
+    if not all(issubclass(kind, Dataset) for kind in set(map(type, items))):
+        index, item = next((index, item) for index, item in enumerate(items) if not isinstance(item, Dataset))
+        raise InputError(f"Item {index} of the data is a {type(item).__name__}. Wrap each curve as gd.Dataset(x, y).")
     if not items:
         raise InputError("There are no datasets to fit.")
     return cast("list[Dataset]", items)
@@ -73,15 +71,17 @@ def finite_datasets(datasets: Sequence[Dataset], nan_policy: str) -> tuple[Seque
     require_choice("nan_policy", nan_policy, ("raise", "omit"))
     if isinstance(datasets, DatasetTable):
         return _finite_table(datasets, nan_policy)
-    finite = list(datasets)
+    finite = DatasetList(datasets)
     omitted = 0
+    if all([dataset.is_finite for dataset in datasets]):  # noqa: C419  (a generator takes twice as long)
+        return finite, omitted
     for index, dataset in enumerate(datasets):
         if dataset.is_finite:
             continue
         rows = _finite_rows(dataset, index, nan_policy)
         finite[index] = dataset.select(rows)
         omitted += int(np.count_nonzero(~rows))
-    return DatasetList(finite), omitted
+    return finite, omitted
 
 
 def check_counts(y: Floats, label: str, first_row: int = 0) -> None:
