@@ -1,4 +1,5 @@
 import ctypes
+from functools import cache
 
 import numpy as np
 import pytest
@@ -21,16 +22,21 @@ VARIANTS = [
 ]
 
 
+@cache
+def decays_solved_by_scipy(points, lowest):
+    data, start = decays(4, points)
+    start["background"] = gd.Local(3.0, min=lowest)
+    bounds = [-np.inf] * 5 + [lowest] * 4, np.inf
+    return data, start, scipy_decays(data, start=[80.0] * 4 + [18.0] + [4.0] * 4, bounds=bounds)
+
+
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 @pytest.mark.parametrize("lowest", [-np.inf, 3.0])
 @pytest.mark.slow
 def test_every_variant_on_threads_and_on_dask(client, options, lowest):
-    data, start = decays(4, 30_000 if lowest < 0 and "derivatives" not in options else 40)
-    start["background"] = gd.Local(3.0, min=lowest)
+    points = 30_000 if lowest < 0 and "derivatives" not in options else 40
+    data, start, (values, errors, chi2) = decays_solved_by_scipy(points, lowest)
     result = gd.fit(decay, data, start, **options)
-    values, errors, chi2 = scipy_decays(
-        data, start=[80.0] * 4 + [18.0] + [4.0] * 4, bounds=([-np.inf] * 5 + [lowest] * 4, np.inf)
-    )
     assert result.converged and bool(result.at_bounds) == (lowest > 0)
     np.testing.assert_allclose((flat(result.values) - values) / errors, 0, atol=3e-4)
     np.testing.assert_allclose(flat(result.stderr), errors, rtol=1e-4)
@@ -67,6 +73,17 @@ def penalty(x):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
+def test_the_penalty_function_with_600_parameters(method):
+    """By symmetry all x are the same t at the minimum, which is a root of the cost's slope: a cubic in t."""
+    size = 600
+    t = np.roots([2 * size, 0, 1e-5 - 0.5, -1e-5]).max()
+    result = gd.least_squares(penalty, np.arange(1.0, size + 1), method=method, scaling="levenberg")
+    assert (result.converged, result.engine) == (True, "compiled")
+    assert result.chi2 == pytest.approx(np.sum(penalty(np.full(size, t)) ** 2), rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["lm", "cg"])
 @pytest.mark.slow
 def test_gsl_penalty_with_2000_parameters(method, monkeypatch):
     """With Levenberg's scaling, as in GSL's example."""
