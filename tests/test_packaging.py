@@ -50,7 +50,7 @@ def test_a_wheel_and_an_install_from_git_run_in_an_empty_environment(tmp_path):
 
 @pytest.mark.slow
 def test_a_plain_fit_loads_nothing_heavy():
-    heavy = {"dask", "distributed", "matplotlib", "pandas", "mpi4py"}
+    heavy = {"dask", "distributed", "matplotlib", "pandas", "mpi4py", "asyncio"}
     fit = "import sys, gadfit_dist as gd; gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {'a': 1})"
     assert python("-c", f"{fit}; print(list({heavy} & set(sys.modules)))").stdout == "[]\n"
 

@@ -6,7 +6,6 @@ them, so the cure for every fault is the same: give the chunks to somebody else.
 
 from __future__ import annotations
 
-import asyncio
 import concurrent.futures
 import pickle
 import time
@@ -123,6 +122,8 @@ class DaskExecutor:
         )
 
     async def _send(self, leader: str, what: str, message: bytes, parcels: dict[str, bytes]) -> bytes:
+        import asyncio
+
         own = parcels.pop(leader, None)
         await asyncio.gather(*(self._deliver(name, parcel) for name, parcel in parcels.items()))
         shipped = None if own is None else await self.roster.ship(leader, own)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import concurrent.futures
 import contextlib
 import itertools
@@ -59,6 +58,8 @@ class Roster:
 
     def start(self, coroutine: Coroutine[object, object, Result]) -> concurrent.futures.Future[Result]:
         """Run on the client's own loop, so that no call to a dead or frozen worker can block this thread."""
+        import asyncio
+
         return asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
 
     @staticmethod

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import pickle
 import socket
 import time
@@ -148,6 +147,8 @@ def _carry_out(order: Order, request: Question[Mergeable], threads: int) -> Repl
 
 
 async def _answer_leader(packed: bytes, dask_worker: Worker) -> bytes:
+    import asyncio
+
     message: Message = pickle.loads(packed)
     (order,) = message.orders
     reply = await asyncio.to_thread(_carry_out, order, message.whole_request(), dask_private.thread_count(dask_worker))
@@ -162,6 +163,8 @@ async def _ask_member(leader: Worker, order: Order, request: Question[Mergeable]
 
 def answer(packed: bytes, parcel: bytes | None) -> bytes:
     """One task of a pass. With several orders, this worker leads a team: it passes them on and merges the replies."""
+    import asyncio
+
     from distributed import get_worker
 
     worker = get_worker()

@@ -1,4 +1,4 @@
-"""The result of `gd.fit`."""
+"""The result of `gd.fit`. Its methods import what only they need, so that a plain fit starts sooner."""
 
 from __future__ import annotations
 
@@ -14,12 +14,9 @@ from ..passes.session import Session
 from ..problem.inputs import Models
 from ..problem.noise import Noises
 from ..solvers.settings import Settings
-from . import html, plots, report, storage, tables
-from .bootstrap import Bootstrap, bootstrap
+from . import report, tables
 from .levels import ONE_SIGMA
-from .loading import load_fields
 from .posterior import Posterior
-from .precise import PreciseFit, refine
 from .profile import Profile
 from .sampling import CHAINS, sample
 from .summary import Summary
@@ -28,6 +25,9 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+    from .bootstrap import Bootstrap
+    from .precise import PreciseFit
 
 
 class FitResult(Summary):
@@ -59,6 +59,8 @@ class FitResult(Summary):
         return f"<FitResult: {self.status}, chi2 = {self.chi2:.8g}, dof = {self.dof}>"
 
     def _repr_html_(self) -> str:
+        from . import html
+
         return html.fragment(self)
 
     def _free_slot(self, name: str, index: int | tuple[int, ...] | None) -> int:
@@ -152,6 +154,8 @@ class FitResult(Summary):
         >>> result.bootstrap(20, "parametric").samples["a"].shape
         (20,)
         """
+        from .bootstrap import bootstrap
+
         return bootstrap(self, samples, method, seed, client)
 
     def sample(self, draws: int = 4000, seed: int = 0, client: Client | None = None, chains: int = CHAINS) -> Posterior:
@@ -198,6 +202,8 @@ class FitResult(Summary):
         >>> print(result.refine(20).values["a"])  # doctest: +ELLIPSIS
         2.2142857142857...
         """
+        from .precise import refine
+
         return refine(self._checked_problem(), self._curves.values, digits, self.absolute_sigma, self.chi2)
 
     def plot(
@@ -231,6 +237,8 @@ class FitResult(Summary):
         >>> result = gd.fit(lambda x, a: a * x, gd.Dataset([1, 2, 3], [2, 4, 7]), {"a": 1})
         >>> figure = result.plot("fit.png")  # doctest: +SKIP
         """
+        from . import plots
+
         figure = plots.fit_figure(self, datasets, logx, logy, path is None, start, xlabel, ylabel)
         if path is not None:
             figure.savefig(path, dpi=130)
@@ -248,6 +256,8 @@ class FitResult(Summary):
         logx, logy : bool
             For logarithmic axes in its plots.
         """
+        from . import html
+
         return html.page(self, logx, logy)
 
     def save(self, path: FilePath) -> None:
@@ -258,6 +268,8 @@ class FitResult(Summary):
         path : path
             An earlier file there is replaced only once the new one is whole.
         """
+        from . import storage
+
         storage.save(self, path)
 
 
@@ -282,4 +294,6 @@ def load(path: FilePath, model: Models | None = None, noise: Noises | None = Non
     ...     round(float(gd.load(folder + "/fit.npz").predict(10)), 6)
     20.0
     """
+    from .loading import load_fields
+
     return FitResult(**load_fields(path, model, noise))
