@@ -8,17 +8,22 @@ from typing import NoReturn
 
 import numpy as np
 
+from ..duals.dual import gathered, value_of
 from ..tracing.branches import ScipysError, outermost_scope, refuse
 from ..tracing.rebinding import may_catch_errors
-from ..tracing.stand_ins import Function, Value, as_array, note_reference_accuracy, or_scipys
+from ..tracing.stand_ins import Function, Value, as_array, as_tuple, note_reference_accuracy, or_scipys
 from ..tracing.tracer import Tracer, is_complex
 from . import odes
 from .roots import find_root, solve_system
+from .searches import is_on_duals, note_search, root_between, root_from, root_near, without_slopes
 
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-9  # ours, whatever the script asks: a rougher chi2 would stall the fit
 _ERROR_OVER_TOLERANCE = 10  # the errors of SciPy's steps add up
 _MOST_STEPS = 100_000  # at our tolerance
 _RTOL_OF_ODE_OBJECT = 1e-6  # SciPy's default
+_REACHED_THE_END = "The solver successfully reached the end of the integration interval."
+_ENDED_BY_EVENT = 1  # a status of solve_ivp
+_STEPS_TO_AN_EVENT = 3  # each squares the error, which is 1e-3 at SciPy's default; the slopes lag one step behind
 _MOST_UNKNOWNS = 8  # the elimination in each of Newton's steps is written out
 _FSOLVE_CONVERGED, _FSOLVE_STALLED = 1, 5  # its status codes
 _ROOT_ACCURACY = 1.5e-8  # the default of newton and fsolve
@@ -73,6 +78,9 @@ class Result(SimpleNamespace):
     def __getitem__(self, name: str) -> Value:
         return getattr(self, name)
 
+    def update(self, **fields: Value) -> None:
+        vars(self).update(fields)
+
 
 class _LastStep:
     """Stands for an array over SciPy's own steps, along its last axis. Of those, we know only where they end."""
@@ -95,6 +103,32 @@ class _LastStep:
     __array__ = __len__ = __iter__ = __getattr__ = _refuse
 
 
+def _rough_solution(
+    fun: Function, t_span: Value, y0: Value, events: Sequence[Value], args: Value, options: dict[str, Value]
+) -> Value:
+    """SciPy's own, which tells what events there are, and about when."""
+    from scipy import integrate
+
+    plain_events = [without_slopes(event) for event in events]
+    for plain, event in zip(plain_events, events, strict=True):
+        plain.terminal = getattr(event, "terminal", False)
+        plain.direction = getattr(event, "direction", 0)
+    options = {name: without_slopes(value) for name, value in options.items()}
+    return integrate.solve_ivp(
+        *without_slopes([fun, t_span, y0]), events=plain_events, args=without_slopes(args), **options
+    )
+
+
+def _crossing(event: Function, rates: Function, at: Function, time: Value) -> tuple[Value, Value]:
+    """The time and the state at which the event is zero, by Newton's steps along the solution from a rough time."""
+    for _ in range(_STEPS_TO_AN_EVENT):
+        start = value_of(time)
+        state = at(start)
+        velocity = np.ravel(value_of(rates(start, state)))
+        time = root_from(lambda t: event(t, state + velocity * (t - start)), start)  # noqa: B023
+    return time, state + velocity * (time - start)
+
+
 @or_scipys("scipy.integrate")
 def solve_ivp(
     fun: Function,
@@ -111,27 +145,43 @@ def solve_ivp(
     atol: Value = 1e-6,
     **hints: Value,
 ) -> Result:
-    # An event that does not end the solve changes nothing of it. The result has no `t_events` to be read.
-    if any(getattr(event, "terminal", False) for event in (events if isinstance(events, Sequence) else [events])):
-        refuse("solve_ivp is given a terminal event", "write the switch in the right-hand side, with np.where")
-
     def rates(time: Value, y: Value) -> Value:
         return np.ravel(as_array(fun(time, y[:, None], *(args or ())))) if vectorized else fun(time, y, *(args or ()))
 
     def at(times: Value) -> Value:
         return _solution(rates, y0, times, t_span[0], rtol, atol)
 
+    result = Result(sol=at if dense_output else None, success=True, status=0, message=_REACHED_THE_END)
+    end = t_span[1]
+    events = [events] if callable(events) else list(events or ())
+    if events and is_on_duals():
+        options = {"method": method, "t_eval": t_eval, "vectorized": vectorized, "rtol": rtol, "atol": atol, **hints}
+        rough = _rough_solution(fun, t_span, y0, events, args, options)
+        result.update(success=rough.success, status=rough.status, message=rough.message, t_events=[], y_events=[])
+        for event, times in zip(events, rough.t_events, strict=True):
+            found = [_crossing(lambda t, y, f=event: f(t, y, *(args or ())), rates, at, time) for time in times]
+            result.t_events.append(gathered([time for time, _ in found]))
+            result.y_events.append(gathered([state for _, state in found]))
+        if t_eval is not None:
+            t_eval = as_array(t_eval)[: len(rough.t)]
+        if rough.status == _ENDED_BY_EVENT:
+            latest = max if t_span[1] > t_span[0] else min
+            end = latest(times[-1] for times in result.t_events if len(times))
+    elif any(getattr(event, "terminal", False) for event in events):
+        # Any other event changes nothing of the solve, and the result then has no `t_events` to be read.
+        refuse("solve_ivp is given a terminal event", "write the switch in the right-hand side, with np.where")
+
     if t_eval is not None:
         times = as_array(t_eval)
         states = at(times)
     else:
-        times = _LastStep(t_span[1])
-        last = at(t_span[1])
+        times = _LastStep(end)
+        last = at(end)
         if isinstance(last, Tracer) and last.known() is not None:
             refuse("solve_ivp has nothing to trace")  # so SciPy's own runs, with its steps
         states = _LastStep(last)
-    message = "The solver successfully reached the end of the integration interval."
-    return Result(t=times, y=states, sol=at if dense_output else None, success=True, status=0, message=message)
+    result.update(t=times, y=states)
+    return result
 
 
 class ode:
@@ -169,15 +219,14 @@ class ode:
         return self.y
 
 
-def _as_tuple(args: Value) -> tuple[Value, ...]:
-    return args if isinstance(args, tuple) else (args,)
-
-
 def _root(f: Function, args: Value, accuracy: float, *start: Value) -> Value:
     def function(x: Value) -> Value:
         note_reference_accuracy(accuracy)
-        return f(x, *_as_tuple(args))
+        return f(x, *as_tuple(args))
 
+    if is_on_duals() and not any(np.ndim(value_of(each)) for each in start):
+        note_search(accuracy)
+        return root_between(function, *start) if len(start) == 2 else root_from(function, *start)
     scope = outermost_scope()
     if scope is not None and scope.is_looping and not may_catch_errors():
         scope.can_raise = True  # a branch that raises would tie each point to the next; NaN serves as well
@@ -266,6 +315,9 @@ def fixed_point(func: Function, x0: Value, args: Value = (), xtol: float = _ROOT
 
 
 def _solved(func: Function, x0: Value, args: Value, xtol: float) -> Value:
+    if is_on_duals():
+        note_search(xtol)
+        return root_near(lambda x: func(x, *as_tuple(args)), x0)
     x0 = as_array(x0)
     if isinstance(x0, Tracer) and x0.axis is not None:
         return _root(func, args, xtol, x0)
@@ -275,7 +327,7 @@ def _solved(func: Function, x0: Value, args: Value, xtol: float) -> Value:
 
         def residuals(x: Value) -> Value:
             note_reference_accuracy(xtol)
-            return as_array(func(x, *_as_tuple(args)))
+            return as_array(func(x, *as_tuple(args)))
 
         return solve_system(residuals, list(x0))
 

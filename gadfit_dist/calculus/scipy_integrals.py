@@ -7,16 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..tracing.branches import refuse
-from ..tracing.stand_ins import Function, Value, as_array, note_reference_accuracy, or_scipys
+from ..tracing.stand_ins import Function, Value, as_array, as_tuple, note_reference_accuracy, or_scipys
 from .integration import integrate
 
 _SCIPYS_TOLERANCE = 1.49e-8
 # Ours is relative alone, so that it holds in any units. It is no looser than SciPy's default, which keeps chi2 smooth.
 _TIGHTEST_RTOL, _LOOSEST_RTOL = 1e-12, 1e-8
-
-
-def _as_tuple(args: Value) -> tuple[Value, ...]:
-    return args if isinstance(args, tuple) else (args,)
 
 
 def _integral(f: Function, a: Value, b: Value, epsabs: float, epsrel: float, **options: Value) -> tuple[Value, Value]:
@@ -57,7 +53,7 @@ def quad(
     complex_func: bool = False,
 ) -> tuple[Value, ...]:
     def integrand(t: Value) -> Value:
-        value = func(t, *_as_tuple(args))
+        value = func(t, *as_tuple(args))
         return value * _algebraic_weight(weight, t, a, b, wvar) if weight and weight.startswith("alg") else value
 
     options: dict[str, Value] = {"points": () if points is None else list(points)}
@@ -83,7 +79,7 @@ def quad_vec(
     if full_output:
         refuse("quad_vec is asked for its full output")
     points = () if points is None else list(points)
-    value, error = _integral(lambda t: as_array(f(t, *_as_tuple(args))), a, b, epsabs, epsrel, points=points)
+    value, error = _integral(lambda t: as_array(f(t, *as_tuple(args))), a, b, epsabs, epsrel, points=points)
     return value, error
 
 

@@ -1,24 +1,34 @@
-"""What stands in for SciPy's `minimize_scalar` in the copy of a model, with its name and arguments."""
+"""What stands in for SciPy's minimisers in the copy of a model, with their names and arguments."""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
+from ..arrays import Flags, Floats
+from ..duals.dual import Dual, gathered, refuse, varies
+from ..duals.rules import plain_if_constant, varies_within
+from ..engines.plain import TRACING_ERRORS
 from ..engines.through_tape import takes_duals
-from ..tracing.stand_ins import Function, Value, note_reference_accuracy, or_scipys
-from .derivatives import grad, stop_gradient
+from ..tracing.stand_ins import Function, Value, as_array, as_tuple, note_reference_accuracy, or_scipys
+from ..tracing.tracer import as_tracer
+from .derivatives import grad, hessian, jacobian, stop_gradient
 from .iteration import while_loop
 from .roots import find_root
 from .scipy_equations import Result
+from .searches import is_on_duals, note_search, without_slopes
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_STEPS = 200
 # Of the first interval. Values are flat within 1e-8 of a minimum, so the slope must take over well before that.
 _NARROWEST = 1e-5
 _ACCURACY = 1e-5  # of SciPy's own bounded search
+_ACCURACY_IN_SEVERAL = 1e-4  # of its roughest search in several variables, the simplex
+_ON_A_BOUND = 1e-10  # relative
 
 
 class _Interval(NamedTuple):
@@ -78,10 +88,80 @@ def minimize_scalar(
     **hints: Value,
 ) -> Result:
     def function(x: Value) -> Value:
-        return fun(x, *args) if isinstance(args, tuple) else fun(x, args)
+        return fun(x, *as_tuple(args))
 
     if bounds is not None:
         x = _place_of_minimum(function, bounds, is_bounded=True)
     else:
         x = _place_of_minimum(function, (0.0, 1.0) if bracket is None else bracket, is_bounded=False)
     return Result(x=x, fun=function(x), success=np.isfinite(x), message="")
+
+
+@takes_duals()
+def _newton_steps(cost: Function, found: Sequence[Value], free: Sequence[int]) -> Value:
+    """The first step brings a rough minimum to full accuracy, and the second gives its slopes."""
+
+    def stepped(x: Value) -> Value:
+        x = x.copy()
+        x[free] -= np.linalg.solve(hessian(cost)(x)[free][:, free], jacobian(cost)(x)[free])
+        return x
+
+    return stepped(stop_gradient(stepped(as_tracer(found))))
+
+
+def _minimum_near(cost: Function, found: Floats, is_free: Flags) -> Value:
+    """With its slopes. The unknowns that are not free rest on their bounds."""
+    if not is_free.any():
+        return found
+    try:
+        # As duals they are inputs of the tape, whose kernel then serves every call.
+        x = _newton_steps(cost, [Dual(each) for each in found], np.flatnonzero(is_free).tolist())
+    except TRACING_ERRORS:
+        if varies(gathered(cost(Dual(found.copy())))):
+            raise
+        return found
+    note_search(_ACCURACY_IN_SEVERAL)
+    return x
+
+
+def _by_scipy(name: str, args: Sequence[Value], kwargs: dict[str, Value]) -> tuple[Value, dict[str, Value]]:
+    """SciPy's own result on plain numbers, and the arguments by their names."""
+    if not is_on_duals():
+        refuse(f"scipy.optimize.{name} is called for many points at once, or inside an integral")
+    search = getattr(optimize, name)
+    given = inspect.signature(search).bind(*args, **kwargs).arguments
+    if given.get("constraints") or given.get("loss", "linear") != "linear" or given.get("kwargs"):
+        refuse(f"scipy.optimize.{name} is given constraints, a loss or keywords for its function")
+    if varies_within(given.get("bounds")):
+        refuse(f"the bounds of scipy.optimize.{name} depend on the parameters", "scale the unknowns")
+    return search(**{key: without_slopes(value) for key, value in given.items()}), given
+
+
+def minimize(*args: Value, **kwargs: Value) -> Value:
+    """Only on duals, like the next."""
+    result, given = _by_scipy("minimize", args, kwargs)
+
+    def cost(x: Value) -> Value:
+        value = given["fun"](x, *as_tuple(given.get("args", ())))
+        return np.sum(value[0] if given.get("jac") is True else value)
+
+    bounds = given.get("bounds")
+    if isinstance(bounds, optimize.Bounds):
+        bounds = np.column_stack([bounds.lb, bounds.ub])
+    ends = np.array(np.nan if bounds is None else plain_if_constant(bounds), dtype=float)  # None becomes NaN
+    is_held = np.isclose(result.x[:, None], ends, rtol=_ON_A_BOUND, atol=_ON_A_BOUND * abs(result.x).max())
+    result.x = _minimum_near(cost, result.x, ~is_held.any(axis=1))
+    result.fun = cost(result.x)
+    return result
+
+
+def least_squares(*args: Value, **kwargs: Value) -> Value:
+    result, given = _by_scipy("least_squares", args, kwargs)
+
+    def residuals(x: Value) -> Value:
+        return np.ravel(as_array(given["fun"](x, *given.get("args", ()))))
+
+    result.x = _minimum_near(lambda x: np.sum(residuals(x) ** 2), result.x, result.active_mask == 0)
+    result.fun = residuals(result.x)
+    result.cost = np.sum(result.fun**2) / 2
+    return result

@@ -6,6 +6,7 @@ Each rule takes the operands, their slopes and the result. One of the slopes may
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _of_power(a: Numbers, of_a: Numbers, b: Numbers, of_b: Numbers, result: Numb
 
 
 # On single numbers, Python's operator is ten times as fast as the ufunc.
-ARITHMETIC = {
+ARITHMETIC: dict[np.ufunc, tuple[Callable[..., Numbers], Callable[..., Numbers]]] = {
     np.add: (operator.add, _of_sum),
     np.subtract: (operator.sub, _of_difference),
     np.multiply: (operator.mul, _of_product),

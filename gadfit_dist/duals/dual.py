@@ -116,6 +116,7 @@ class Dual:
     __slots__ = ("_base", "_slopes", "_view", "value")
     _view: Function  # from the slopes of the base to its own
     __array_priority__ = 500
+    __pandas_priority__ = 5000  # above a DataFrame's, so that `column * dual` is left to us
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, value: Value, slopes: Value = None) -> None:
@@ -274,6 +275,12 @@ class Dual:
     def __iter__(self) -> Iterator[Value]:
         return (self[index] for index in range(len(self)))
 
+    def __divmod__(self, other: Value) -> tuple[Value, Value]:
+        return self // other, self % other
+
+    def __rdivmod__(self, other: Value) -> tuple[Value, Value]:
+        return other // self, other % self
+
     def __bool__(self) -> bool:
         return bool(self != 0)
 
@@ -343,6 +350,7 @@ class Dual:
     __pow__, __rpow__, __ipow__ = _operator(np.power), _reflected(np.power), _in_place(np.power)
     __mod__, __rmod__, __imod__ = _operator(np.remainder), _reflected(np.remainder), _in_place(np.remainder)
     __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _reflected(np.floor_divide)
+    __ifloordiv__ = _in_place(np.floor_divide)
     __matmul__, __rmatmul__ = _operator(np.matmul), _reflected(np.matmul)
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
@@ -370,7 +378,8 @@ def split(operand: Value) -> tuple[Value, Value]:
     if isinstance(operand, np.ndarray) and operand.dtype.kind == "O":
         return split(operand.tolist())
     if not isinstance(operand, list | tuple):
-        return operand, None
+        is_of_pandas = hasattr(type(operand), "to_numpy")
+        return (operand.to_numpy() if is_of_pandas else operand), None
     parts = [split(item) for item in operand]
     value = np.array([part for part, _ in parts])
     directions = max((len(slopes) for _, slopes in parts if slopes is not None), default=0)

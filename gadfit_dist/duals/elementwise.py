@@ -192,6 +192,8 @@ def call_ufunc(ufunc: np.ufunc, *operands: Value) -> Value:
         return call_function(ufunc, operands, {})
     result = ufunc(*values)
     results = result if ufunc.nout > 1 else (result,)
+    if not isinstance(results[0], np.ndarray | np.generic):  # a sparse matrix, for one
+        refuse(f"a {type(results[0]).__name__} meets a value that depends on x or the parameters", "use NumPy's arrays")
     of_result = results[0].dtype.kind
     if of_result == "b" and result.ndim and (run := current_run()) is not None and run.in_step is not None:
         return result.view(Condition)

@@ -217,6 +217,20 @@ for _name in ("reshape", "transpose", "ravel", "copy", "real", "imag", "astype")
     RULES_FOR_CONSTANTS[f"numpy.{_name}"] = _by_method(_name)
 
 
+@rule_for(*qualified("numpy", "squeeze expand_dims atleast_2d moveaxis swapaxes flip"), table=RULES_FOR_CONSTANTS)
+def _view(function: Function, array: Value = None, *args: Value, **kwargs: Value) -> Value:
+    """As in NumPy, a write through the result reaches the array."""
+    if type(array) is not Dual or (function is np.atleast_2d and args):
+        return NotImplemented
+    if function is np.flip:
+        steps = np.sign(function(np.empty((2,) * array.ndim), *args, **kwargs).strides)
+        return array[tuple(slice(None, None, step) for step in steps)]
+    if function in (np.moveaxis, np.swapaxes):
+        numbered = np.empty(range(array.ndim))  # the length of each axis is its number
+        return array.transpose(function(numbered, *args, **kwargs).shape)
+    return array.reshape(function(array.value, *args, **kwargs).shape)
+
+
 @rule_for(
     *qualified("numpy", "array asarray asanyarray ascontiguousarray asarray_chkfinite"), table=RULES_FOR_CONSTANTS
 )

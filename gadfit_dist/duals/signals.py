@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from .dual import Dual, Function, Value, gathered, held, split, value_of, varies
 from .linear import along_axis, linear_in, product_of, stacked
-from .rules import RULES, qualified, rule_for, varies_within
+from .rules import RULES, call_function, qualified, rule_for, varies_within
 
 _SHORTEST_BY_FFT = 128  # of the shorter factor of a convolution: below this the direct sum is faster
 _LEAST_RESOLVED = 1e-9  # of the largest result: the rounding of an FFT would spoil the slopes of smaller ones
@@ -33,7 +33,7 @@ RULES["scipy.signal.filtfilt"] = linear_in(2, "x")
 
 _IMAGE_FILTERS = """
     uniform_filter uniform_filter1d gaussian_laplace laplace sobel prewitt spline_filter spline_filter1d
-    shift zoom rotate affine_transform map_coordinates fourier_gaussian fourier_shift fourier_uniform
+    zoom rotate affine_transform map_coordinates fourier_gaussian fourier_shift fourier_uniform
 """
 RULES.update(dict.fromkeys(qualified("scipy.ndimage", _IMAGE_FILTERS), linear_in(0, "input", "cval")))
 
@@ -145,6 +145,25 @@ def _gaussian_filter(function: Function, input: Value, sigma: Value, *args: Valu
         elif width > 0:
             image = ndimage.gaussian_filter1d(value_of(image), width, axis, **options)
     return image
+
+
+@rule_for("scipy.ndimage.shift")
+def _shift(function: Function, input: Value, shift: Value, *args: Value, **options: Value) -> Value:
+    """Within each half pixel, the result is a polynomial in the shift. So a few samples there give its exact slope."""
+    if not varies_within(shift):
+        return linear_in(0, "input", "cval")(function, input, shift, *args, **options)
+    if args or varies_within(list(options.values())):
+        return NotImplemented
+    image = value_of(input)
+    amounts = gathered(shift) * np.ones(np.ndim(image))
+    result = call_function(function, [input, amounts.value], options)
+    count = 1 + max(options.get("order", 3), 1)
+    for amount, unit in zip(amounts, np.eye(len(amounts)), strict=True):
+        offsets = (np.floor(2 * amount.value) + (np.arange(count) + 0.5) / count) / 2 - amount.value
+        weights = np.linalg.inv(np.vander(offsets, increasing=True))[1]  # of the linear term
+        samples = [function(image, amounts.value + offset * unit, **options) for offset in offsets]
+        result = result + np.tensordot(weights, samples, 1) * (amount - amount.value)
+    return result
 
 
 @rule_for("scipy.signal.windows.gaussian")

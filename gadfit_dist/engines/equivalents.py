@@ -18,11 +18,10 @@ from ..duals.formulas import vectorized
 from ..duals.linear_systems import make_system
 from ..duals.rotations import Rotations
 from ..duals.rules import RULES, RULES_FOR_CONSTANTS, call_function, name_of, plain_if_constant, varies_within
-from ..tracing.branches import Untraceable
 from ..tracing.custom_operation import CustomOperation
 from ..tracing.rebinding import FOR_TRACERS, Equivalents, Rebind
 from ..tracing.recording import is_tracing
-from ..tracing.stand_ins import for_plain_results
+from ..tracing.stand_ins import for_plain_results, loaded_when_called
 from ..tracing.tracer import Tracer, as_tracer, holds_tracer
 from .through_tape import takes_duals
 
@@ -91,7 +90,7 @@ def _special_function(function: Function, for_tracers: Function, args: Sequence[
     traced = takes_duals()(lambda: for_tracers(*(as_tracer(a) if type(a) is Dual else a for a in args), **kwargs))
     try:
         return traced()
-    except Untraceable:
+    except TypeError:  # a refusal: ours, or that of SciPy's own code
         return call_function(function, args, kwargs)
 
 
@@ -161,6 +160,9 @@ FOR_DUALS.add("numpy", "float64", _conversion(np.float64))
 FOR_DUALS.add("numpy", "r_", _Joining(np.r_, np.concatenate))
 FOR_DUALS.add("numpy", "c_", _Joining(np.c_, np.column_stack))
 FOR_DUALS.add("numpy", "vectorize", lambda pyfunc, otypes=None, excluded=(): partial(vectorized, pyfunc, set(excluded)))
+FOR_DUALS.add("numpy", "frompyfunc", lambda func, nin, nout: partial(vectorized, func, set()))
 FOR_DUALS.add("scipy.spatial.transform", "Rotation", Rotations())
 for _name in ("lti", "TransferFunction", "StateSpace"):
     FOR_DUALS.add("scipy.signal", _name, partial(make_system, _name))
+for _name in ("minimize", "least_squares"):
+    FOR_DUALS.add("scipy.optimize", _name, loaded_when_called("calculus.scipy_minima", _name))

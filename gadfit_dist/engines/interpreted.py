@@ -120,7 +120,7 @@ class InterpretedEngine(FiniteDifferenceEngine):
         findings = Findings()
         value = self._run(rows, uniforms, (lower, upper), findings)[0]
         self.accuracy, self.slope_accuracy = accuracies_from(findings)
-        self._has_own_values = bool(findings.accuracy) or self._manner is not Manner.WHOLE
+        self._has_own_values = findings.accuracy > 0 or findings.has_stand_ins or self._manner is not Manner.WHOLE
         if findings.opaque_calls:
             self.name = FiniteDifferenceEngine.name
         return value, findings

@@ -249,3 +249,6 @@ def _vectorize(pyfunc: Rule | None = None, *args: Any, **options: Any) -> object
     if pyfunc is None:  # as a decorator with options
         return functools.partial(_vectorize, **options)
     return _vectorized(np.vectorize(pyfunc, *args, **options), FOR_TRACERS.rebind)
+
+
+FOR_TRACERS.add("numpy", "frompyfunc", lambda func, nin, nout: _vectorize(func))

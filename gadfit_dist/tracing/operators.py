@@ -44,6 +44,7 @@ class Arithmetic:
 
     __slots__ = ()
     __array_priority__ = 1000
+    __pandas_priority__ = 5000  # above a DataFrame's, so that `column * tracer` is left to us
     __hash__ = None  # type: ignore[assignment]
 
     def call(self, ufunc: np.ufunc, *operands: object) -> Self:

@@ -126,7 +126,10 @@ class _ModuleView:
         self.__rebind = rebind
 
     def __getattr__(self, name: str) -> object:
-        return self.__rebind(getattr(self.__module, name))
+        value = self.__rebind(getattr(self.__module, name))
+        if _is_library(self.__module.__name__) and (callable(value) or type(value) is _ModuleView):
+            setattr(self, name, value)  # these do not change, and a loop reads them often
+        return value
 
 
 class _Copier:

@@ -24,6 +24,7 @@ from .stand_ins import Function, Value, as_array, is_traced, plain_if_known, sta
 from .tracer import Tracer, as_tracer, complex_from, elementwise, is_complex
 
 _HIGHEST_RECURRED_DEGREE = 200
+_HIGHEST_HARMONIC = 12  # beyond it, the series of the derivative cancels by more than three digits
 _HIGHEST_ELEMENTARY_ORDER = 3  # of spherical_jn; the recurrence upwards loses digits quickly
 
 
@@ -136,6 +137,20 @@ def _legendre_p(n: Value, z: Value, *, diff_n: int = 0) -> Value:
     if diff_n:
         refuse("legendre_p is asked for derivatives")
     return special.eval_legendre(n, z)[None]
+
+
+@stands_in_for(special, "sph_harm_y")
+def _spherical_harmonic(n: Value, m: Value, theta: Value, phi: Value) -> Value:
+    """sin(theta)^|m| times the |m|-th derivative of Legendre's polynomial, at cos(theta)."""
+    degree = _whole_number(n, _HIGHEST_HARMONIC)
+    order = _whole_number(abs(m), _HIGHEST_HARMONIC)
+    if degree is None or order is None or order > degree:
+        refuse(f"sph_harm_y needs fixed numbers with |m| <= n <= {_HIGHEST_HARMONIC}", "loop over the degrees")
+    size = math.sqrt((2 * degree + 1) / (4 * math.pi) / math.perm(degree + order, 2 * order))
+    sign = (-1) ** order if m > 0 else 1  # the phase of Condon and Shortley
+    coefficients = np.polynomial.legendre.legder([0] * degree + [1], order)
+    polar = abs(np.sin(theta)) ** order * _series("eval_legendre", np.cos(theta), list(coefficients))
+    return sign * size * polar * np.exp(1j * m * phi)
 
 
 def _elementary_spherical_jn(n: int, x: Node) -> Node:

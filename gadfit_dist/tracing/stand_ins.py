@@ -45,6 +45,11 @@ def as_array(value: Value) -> Value:
     return np.stack([as_array(item) * np.float64(1) for item in value]) if is_traced(value) else np.asarray(value)
 
 
+def as_tuple(args: Value) -> tuple[Value, ...]:
+    """SciPy's `args`."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def plain_if_known(value: Value) -> Value:
     """While tracing, even `np.zeros(3)` is a tracer."""
     known = value.known() if isinstance(value, Tracer) else None
@@ -125,7 +130,7 @@ WITH_TIGHT_TOLERANCES = Equivalents()  # for the audit's second opinion
 WITH_TIGHT_TOLERANCES.add("scipy.integrate", "solve_ivp", _tight_solve_ivp)
 
 
-def _loaded_when_called(home: str, name: str) -> Function:
+def loaded_when_called(home: str, name: str) -> Function:
     def call(*args: Value, **kwargs: Value) -> Value:
         return getattr(importlib.import_module(f"..{home}", __package__), name)(*args, **kwargs)
 
@@ -138,7 +143,7 @@ class _Constructor:
     def __init__(self, module: str, home: str, name: str) -> None:
         self._module = module
         self._name = name
-        self._construct = _loaded_when_called(home, name)
+        self._construct = loaded_when_called(home, name)
 
     def _original(self) -> Value:
         return getattr(importlib.import_module(self._module), self._name)
@@ -159,7 +164,7 @@ class _Constructor:
 class _MultivariateNormal:
     """Stands in for the object of that name, which is called to freeze it."""
 
-    __call__ = staticmethod(_loaded_when_called("tracing.multivariate", "Frozen"))
+    __call__ = staticmethod(loaded_when_called("tracing.multivariate", "Frozen"))
 
     def __getattr__(self, name: str) -> Value:
         if name in ("pdf", "logpdf"):
@@ -191,10 +196,10 @@ _CLASSES = {
 }
 for (_module, _home), _names in _FUNCTIONS.items():
     for _name in _names.split():
-        FOR_TRACERS.add(_module, _name, _loaded_when_called(_home, _name))
+        FOR_TRACERS.add(_module, _name, loaded_when_called(_home, _name))
 for (_module, _home, _rule), _names in _CLASSES.items():
     for _name in _names.split():
-        FOR_TRACERS.add_for_instances(_module, _name, _loaded_when_called(_home, _rule))
+        FOR_TRACERS.add_for_instances(_module, _name, loaded_when_called(_home, _rule))
 for _name in ("RegularGridInterpolator", "RectBivariateSpline"):
     FOR_TRACERS.add("scipy.interpolate", _name, _Constructor("scipy.interpolate", "tracing.surfaces", _name))
 FOR_TRACERS.add("scipy.integrate", "ode", _Constructor("scipy.integrate", "calculus.scipy_equations", "ode"))

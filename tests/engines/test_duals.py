@@ -5,18 +5,22 @@ import math
 import operator
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import fft, integrate, interpolate, linalg, ndimage, optimize, signal, spatial, special, stats
 
 import gadfit_dist as gd
+from gadfit_dist.ad.modes import reverse
 from gadfit_dist.ad.operations import BY_UFUNC
 from gadfit_dist.duals.run import Findings
+from gadfit_dist.engines import through_tape
 from gadfit_dist.engines.equivalents import FOR_DUALS
 from gadfit_dist.engines.forward import differentiate
 
 P = np.array([0.7, 1.3, 0.4])
 T = np.linspace(0.1, 2, 9)
 KERNEL = np.array([0.2, 0.5, 0.1, 0.3])
+COLUMN = pd.Series(T + 1)
 LONG = np.linspace(0, 3, 200)
 M = np.random.default_rng(0).normal(size=(3, 3, 3))
 
@@ -56,6 +60,15 @@ def through_views(p):
     return y * row + kept
 
 
+def through_functions_that_give_views(p):
+    y = np.ones((2, 1, 9))
+    np.flip(y, 2)[0, 0, :3] = p
+    np.squeeze(y)[1] *= u(p)
+    np.moveaxis(y, 0, -1)[0, 4] = p[1:]
+    np.atleast_2d(y[0, 0])[:, 0] += sum(divmod(5 * p[0], p[1]))
+    return np.swapaxes(np.expand_dims(np.flip(y), 0), 0, 1)
+
+
 def by_writing_functions(p):
     a = np.ones((3, 3))
     np.fill_diagonal(a, p)
@@ -82,6 +95,15 @@ def recursion(p):
     for i in range(1, len(g)):
         y[i] = g[i] + np.dot(g[:i], y[i - 1 :: -1]) / 5
     return y
+
+
+def warm_starts(p):
+    found = [[0.1, 0.1]]
+    for t in T[:3]:
+        found.append(
+            optimize.fsolve(lambda y, t: [y[0] * np.exp(y[1]) - t, y[1] - p[0] * y[0]], found[-1], t, xtol=1e-13)
+        )
+    return np.array(found)
 
 
 def into_plain_array(p):
@@ -155,6 +177,7 @@ EXACT = {
     ],
     "multivariate normal": lambda p: stats.multivariate_normal.pdf(M[0], p, positive(p).real),
     "views": through_views,
+    "functions that give views": through_functions_that_give_views,
     "writing functions": by_writing_functions,
     "recursion": recursion,
     "written after sharing": written_after_sharing,
@@ -202,6 +225,18 @@ EXACT = {
     "rfft": lambda p: np.fft.irfft(np.fft.rfft(u(p), 16) * np.exp(1j * p[0] * T)) + fft.dct(u(p), n=16),
     "fft": lambda p: fft.ifft(np.fft.fftshift(np.fft.fft2(matrix(p))) ** 2, axis=0),
     "ndimage": lambda p: ndimage.uniform_filter1d(u(p), 3) * ndimage.shift(u(p), 0.3, cval=2.0),
+    "fitted shift": lambda p: [
+        ndimage.shift(u(p), -p[1], order=order, mode=mode) + ndimage.shift(M[0], p[::2], order=order, mode=mode).ravel()
+        for order in range(6)
+        for mode in ("constant", "nearest", "grid-wrap")
+    ],
+    "columns of pandas": lambda p: np.convolve(COLUMN, COLUMN * p[0] + u(p) / COLUMN),
+    "frompyfunc": lambda p: np.frompyfunc(lambda t: math.erf(p[0] * t), 1, 1)(T).astype(float),
+    "spherical harmonics": lambda p: [special.sph_harm_y(3, m, p[0] * T, p[1]) for m in range(-3, 4)],
+    "warm starts": warm_starts,
+    "many unknowns": lambda p: optimize.fsolve(lambda y: y**3 + y - u(p) - np.sort(y)[0] / 3, 0 * T, xtol=1e-13),
+    "a root of eigenvalues": lambda p: optimize.brentq(lambda s: np.linalg.eigvalsh(positive(p) * s)[0] - 2, 0, 9),
+    "a complex root": lambda p: optimize.newton(lambda s: s**3 + p[0] * s + 1j * p[1], 0.5 + 0j, tol=1e-14),
     "ndimage kernel": lambda p: ndimage.convolve1d(u(p), v(p), mode="constant", cval=0.5),
     "fitted blur": lambda p: ndimage.gaussian_filter1d(u(p), p[1]) + ndimage.gaussian_filter(matrix(p), p[0]).ravel(),
     "filters": lambda p: signal.lfilter(v(p), [1, -p[2]], u(p)) + signal.savgol_filter(u(p), 5, 2),
@@ -303,6 +338,59 @@ def test_a_long_array_carries_only_the_slopes_that_it_has():
         return spectrum
 
     assert on_duals(function)[1].shape == (3, 501)
+
+
+def test_a_search_gives_the_root_that_scipy_finds_and_nan_for_a_jump():
+    def one_of_many(p):
+        return optimize.brentq(lambda s: np.sin(9 * s) - p[2], -0.1, 3)
+
+    assert_same_as_plain(one_of_many, *on_duals(one_of_many)[:2], 1e-7)
+    assert np.isnan(on_duals(lambda p: optimize.brentq(lambda s: s + 5 * np.sign(s - p[0]), -3, 3))[0])
+
+
+def test_a_minimum_that_scipy_finds_has_the_slopes_of_its_closed_form():
+    def bowl(y, p):
+        return np.cosh(y[0] - p[0] * y[1]) + (y[1] - p[1] ** 2) ** 2
+
+    def function(p):
+        free = optimize.minimize(bowl, [0, 0], args=(p,), method="Nelder-Mead")
+        held = optimize.minimize(lambda y: bowl(y, p), [0, 0], bounds=[(None, None), (0, 1)])
+        line = optimize.least_squares(lambda y: y * T - p[2], [1.0])
+        return [*free.x, held.x[0], held.fun, line.x[0]]
+
+    def closed(p):
+        return np.array([p[0] * p[1] ** 2, p[1] ** 2, p[0], 1 + (1 - p[1] ** 2) ** 2, p[2] * T.sum() / (T @ T)])
+
+    assert_same_as_plain(closed, *on_duals(function)[:2], 1e-7)
+
+
+@pytest.mark.slow
+def test_the_events_of_an_ode_move_with_the_parameters():
+    def landing(t, y):
+        return y[0]
+
+    landing.terminal, landing.direction = True, -1
+
+    def function(p):
+        flight = integrate.solve_ivp(lambda t, y: [y[1], -p[0]], (0, 9), [0, p[1]], events=[lambda t, y: y[1], landing])
+        decay = integrate.solve_ivp(lambda t, y: -p[2] * y - 1, (0, 2), [1.0], t_eval=T, events=landing)
+        assert flight.status == 1
+        return [flight.t_events[0][0], flight.y_events[0][0, 0], flight.t[-1], flight.y[1, -1], *decay.y[0]]
+
+    def closed(p):
+        before_zero = (1 + 1 / p[2]) * np.exp(-p[2] * T[:4]) - 1 / p[2]
+        return np.array([p[1] / p[0], p[1] ** 2 / (2 * p[0]), 2 * p[1] / p[0], -p[1], *before_zero])
+
+    value, slopes, _ = on_duals(function)
+    np.testing.assert_allclose(value, closed(P), atol=1e-7)
+    assert_same_as_plain(closed, closed(P), slopes, 1e-6)
+
+
+def test_a_loop_of_integrals_is_differentiated_once(monkeypatch):
+    sweeps = []
+    monkeypatch.setattr(through_tape, "reverse", lambda *args: sweeps.append(1) or reverse(*args))
+    on_duals(lambda p: [integrate.quad(lambda s, t=t: np.exp(-p[0] * t * s) / (3 + s), 0, 1)[0] for t in T[:4]])
+    assert len(sweeps) == 1
 
 
 def test_a_call_without_a_rule_is_differenced_alone():

@@ -114,7 +114,7 @@ MODELS = {
         "matrices": lambda x, a, b: [linalg.expm(np.array([[-a, 0], [a, -b]]) * t)[1, 0] for t in x],
     },
     "finite-difference": {
-        "one opaque call": lambda x, a, b: a * ndimage.shift(np.exp(-x), b, order=3),
+        "one opaque call": lambda x, a, b: a * ndimage.affine_transform(np.exp(-x), np.eye(1), -b),
         "foreign code": lambda x, a, b: a * np.exp(-ctypes.c_double(b).value * x),
     },
 }

@@ -73,6 +73,7 @@ special.betainc(a, 2, 1 / (2 + abs({u}))) ; special.ellipk(-1.0 * abs({u})) ; sp
 special.lambertw({u} + 9) ; special.hyp1f1(a, 2, -1.0 * abs({u})) ; special.hyp2f1(a, 1, 3, b - abs({u}))
 special.airy({u} * 1.0)[1] ; special.ndtr({u} * 1.0) ; special.log_ndtr({u} * 1.0) ; special.erfinv(1 / (2 + abs({u})))
 special.xlogy({u}, 1.0 + abs({v})) ; special.logsumexp({u} * 1.0, axis=0) ; special.eval_legendre(3, {u} * 1.0)
+special.sph_harm_y(3, -1, {u} * 1.0, a)
 """
 # These round, so nothing else is computed from them: a rounding error could land on the other side of a cut.
 LAST = """

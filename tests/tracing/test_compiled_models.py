@@ -4,8 +4,9 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 import gadfit_dist as gd
 from gadfit_dist.ad.evaluate import evaluate
@@ -104,6 +105,9 @@ MODELS = {
     "for numbers or arrays": for_numbers_or_arrays,
     "zip": lambda x, a, b: [a * math.exp(-b * t) + width for t, width in zip(x, WIDTHS, strict=True)],
     "vectorize": np.vectorize(lambda x, a, b: a * x if x < 2 else b),
+    "frompyfunc": lambda x, a, b: np.frompyfunc(lambda t: a * math.erf(b * t), 1, 1)(x).astype(float),
+    "a column of pandas": lambda x, a, b: pd.Series(WIDTHS) * a + b * x,
+    "harmonics": lambda x, a, b: sum(special.sph_harm_y(12, m, b * x, a) for m in (-11, -2, 0, 5, 12)).real,
     "by positions": by_positions,
     "method": Layer(),
     "array per point": lambda x, a, b: a * gd.integrate(lambda u: np.exp(-b * (x + WIDTHS * u) ** 2 - u * u), -6, 6),

@@ -254,7 +254,7 @@ def test_max_and_min_in_a_long_loop_do_not_branch():
 
 def test_a_callback_of_scipys_own_search_is_not_followed():
     def model(x, a):
-        return np.array([optimize.least_squares(lambda u, v=v: u**3 - a * v, [1.0], gtol=1e-14).x[0] for v in x])
+        return np.array([optimize.leastsq(lambda u, v=v: u**3 - a * v, [1.0])[0][0] for v in x])
 
     with pytest.warns(gd.EngineWarning, match="handed to SciPy"):
         fitted(model, np.array([1.0, 2.0]), {"a": 0.7})
