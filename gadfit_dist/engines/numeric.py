@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import lru_cache, partial
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,39 +16,57 @@ from ..arrays import Floats
 from ..equations.staged import Staged, is_compilable
 from ..execution.threads import interruptibly
 from ..kernels.kernel import Segments
+from ..kernels.machine import Target, current_target
 
 
-def _lift_constants(outputs: Sequence[Node]) -> tuple[list[Node], dict[Node, float]]:
+def lift_constants(outputs: Sequence[Node], name: str) -> tuple[list[Node], dict[Node, float]]:
     """Make inputs of the constants, so that a closure is not compiled anew for each value that it closes over."""
     nodes = postorder(outputs)
     kept = {node.args[1] for node in nodes if node.op == "pow" and node.args[1].op == "const"}
     kept = {node for node in kept if 2 * node.attr % 1 == 0}
     kept.update(entry for node in nodes if node.op in ("lookup", "search") for entry in node.args[1:])
     lifted = [node for node in nodes if node.op == "const" and node not in kept and node.attr not in (0, 1)]
-    names = {node: placeholder("constant", index) for index, node in enumerate(lifted)}
+    names = {node: placeholder(name, index) for index, node in enumerate(lifted)}
     outputs = rewrite(outputs, lambda node, args: names.get(node) or rebuild(node, args))
     return outputs, {name: node.attr for node, name in names.items()}
 
 
+class _Program(NamedTuple):
+    kernel: Staged | None  # None if it cannot be compiled
+    numbers: list[Node]  # the inputs of either kind that it reads
+    arrays: list[Node]
+    constants: list[float]  # the uniforms that follow the numbers
+    runs_python: bool  # which sees Ctrl-C by itself
+
+
+@lru_cache(maxsize=64)
+def _program(outputs: tuple[Node, ...], inputs: tuple[Node, ...], are_arrays: tuple[bool, ...], _: Target) -> _Program:
+    """Kept for each target, since a loop asks for the same one at every turn."""
+    present = set(postorder(outputs))
+    arrays = [node for node in compress(inputs, are_arrays) if node in present]
+    numbers = [node for node in inputs if node in present and node not in arrays]
+    if not is_compilable(outputs):
+        return _Program(None, numbers, arrays, [], runs_python=True)
+    lifted, constants = lift_constants(outputs, "constant")
+    kernel = Staged([*numbers, *constants], arrays, lifted)
+    runs_python = any(node.op in ("ode", "custom") for node in present)
+    return _Program(kernel, numbers, arrays, list(constants.values()), runs_python)
+
+
 def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
     """The outputs along the first axis, then the shape that the inputs broadcast to."""
-    present = set(postorder(outputs))
-    shape = np.broadcast_shapes(*(np.shape(value) for node, value in inputs.items() if node in present))
-    inputs = {node: np.asarray(value, dtype=np.float64) for node, value in inputs.items() if node in present}
+    are_arrays = tuple(np.ndim(value) > 0 for value in inputs.values())
+    program = _program(tuple(outputs), tuple(inputs), are_arrays, current_target())
+    inputs = {node: np.asarray(inputs[node], dtype=np.float64) for node in (*program.numbers, *program.arrays)}
+    shape = np.broadcast_shapes(*(inputs[node].shape for node in program.arrays))
     if 0 in shape:
         return np.empty((len(outputs), *shape))
-    if not is_compilable(outputs, [node for node, value in inputs.items() if value.ndim]):
+    if program.kernel is None:
         return np.array([np.broadcast_to(value, shape) for value in evaluate(outputs, inputs)])
-    outputs, constants = _lift_constants(outputs)
-    uniforms = {**{node: value for node, value in inputs.items() if np.ndim(value) == 0}, **constants}
-    varying = [node for node in inputs if node not in uniforms]
-    rows = [np.broadcast_to(inputs[node], shape) for node in varying]
-    kernel = Staged(list(uniforms), varying, outputs)
-    segments = Segments.single([row.ravel() for row in rows], int(np.prod(shape)), len(uniforms))
-    values = np.array(list(uniforms.values()), dtype=np.float64)
-    if any(node.op in ("ode", "custom") for node in present):  # these run Python, which sees Ctrl-C by itself
-        return kernel.evaluate(segments, values).reshape(len(outputs), *shape)
-    result: Floats = interruptibly(lambda cancel: kernel.evaluate(segments, values, cancel))
+    values = np.array([*(inputs[node] for node in program.numbers), *program.constants], dtype=np.float64)
+    rows = [np.broadcast_to(inputs[node], shape).ravel() for node in program.arrays]
+    run = partial(program.kernel.evaluate, Segments.single(rows, math.prod(shape), len(values)), values)
+    result: Floats = run() if program.runs_python else interruptibly(run)
     return result.reshape(len(outputs), *shape)
 
 

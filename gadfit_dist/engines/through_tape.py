@@ -24,7 +24,7 @@ from ..integrals.shortfall import shortfall
 from ..tracing.branches import Scope, Untraceable
 from ..tracing.recording import is_tracing
 from ..tracing.tracer import Tracer, as_tracer, is_complex
-from .numeric import run_compiled
+from .numeric import lift_constants, run_compiled
 from .plain import TRACING_ERRORS, accept, trace_over_arrays
 from .traits import accuracy_of, traits_of
 
@@ -81,11 +81,13 @@ def _evaluate(traced: _Traced, run: DualRun) -> Value:
     if len(sources) > _MOST_SOURCES:
         refuse("an integrand or an equation reads a long table that depends on the parameters", "sum over a grid")
     grid = traced.parts.grid()
-    nodes = _with_derivatives(tuple(grid.flat), tuple(sources))
-    _note(run, list(grid.flat), traced.scope)
+    # Without its constants, such as the x of one turn of a loop, the graph is one that was differentiated before.
+    outputs, constants = lift_constants(list(grid.flat), "closed over")
+    nodes = _with_derivatives(tuple(outputs), tuple(sources))
+    _note(run, outputs, traced.scope)
     take_failure()
     with paused():
-        rows = run_compiled(nodes, {node: value_of(value) for node, value in inputs.items()})
+        rows = run_compiled(nodes, {node: value_of(value) for node, value in inputs.items()} | constants)
     if failure := take_failure():
         raise OdeError(failure)
 
