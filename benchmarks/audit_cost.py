@@ -3,30 +3,21 @@
 import sys
 import time
 import warnings
-from unittest import mock
 
 import numpy as np
 
 import gadfit_dist as gd
+from benchmarks.timing import audits_timed
 from benchmarks.workloads import WORKLOADS
-from gadfit_dist.fitting import fitter
 
 REPEATS = 3
 
 
 def seconds_of_fit_and_audit(fit):
-    audit, spent = fitter.replace_faulty_engines, []
-
-    def timed_audit(*args):
-        start = time.perf_counter()
-        outcome = audit(*args)
-        spent.append(time.perf_counter() - start)
-        return outcome
-
-    with mock.patch.object(fitter, "replace_faulty_engines", timed_audit):
+    with audits_timed() as audits:
         start = time.perf_counter()
         gd.fit(fit.models, fit.data, fit.params, threads=1)
-        return time.perf_counter() - start - sum(spent), sum(spent)
+        return time.perf_counter() - start - sum(audits), sum(audits)
 
 
 def main(names):

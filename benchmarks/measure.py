@@ -13,6 +13,8 @@ import time
 import warnings
 from pathlib import Path
 
+from benchmarks.timing import audits_timed
+
 OURS, WITHOUT_TABLES = "gadfit-dist", "tables-off"
 _ENOUGH_SECONDS = 1.0  # a fit is repeated until this has passed
 _LONG_SECONDS = 8.0  # beside a first fit of this length, compiling does not count
@@ -49,6 +51,12 @@ def prepare(tool, workload, fit):
     return getattr(module, tool)(workload, fit)
 
 
+def repeated_seconds(rounds):
+    """Of all fits together, each at its median over the rounds after the first."""
+    later = rounds[1:] or rounds
+    return sum(statistics.median_low(times) for times in zip(*later, strict=True))
+
+
 def time_fits(tool, workload, path, once):
     warnings.simplefilter("ignore")
     with path.open("rb") as file:
@@ -56,21 +64,25 @@ def time_fits(tool, workload, path, once):
     Path("/proc/self/clear_refs").write_text("5")  # the peak of memory starts again from here
     before = megabytes("VmRSS")
     fewest = 2 if tool in _COMPILING else 1
-    rounds, chi2 = [], []
+    rounds, without_audit, chi2 = [], [], []
     for number in range(1 if once else _MOST_ROUNDS):
         spent = sum(map(sum, rounds))
         if spent > _ENOUGH_SECONDS and (number >= fewest or spent / len(runs) > _LONG_SECONDS):
             break
         rounds.append([])
+        without_audit.append([])
         for run in runs:
-            start = time.perf_counter()
-            chi2.append(float(run()))
-            rounds[-1].append(time.perf_counter() - start)
-    later = rounds[1:] or rounds
+            with audits_timed() as audits:
+                start = time.perf_counter()
+                chi2.append(float(run()))
+                seconds = time.perf_counter() - start
+            rounds[-1].append(seconds)
+            without_audit[-1].append(seconds - sum(audits))
     return {
         "first": sum(rounds[0]),
         "first_of_each": rounds[0],
-        "repeated": sum(statistics.median_low(times) for times in zip(*later, strict=True)),
+        "repeated": repeated_seconds(rounds),
+        "audit_aside": repeated_seconds(without_audit),
         "chi2": chi2[: len(runs)],
         "memory": megabytes("VmHWM") - before,
     }

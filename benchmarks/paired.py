@@ -1,8 +1,10 @@
 """Ratios near a target, whose two sides are timed in turns: a change in the machine's speed then hits both alike.
 
 python -m benchmarks.paired
+python -m benchmarks.paired --against FOLDER_OR_REVISION [WORKLOAD ...]
 """
 
+import argparse
 import warnings
 from functools import partial
 
@@ -10,6 +12,7 @@ import numpy as np
 
 import gadfit_dist as gd
 from benchmarks import workloads
+from benchmarks.measure import OURS, Bench
 from benchmarks.peers import python
 from benchmarks.timing import fastest, one_core
 
@@ -40,7 +43,25 @@ def small_fits():
     print(f"and {np.median(ours / theirs):.1f} times for the median one, which takes {np.median(ours) * 1e3:.1f} ms")
 
 
+def beside_other_version(source, names, rounds=5):
+    """Repeated fits, with the audit and without. Each version runs in a process of its own."""
+    bench = Bench()
+    codes = None, bench.checkout(source)
+    for name in names:
+        pairs = [[bench.measure(OURS, name, code=code) for code in codes] for _ in range(rounds)]
+        for label, key in (("in all", "repeated"), ("audit aside", "audit_aside")):
+            ratios = [ours[key] / other[key] for ours, other in pairs]
+            print(f"{name}, {label}: {np.median(ratios):.2f} times as long ({min(ratios):.2f} to {max(ratios):.2f})")
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=["small", "large"], metavar="WORKLOAD")
+    parser.add_argument("--against", help="a folder or a git revision with another version of the library")
+    arguments = parser.parse_args()
+    if arguments.against:
+        beside_other_version(arguments.against, arguments.workloads)
+        return
     for name, rounds in (("convolution", 15), ("many", 15), ("large", 3), ("excitons", 1)):
         two_threads(name, *workloads.WORKLOADS[name](), rounds)
     two_threads("nested, 40,000 points, tables off", *workloads.nested(1 / 80), rounds=3, repeats=1, tables=False)
