@@ -18,8 +18,9 @@ from ..arrays import Floats
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
-from ..kernels.kernel import Cancel, Kernel, Segments, kernel_for
+from ..kernels.kernel import Cancel, Kernel, Segments
 from ..kernels.machine import current_target
+from ..tabulation.dear_parts import operations_in
 from ..tracing.tracer import Tracer, as_tracer
 from .base import Engine, Rows, input_nodes
 from .economy import Economy, KernelWithEconomy, Savings
@@ -47,7 +48,7 @@ def _work(outputs: Sequence[Node]) -> float:
         depth = max([0, *levels])
         return math.prod(count for level, count in turns.items() if 0 <= level <= depth or level in levels)
 
-    return sum(repeats(node) for node in nodes if node.args)
+    return sum(repeats(node) * operations_in(node) for node in nodes if node.args)
 
 
 class CompiledEngine(Engine):
@@ -81,7 +82,9 @@ class CompiledEngine(Engine):
         self.releases_gil = all(node.op != "custom" for node in postorder(tape.outputs))
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
-        self.reports_shortfalls = any(node.op in DOMAINS for node in postorder(tape.outputs))
+        levels = {bound_variables(node)[0].attr[0] for node in postorder(tape.outputs) if node.op in DOMAINS}
+        self.guessed_nodes = _TURNS["interval"] ** len(levels)  # for each point; `seconds_per_point` rests on this
+        self.reports_shortfalls = bool(levels)
 
     def __reduce__(self) -> tuple[object, ...]:
         return compiled_engine, self._arguments
@@ -127,18 +130,15 @@ class CompiledEngine(Engine):
         value, missed = self._kernel("values").evaluate(segments, values, cancel)
         return value, missed
 
-    def counted_seconds(self, segments: Segments, values: Floats, cancel: Cancel) -> float:
-        """For these points with their derivatives, from the integrand nodes that their values take. Not with ODEs."""
-        nodes = kernel_for(*self._values_graph()).count_nodes(segments, values, cancel)
-        operations = sum(1 for node in postorder([self._value]) if node.free and node.args)
-        return _SECONDS_PER_NODE * 2 * operations * nodes
-
     def _rows_graph(self) -> tuple[Sequence[Node], ...]:
         indices = [node.args[0] for node in self._lookups]
         return self._uniforms, self._x, [self._value, *self._shortfalls, *self._slopes, *indices]
 
+    def rows_kernel(self) -> Staged | KernelWithEconomy:
+        return self._kernel("rows")
+
     def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
-        outputs = self._kernel("rows").evaluate(segments, values, cancel)
+        outputs = self.rows_kernel().evaluate(segments, values, cancel)
         dense, sparse, indices = np.split(outputs[3:], [len(self.active), len(self.active) + len(self._lookups)])
         if not self.is_sparse:
             return Rows(outputs[0], dense, outputs[1:3])

@@ -13,19 +13,17 @@ import numpy as np
 from ..ad import operations as op
 from ..ad.graph import Node, placeholder, postorder
 from ..arrays import Floats
-from ..equations.staged import has_stage
 from ..integrals.budget import loosened, with_budgets
 from ..integrals.integral import DOMAINS, quadrature_of
 from ..kernels.kernel import NEVER, Cancel, Folded, Kernel, Segments, kernel_for
 from ..tabulation.coverage import Coverage, coverage_placeholders, guess_coverage
-from ..tabulation.sites import Site, find_sites
-from ..tabulation.tabulator import Switches, Tabulator
+from ..tabulation.sites import Site
+from ..tabulation.tabulator import Switches, Tabulator, usable_sites
 
 _DEFAULT_RTOL, _GIVEN_RTOL = placeholder("default rtol"), placeholder("given rtol")
 _SWITCHES = Switches(*map(placeholder, Switches._fields))
 _FEWEST_POINTS, _FEWEST_OUTER_INTEGRALS = 64, 16  # below these, a table cannot pay for its pieces and its check
-_BRIEF_PASS = 3e-4  # guessed seconds: six such passes take as long as the set-up and the spot check
-_MOST_SITES = 32  # each table has its own code and memory
+_FEWEST_FOR_CLOSED_FORMS = 500  # points: a sum or a special function is cheaper than an integral, and is held tighter
 
 
 class Tables(NamedTuple):
@@ -66,11 +64,6 @@ def _rtol_of(domain: Node) -> Node:
     return op.maximum(quadrature_of(domain).rtol, _least_rtol(domain))
 
 
-def _has_unknown_cost(node: Node) -> bool:
-    """A special function or one of the user's own may take a thousand times as long as a product."""
-    return node.op == "custom" or (node.op in op.OPERATIONS and op.OPERATIONS[node.op].library_call is not None)
-
-
 class Savings:
     """What a model could spare. `x` are its rows, and `own` its uniforms that differ between datasets."""
 
@@ -78,26 +71,23 @@ class Savings:
         self.x = x
         self._value = value
         self._own = frozenset(own)
-        nodes = postorder([value])
-        domains = [node for node in nodes if node.op in DOMAINS]
-        self._has_unknown_cost = any(_has_unknown_cost(node) for node in nodes if node.free)
-        self.are_possible = bool(domains) and not has_stage([value])
+        domains = [node for node in postorder([value]) if node.op in DOMAINS]
+        self.has_integrals = bool(domains)
         self.least_default_rtol = min((quadrature_of(d).rtol for d in domains if _is_default(d)), default=math.inf)
         self.least_given_rtol = min((quadrature_of(d).rtol for d in domains if not _is_default(d)), default=math.inf)
 
-    def would_not_pay(self, guessed_seconds: float) -> bool:
-        """Whether a pass of direct integrals is so brief that sparing any would not pay for the check."""
-        return self.are_possible and not self._has_unknown_cost and guessed_seconds < _BRIEF_PASS
-
     @cached_property
     def _sites(self) -> list[Site]:
-        sites = find_sites([self._value], self.x) if self.are_possible else []
-        return sites if len(sites) <= _MOST_SITES else []
+        return usable_sites([self._value], self.x, self._value)
 
     def tables_for(self, points: int) -> Tables:
-        over_points = points >= _FEWEST_POINTS and any(not site.is_inner for site in self._sites)
-        inner = points >= _FEWEST_OUTER_INTEGRALS and any(site.is_inner for site in self._sites)
-        return Tables(over_points, inner)
+        def pays(site: Site) -> bool:
+            if site.is_inner:
+                return points >= _FEWEST_OUTER_INTEGRALS
+            return points >= (_FEWEST_POINTS if site.integrals else _FEWEST_FOR_CLOSED_FORMS)
+
+        paying = [site for site in self._sites if pays(site)]
+        return Tables(any(not site.is_inner for site in paying), any(site.is_inner for site in paying))
 
     def direct(self, least_rtol: float, tables: Tables) -> Economy:
         """For the kernel that a fit with these tables runs, to compute every integral directly."""
@@ -124,6 +114,9 @@ class KernelWithEconomy(NamedTuple):
 
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self.kernel.evaluate(segments, values, cancel, self.economy.settings)
+
+    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
+        return self.kernel.count_nodes(segments, values, cancel, self.economy.settings)
 
     def fold(
         self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER

@@ -100,6 +100,9 @@ class Staged:
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self._kernel.evaluate(self._with_states(segments, values, cancel), values, cancel)
 
+    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
+        return self._kernel.count_nodes(self._with_states(segments, values, cancel), values, cancel)
+
     def fold(
         self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER
     ) -> Folded:

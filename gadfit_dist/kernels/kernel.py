@@ -218,11 +218,13 @@ class Kernel:
             result[:, segments.order] = result.copy()
         return result
 
-    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
+    def count_nodes(
+        self, segments: Segments, values: Floats, cancel: Cancel = NEVER, settings: Sequence[float] = ()
+    ) -> float:
         """At how many places `evaluate` computes integrands, over all levels of nesting."""
         memory = self._workspace().memory
         memory[NODE_COUNT] = 0
-        self.evaluate(segments, values, cancel)
+        self.evaluate(segments, values, cancel, settings)
         return float(memory[NODE_COUNT])
 
     def fold(

@@ -19,7 +19,7 @@ from ..engines.base import Engine
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
-from ..tabulation.tabulator import Switches
+from ..tabulation.tabulator import CLOSED_FORM_RTOL, Switches
 from .answers import Answer
 from .chunk import Chunk
 from .chunk_data import Columns
@@ -30,18 +30,19 @@ from .spot_check import PickSpots, Round, Spots, Stride, first_position, joined,
 # 200^1.5 in QUADPACK's model of it, and by more in the benchmarks. Where it is not, the spot check finds that out.
 _PESSIMISM = 300
 _ROUGH_PESSIMISM = 30  # what is left of that for a few points, or for one short dataset
-_LOOSEST = 1e-3  # far from the minimum: beyond this, the first panels are enough anyway
+_LOOSEST = 3e-2  # far from the minimum: beyond this, the first panels are enough anyway
 _LOOSEST_FINAL = 4e-6  # a few points have errors near the tolerance, and the spot check may not meet those
-_STEP_ERROR = 1e-4  # of the last step's length: the next is often a hundredth as long
+_STEP_ERROR = 1e-3  # of the last step's length: the next is often a hundredth as long
 _FAR = 1e-2  # of the cost: while a step gains more, it is not the last
 _VALUE_ERROR = 1e-3  # standard errors, by which the final values may differ from those of exact integrals
 _CHI2_ERROR = 1e-6  # the same for chi2, relative
+_LARGEST_RESIDUAL = 4  # in units of the noise: an error may all lie in such a point
 _STEP = 4.0  # tolerances are powers of this, so that rounding in the cost does not change them
 _WEAKEST_PIVOT = 30  # tolerances: below it, the errors of the derivatives could pass for information
 _TIGHTENING = 1e3  # when a tolerance has proved too loose
 
 _CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
-_CHECK_SECONDS = 1e-3  # and more, if they are guessed to take no longer than this
+_CHECK_SECONDS = 3e-4  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
 _CHECKED_WITHOUT_TABLES = 12  # points, besides the suspects
 _CHECKED_EXACTLY = 8
@@ -76,14 +77,16 @@ def _coverage_of(chunks: Sequence[Chunk], rows: int) -> Coverage[float]:
     return measure_coverage(x, lengths, datasets)
 
 
-class _Integrating:
-    """A model with integrals, and its chunks."""
+class _Sparing:
+    """A model whose passes have an economy, and its chunks."""
 
-    def __init__(self, chunks: Sequence[Chunk], engine: CompiledEngine) -> None:
+    def __init__(self, chunks: Sequence[Chunk]) -> None:
         self.chunk = chunks[0]
+        engine = self.chunk.program.engine
+        assert isinstance(engine, CompiledEngine)
         self.engine = engine
         self.points = sum(chunk.points for chunk in chunks)
-        self.tables = chunks[0].program.tables
+        self.tables = chunks[0].program.effort.tables
         self._coverage = _coverage_of(chunks, len(engine.savings.x)) if any(self.tables) else None
         self._fit_number = float(next(_fit_numbers))
 
@@ -95,19 +98,23 @@ class _Integrating:
             return 1
         if not any(self.tables):
             return math.ceil(self.points / _CHECKED_EXACTLY)
-        wanted = max(
-            self.points / _CHECK_STRIDE, _CHECK_SECONDS / self.engine.seconds_per_point, _CHECKED_WITHOUT_TABLES
-        )
+        affordable = _CHECK_SECONDS / self.chunk.program.direct_seconds_per_point
+        wanted = max(self.points / _CHECK_STRIDE, affordable, _CHECKED_WITHOUT_TABLES)
         return math.ceil(self.points / min(self.points if is_doubtful else wanted, _MOST_CHECKED))
 
     def economy(self, tolerances: Tolerances, over_points: bool, inner: bool) -> Economy:
-        return Economy(*tolerances, Switches(float(over_points), float(inner), self._fit_number), self._coverage)
+        switches = Switches(float(over_points and self.tables.over_points), float(inner), self._fit_number)
+        return Economy(*tolerances, switches, self._coverage)
+
+    def is_too_exact_for_tables(self, tolerances: Tolerances) -> bool:
+        """Without integrals, a fit to exact data goes on to the rounding of its model."""
+        return not self.engine.savings.has_integrals and tolerances.default < CLOSED_FORM_RTOL
 
 
 class AccuracyControl:
     """For all passes of one fit. What a failed check has ruled out stays ruled out."""
 
-    def __init__(self, chunks: Sequence[Chunk], models: dict[int, _Integrating], dof: int) -> None:
+    def __init__(self, chunks: Sequence[Chunk], models: dict[int, _Sparing], dof: int) -> None:
         self.signal = 0.0  # of the latest pass
         self._chunks = chunks
         self._models = models
@@ -121,8 +128,11 @@ class AccuracyControl:
 
     def economies(self, tolerances: Tolerances) -> dict[int, Economy]:
         """For a request, by program."""
-        is_on = self._uses_tables
-        return {number: model.economy(tolerances, is_on, is_on) for number, model in self._models.items()}
+        economies = {}
+        for number, model in self._models.items():
+            is_on = self._uses_tables and not model.is_too_exact_for_tables(tolerances)
+            economies[number] = model.economy(tolerances, is_on, is_on)
+        return economies
 
     def blames_tables(self) -> bool:
         """Whether an exception may be the tables' doing. If so, they are given up.
@@ -135,10 +145,10 @@ class AccuracyControl:
         self._uses_tables = False
         return True
 
-    def _allowed_error(self, cost: float) -> float:
+    def _allowed_error(self, cost: float, margin: float = 1.0) -> float:
         """Of the residuals, as a length. It changes chi2 by about twice that times the noise of one residual."""
         noise = math.sqrt(max(cost, 0.0) / self._dof)
-        return noise * min(_VALUE_ERROR, _CHI2_ERROR * self._dof / 2)
+        return noise * min(_VALUE_ERROR, _CHI2_ERROR * self._dof / 2 / margin)
 
     def _rtol_for(self, error: float) -> float:
         """That is expected to move the residuals by no more than this length."""
@@ -157,11 +167,13 @@ class AccuracyControl:
         return Tolerances(max(rough, self._final_rtol(cost)), rough)
 
     def expected_error(self, tolerances: Tolerances) -> float:
-        """Relative, from loosening alone."""
+        """Relative, from what is spared alone."""
         loosened = [rtol for rtol, least in zip(tolerances, self._unloosened, strict=True) if rtol > least]
+        if self._uses_tables and tolerances.default >= CLOSED_FORM_RTOL:
+            loosened.append(CLOSED_FORM_RTOL)
         return max(loosened, default=0.0) / _PESSIMISM
 
-    def _rounds(self, model: _Integrating, tolerances: Tolerances, cost: float) -> list[Round]:
+    def _rounds(self, model: _Sparing, tolerances: Tolerances, cost: float) -> list[Round]:
         rough = self._rtol_for(_CHECK_ERROR * math.sqrt(cost)) if cost > 0 and self.signal > 0 else 0.0
         looking = Tolerances(rough, rough)
         exact = model.economy(Tolerances(tolerances.default / _CHECK_MARGIN, 0.0), over_points=False, inner=False)
@@ -199,7 +211,8 @@ class AccuracyControl:
         if not (is_loosened or self._uses_tables):
             return True
         own_accuracy = max(model.engine.accuracy for model in self._models.values())
-        allowed = self._allowed_error(cost) + 2 * own_accuracy * math.sqrt(self.signal)  # both sides have that error
+        allowed = self._allowed_error(cost, _LARGEST_RESIDUAL)
+        allowed += 2 * own_accuracy * math.sqrt(self.signal)  # both sides have that error
         if self._measured_error(run_pass, values, tolerances, cost, is_doubtful=pivot == 0) <= allowed:
             return True
         self._loosest = tolerances.default / _TIGHTENING if is_loosened else 0.0
@@ -209,16 +222,12 @@ class AccuracyControl:
 
 
 def control_for(problem: PreparedProblem) -> AccuracyControl | None:
-    """None if no model has an integral to spare."""
-    if problem.noises or problem.has_sigma_x:  # its estimates of the error take sigma and x as given
-        return None
-    models = {}
-    for number, term in enumerate(problem.data_terms):
-        engine = term.choice.engine
-        if problem.is_brief(engine):
-            continue
-        if isinstance(engine, CompiledEngine) and engine.savings.are_possible and len(term.numbers):
-            models[number] = _Integrating([chunk for chunk in problem.chunks if chunk.program.number == number], engine)
+    """None if no model has anything to spare."""
+    chunks_of: dict[int, list[Chunk]] = {}
+    for chunk in problem.chunks:
+        if chunk.program.effort.spares:
+            chunks_of.setdefault(chunk.program.number, []).append(chunk)
+    models = {number: _Sparing(chunks) for number, chunks in chunks_of.items()}
     dof = problem.points + problem.prior_points - problem.structure.size
     return AccuracyControl(problem.chunks, models, dof) if models else None
 

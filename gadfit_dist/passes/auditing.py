@@ -34,7 +34,6 @@ from .prepared_problem import PreparedProblem, Term
 # Costs are in the engines' guessed seconds, which are counts of operations and not measurements.
 _SHARE = 0.05  # of the fit, for the audit
 _PASSES = 6  # that a quick fit takes
-_GAIN_OF_TABLES = 20  # for each level of integrals
 _LEAST_BUDGET = 1e-4
 _NUMPY_SLOWDOWN = 10  # of two plain calls and the comparison against one pass, for each point
 _QUADRATURE_SLOWDOWN = 300  # the same with integrals
@@ -108,7 +107,6 @@ class _Sample(Subject):
         self._x = x
         self.inputs = x[0] if len(x) == 1 else [np.concatenate(row) for row in zip(*x, strict=True)]
         self._program = _program_of(problem, term)
-        self._is_brief = problem.is_brief(term.choice.engine)
 
     def _nudged(self, rows: list[Floats], nudge: float) -> list[Floats]:
         """By a fraction of x, or of its range if it is far from zero."""
@@ -149,13 +147,9 @@ class _Sample(Subject):
 
     def _through_loss(self, program: Program, values: Floats, expected: Floats) -> tuple[Floats, Floats]:
         """From the very kernel that the fit ran, which has the loss in it. Its data are the function's own values."""
-        assert isinstance(program.engine, CompiledEngine)
         y = np.where(np.isfinite(expected), expected, 1.0)
         inputs = [*self.inputs, y, np.ones(len(y))] if program.has_sigma_row else [*self.inputs, y]
-        engine = program.engine
-        if engine.savings.are_possible and not self._is_brief:  # then the fit's kernel takes its tolerance as it runs
-            engine = engine.with_economy(engine.savings.direct(self.traits.accuracy, program.tables))
-        kernel = program.fused(engine)
+        kernel = program.fused(program.direct_engine(self.traits.accuracy))
         outputs = kernel.evaluate(Segments(inputs, self.offsets, self._own, self._term.common), values)
         count = len(program.engine.active)
         slopes, residual = outputs[:count], outputs[count]
@@ -182,9 +176,7 @@ class _Sample(Subject):
 
 def _fit_cost(problem: PreparedProblem, term: Term) -> float:
     share_of_points = problem.points * len(term.numbers) / len(problem.datasets)
-    cost = _PASSES * share_of_points * term.choice.engine.seconds_per_point
-    program = _program_of(problem, term)
-    return cost / _GAIN_OF_TABLES**term.choice.traits.nesting if program and any(program.tables) else cost
+    return _PASSES * share_of_points * (_program_of(problem, term) or term.choice.engine).seconds_per_point
 
 
 def _sample_size(problem: PreparedProblem, term: Term) -> tuple[int, int]:

@@ -23,6 +23,7 @@ from .answers import Answer, Part
 from .chunk_data import Columns, Piece, read_pieces
 
 _VECTOR_FIELDS = ("values", "direction")  # of requests. A worker is sent only the entries that its chunks read
+_LOOKUP_SECONDS = 3e-8  # of a point that reads a table
 
 
 class Weighing(ABC):
@@ -44,6 +45,15 @@ class Residuals(NamedTuple):
     sigma: Floats  # the change of the model that changes a residual by one
 
 
+class Effort(NamedTuple):
+    """What the passes of a fit spend on a model. Other uses of it compute everything directly."""
+
+    spares: bool = False  # whether they have an economy
+    tables: Tables = NO_TABLES
+    dearness: float = 1.0  # the counted work of a direct point over the engine's guess
+    gain: float = 1.0  # that is expected of the tables
+
+
 @dataclass(frozen=True)
 class Program:
     """What the chunks of one model have in common."""
@@ -54,17 +64,36 @@ class Program:
     own_uniforms: int  # how many of the model's uniforms differ between datasets
     has_sigma_row: bool
     is_correlated: bool
-    tables: Tables = NO_TABLES  # that the passes of a fit may use
-    dearness: float = 1.0  # the counted work of a point over the engine's guess
     weighing: Weighing | None = None
+    effort: Effort = field(default_factory=Effort)
+
+    @property
+    def direct_seconds_per_point(self) -> float:
+        return self.engine.seconds_per_point * self.effort.dearness
 
     @property
     def seconds_per_point(self) -> float:
-        return self.engine.seconds_per_point * self.dearness
+        if not any(self.effort.tables):
+            return self.direct_seconds_per_point
+        return self.direct_seconds_per_point / self.effort.gain + _LOOKUP_SECONDS
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether a pass runs the kernel of the model and the loss together."""
+        is_plain = not (self.is_correlated or self.weighing or self.engine.is_sparse)
+        return is_plain and isinstance(self.engine, CompiledEngine)
 
     def with_economy(self, economy: Economy) -> Program:
         assert isinstance(self.engine, CompiledEngine)
         return replace(self, engine=self.engine.with_economy(economy))
+
+    def direct_engine(self, least_rtol: float) -> CompiledEngine:
+        """One that runs the very kernels of a fit's passes, but reads no table."""
+        engine = self.engine
+        assert isinstance(engine, CompiledEngine)
+        if not self.effort.spares:
+            return engine
+        return engine.with_economy(engine.savings.direct(least_rtol, self.effort.tables))
 
     def fused(self, engine: CompiledEngine) -> Staged | KernelWithEconomy:
         """The kernel of the model and this loss together, from the program's engine or a thriftier twin of it."""

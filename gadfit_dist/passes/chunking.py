@@ -23,9 +23,7 @@ _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a ch
 _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
 _LARGEST_LAZY_CHUNK = 2**20
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
-_TABLE_GAIN = 20  # a point is taken to be this much cheaper with tables
 _LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
-_FEWEST_WITH_TABLES = 5  # chunks that this gain may leave, since the tables may not converge
 _TABLE_CHUNKS = 16  # at least, unless they would be too brief
 
 
@@ -35,19 +33,12 @@ def _least_size_for_tables(lengths: Indices) -> float:
     return float(min(max(lengths.sum() / _TABLE_CHUNKS, longest), _LONGEST_TABLE_RUN))
 
 
-def has_smallest_chunks(seconds_per_point: float, points: int) -> bool:
-    """Whether the chunks would be no smaller if the points were dearer."""
-    return _CHUNK_SECONDS / seconds_per_point <= max(1, points / _MOST_CHUNKS)
-
-
 def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
     most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
     size = max(seconds / program.seconds_per_point, total / most)
-    if any(program.tables):
-        size = max(size, min(_TABLE_GAIN * size, total / _FEWEST_WITH_TABLES + min(TILE, total / 40)))
-    if program.tables.over_points:
+    if program.effort.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
     size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)
     return max(1, int(size)) if size < 2 * TILE else int(size) // TILE * TILE

@@ -14,7 +14,6 @@ from ..arrays import Floats, Indices
 from ..engines.base import Engine
 from ..engines.choice import DERIVATIVES, ENGINES, INTERPRETED, Choice, FailedAudit, Rejection, choose_engine
 from ..engines.compiled import CompiledEngine
-from ..engines.economy import NO_TABLES, Tables
 from ..engines.for_models import ModelCandidates
 from ..engines.model import Call
 from ..errors import EngineWarning, InputError, ModelError, require_choice, warn
@@ -25,9 +24,9 @@ from ..problem.noise import Noises, inputs_for
 from ..problem.priors import element_of, redrawn
 from ..problem.problem import Binding, Problem
 from .assembly import Assembler
-from .chunk import Chunk, Program, Weighing
+from .chunk import Chunk, Effort, Program, Weighing
 from .chunking import make_chunks
-from .dearness import dearness
+from .effort import PLACES, Probes, effort_of
 from .fitted_noise import ByFittedNoise, OfFittedNoise
 from .noise_signs import symmetric_uniforms
 from .orthogonal import Orthogonal
@@ -50,7 +49,6 @@ class Term(Binding):
 
     choice: Choice[Engine]
     prior_data: list[Dataset] = field(default_factory=list)
-    dearness: float = 1.0  # the counted work of a point over the engine's guess
 
 
 def _left_behind(*_: object) -> None:
@@ -101,6 +99,7 @@ class PreparedProblem(Problem):
         self.fetch = fetch
         self._allows_tables = tables
         self._has_warned = False
+        self._efforts: dict[tuple[int, Engine], Effort] = {}  # by term; copies for other data keep them
         self.terms = [self._data_term(number) for number in range(len(self.groups))]
         self.terms += [self._noise_term(number) for number in range(len(self.noises))]
         if self.noises:
@@ -117,8 +116,7 @@ class PreparedProblem(Problem):
         if self.noises:  # a model and its noise take the same uniforms, so that a chunk of either can evaluate both
             binding.model = replace(binding.model, call=call)
         try:
-            term = self._with_engine(binding, first, self._derivatives)
-            return replace(term, dearness=self._dearness(term))
+            return self._with_engine(binding, first, self._derivatives)
         except Exception as error:
             if not isinstance(error, InputError):
                 error.add_note(f"Raised by the model for {first.label(numbers[0])}, at the start values.")
@@ -138,7 +136,7 @@ class PreparedProblem(Problem):
             raise
         if isinstance(term.choice.engine, CompiledEngine):  # a plain level needs none of the model's parameters
             term.choice.engine = term.choice.engine.without_unread_uniforms()
-        return replace(term, dearness=of_data.dearness)
+        return term
 
     def _bound_squared_parameters(self) -> None:
         is_squared = np.zeros(self.places.size, dtype=bool)
@@ -164,32 +162,29 @@ class PreparedProblem(Problem):
         sample: list[Floats] | None = self.fetch(partial(dataset.sample_x, most_lazy_rows))
         return sample
 
-    def is_brief(self, engine: Engine) -> bool:
-        """Whether it has integrals, but so few that each is simply computed at its own tolerance."""
-        return isinstance(engine, CompiledEngine) and engine.savings.would_not_pay(
-            self.points * engine.seconds_per_point
-        )
-
-    def _tables_of(self, term: Term) -> Tables:
+    def _probes(self, term: Term) -> Probes | None:
+        """None unless there are integrals to count."""
         engine = term.choice.engine
-        if not self._allows_tables or self.noises or self.has_sigma_x or self.is_brief(engine):
-            return NO_TABLES
-        if not (isinstance(engine, CompiledEngine) and engine.savings.are_possible):
-            return NO_TABLES
-        return engine.savings.tables_for(int(real_points_of(subset_of(self.datasets, term.numbers)).sum()))
+        if not (isinstance(engine, CompiledEngine) and engine.savings.has_integrals and engine.splits_datasets):
+            return None
+        rows = [int(place * len(term.numbers)) for place in PLACES]
+        samples = {row: self._sample_of(self.datasets[term.numbers[row]]) for row in rows}
+        x = np.ones((term.model.signature.rows, len(PLACES)))
+        for index, (row, place) in enumerate(zip(rows, PLACES, strict=True)):
+            for variable, values in enumerate(samples[row] or ()):
+                x[variable, index] = values[int(place * len(values))]
+        return Probes(x, term.own[rows], term.common)
 
-    def _dearness(self, term: Term) -> float:
-        if any(self._tables_of(term)):  # then direct integrals say little of a point's cost
-            return 1.0
-        if self.is_brief(term.choice.engine):  # counting would take as long as all its passes
-            return 1.0
-
-        def point_at(share: float) -> tuple[list[float], Indices]:
-            row = int(share * len(term.numbers))
-            rows = self._sample_of(self.datasets[term.numbers[row]]) or [np.ones(1)] * term.model.signature.rows
-            return [x[int(share * len(x))] for x in rows], term.uniform_places(row)
-
-        return dearness(term.choice.engine, self.points, point_at, self.start)
+    def _effort(self, program: Program, term: Term, datasets: Sequence[Dataset]) -> Effort:
+        key = program.number, program.engine
+        if key not in self._efforts:
+            points = int(real_points_of(datasets).sum())
+            try:
+                self._efforts[key] = effort_of(program, points, self._probes(term), self.start, self._allows_tables)
+            except Exception as error:
+                error.add_note(f"Raised by the model for {datasets[0].label(term.numbers[0])}, at the start values.")
+                raise
+        return self._efforts[key]
 
     def _element_term(self, name: str, numbers: Indices) -> Term:
         binding = self.bind(Call(element_of, (), (name,)), _ELEMENTS, numbers, is_data=False)
@@ -317,7 +312,7 @@ class PreparedProblem(Problem):
         loss: str,
         rows: slice | list[int] = slice(None),
         weighing: Weighing | None = None,
-        tables: Tables = NO_TABLES,
+        is_fitted: bool = False,
     ) -> list[Chunk]:
         """The chunks of a term for these datasets, which stand for its `rows`."""
         uses_sigma = loss != "poisson"
@@ -325,17 +320,9 @@ class PreparedProblem(Problem):
         has_sigma_arrays = bool({type(dataset.sigma) for dataset in examples_of(datasets)} - {float, type(None)})
         has_sigma_row = uses_sigma and has_sigma_arrays and not is_correlated
         own = term.own_uniforms.shape[1]
-        program = Program(
-            number,
-            term.choice.engine,
-            loss,
-            own,
-            has_sigma_row,
-            is_correlated,
-            tables=tables,
-            dearness=term.dearness,
-            weighing=weighing,
-        )
+        program = Program(number, term.choice.engine, loss, own, has_sigma_row, is_correlated, weighing)
+        if is_fitted:
+            program = replace(program, effort=self._effort(program, term, datasets))
         if datasets[0].is_complex:
             datasets = real_datasets(datasets)
         return make_chunks(program, datasets, term.numbers[rows], term.own[rows], term.common)
@@ -355,8 +342,8 @@ class PreparedProblem(Problem):
                 continue
             if number < len(self.groups) + len(self.noises):
                 datasets = subset_of(self.datasets, term.numbers)
-                weighing, tables = self.weighing_of(term, datasets), self._tables_of(term)
-                chunks += self.chunks_of(term, number, datasets, self.loss, weighing=weighing, tables=tables)
+                weighing = self.weighing_of(term, datasets)
+                chunks += self.chunks_of(term, number, datasets, self.loss, weighing=weighing, is_fitted=True)
             else:
                 chunks += self.chunks_of(term, number, term.prior_data, "linear")
         return chunks

@@ -46,16 +46,11 @@ def joined(parts: Sequence[Spots | None]) -> Spots:
     return Spots(*(np.concatenate(arrays, axis=-1) for arrays in zip(*present, strict=True)))
 
 
-def _is_fused(program: Program) -> bool:
-    """The check runs the kernel that the fit has run, so nothing more is compiled, and no table is built again."""
-    return not (program.is_correlated or program.engine.is_sparse)
-
-
 def _output(program: Program, segments: Segments, values: Floats, cancel: Cancel) -> Floats:
-    """The residual from a fused kernel, or else the model."""
+    """The residual from a fused kernel, or else the model: by the kernel that the fit has run, with its tables."""
     engine = program.engine
     assert isinstance(engine, CompiledEngine)
-    if not _is_fused(program):
+    if not program.is_fused:
         return engine.rows(segments, values, cancel).value
     outputs = program.fused(engine).evaluate(segments, values, cancel)
     return np.asarray(outputs[len(engine.active)])
@@ -70,7 +65,7 @@ def _segments_of(inputs: Floats, own: Indices, chunk: Chunk) -> Segments:
     """Of some points of the chunk's model, with a new segment wherever their own uniforms change."""
     is_first = np.append(True, (own[:, 1:] != own[:, :-1]).any(axis=0))
     offsets = np.append(np.flatnonzero(is_first), len(is_first))
-    common = chunk.common if _is_fused(chunk.program) else chunk.common_slots
+    common = chunk.common if chunk.program.is_fused else chunk.common_slots
     return Segments(list(inputs), offsets, own[:, is_first].T, common)
 
 
@@ -100,12 +95,12 @@ class PickSpots(Request[Spots | None]):
         program = chunk.program
         if program.number not in self.strides:
             return Answer([None])
-        segments = chunk.fused_segments if _is_fused(program) else chunk.model_segments
+        segments = chunk.fused_segments if program.is_fused else chunk.model_segments
         stride = self.strides[program.number]
         spread = np.arange((stride.start - first_position(chunk)) % stride.step, chunk.points, stride.step)
         if segments.order is not None:
             spread = segments.order[spread]
-        if any(program.tables) or not _is_fused(program):
+        if any(program.effort.tables) or not program.is_fused:
             return Answer([self._with_suspects(chunk, segments, spread, cancel)])
         if not len(spread):
             return Answer([None])
@@ -117,7 +112,7 @@ class PickSpots(Request[Spots | None]):
     def _with_suspects(self, chunk: Chunk, segments: Segments, spread: Indices, cancel: Cancel) -> Spots:
         residual = output = _output(chunk.program, segments, self.values, cancel)
         weight = np.ones(chunk.points)
-        if not _is_fused(chunk.program):
+        if not chunk.program.is_fused:
             weighed = weigh(chunk, output, self.values)
             residual = weighed.residual
             weight *= weighed.scale

@@ -4,6 +4,8 @@ A piece has a node at each end. So one that ends on a line sees it, and is halve
 
 An integral changes abruptly only where two things in its range meet: a peak passes a bound, say, or a narrow response
 passes a narrow line. Its node lists those things, since its panels start from them.
+
+A sum may have a line in each of its terms, which are too many to cut at. Its pieces are kept short enough to see any.
 """
 
 from __future__ import annotations
@@ -11,13 +13,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ..ad import operations as op
-from ..ad.features import Feature, is_steering, knots, smooth_features, switches, varying_nodes
-from ..ad.graph import NAN, ZERO, Node, constant, postorder, where
+from ..ad.features import Feature, Features, is_steering, knots, smooth_features, switches, varying_nodes
+from ..ad.graph import NAN, ZERO, Node, bound_variables, constant, is_member, postorder, where
 from ..ad.zeros import places_where, slope, value_at, varies
+from ..integrals.combs import Comb
 from ..integrals.integral import Interval, is_infinite
-from .sites import integrals_of
+from .dear_parts import integrals_of
 
 _MOST_CUTS = 64  # each lookup goes through all of them
 _MOST_MARKS = 16  # of one integral: every pair of them is solved for
@@ -33,6 +37,15 @@ def _exceptional_values(node: Node) -> list[Node]:
         conditions = node.args[:1] if node.op == "where" else node.args
         return [condition for condition in conditions if condition.op not in op.TRUTH_VALUED]
     return []
+
+
+def _sums_in(values: Sequence[Node], variable: Node) -> list[Node]:
+    return [node for node in varying_nodes(values, variable) if node.op == "total"]
+
+
+def _with_terms(values: Sequence[Node], variable: Node) -> list[Node]:
+    terms = [total.args[1] for total in _sums_in(values, variable)]
+    return [*values, *_with_terms(terms, variable)] if terms else list(values)
 
 
 def _own_switches(values: Sequence[Node], variable: Node) -> list[Node] | None:
@@ -88,15 +101,51 @@ def _meetings(marks: dict[Node, Node], variable: Node) -> Iterator[Feature]:
                 yield Feature(place, value_at(width, variable, place))
 
 
-def find_cuts(values: Sequence[Node], variable: Node, widest: Node) -> list[Node] | None:
-    """Each is NaN while it is not needed. None if the values are not safe to interpolate."""
-    cuts = _own_switches(values, variable)
-    if cuts is None or len(set(cuts)) > _MOST_CUTS:
+def _narrowest_line(total: Node, variable: Node) -> Node | None:
+    """The width of the narrowest in any term that its octave would not resolve. None if a term may hide one."""
+    binder, term = total.args
+    (index,), (length,) = bound_variables(binder), binder.attr.options
+    features = Features(variable, _EVERYWHERE)
+    for node in varying_nodes([term], variable):
+        if varies(node, index) and node.op != "sum":
+            features.read(node)
+    if features.hidden or not features.is_complete or (least := _narrowest_in_sums([term], variable)) is None:
         return None
+    for place, width in features.placed:
+        is_narrow = op.logical_and(op.less(0, width), op.less(width, _NARROW * op.absolute(place)))
+        least = where(op.logical_and(is_narrow, op.less(width, least)), width, least)
+    return Comb(index, length, ZERO, least).least_width() if varies(least, index) else least
+
+
+def _narrowest_in_sums(values: Sequence[Node], variable: Node) -> Node | None:
+    """In the terms of the sums among the values."""
+    least = constant(math.inf)
+    for total in _sums_in(values, variable):
+        if (width := _narrowest_line(total, variable)) is None:
+            return None
+        least = op.minimum(least, width)
+    return least
+
+
+class Cutting(NamedTuple):
+    cuts: list[Node]  # each is NaN while it is not needed
+    widest: Node  # of a piece
+
+
+def find_cutting(values: Sequence[Node], variable: Node, widest: Node) -> Cutting | None:
+    """`widest` may be NaN, for no limit. None if the values are not safe to interpolate."""
+    cuts = _own_switches(_with_terms(values, variable), variable)
+    if cuts is None or len(set(cuts)) > _MOST_CUTS or any(cut.free for cut in cuts):  # one for each term of a sum
+        return None
+    if _sums_in(values, variable):
+        if (line := _narrowest_in_sums(values, variable)) is None:
+            return None
+        widest = where(op.less(widest, line / _NARROW), widest, line / _NARROW)
     features = smooth_features(values, variable, _EVERYWHERE).placed
-    features += _meetings(_marks(values[0], variable), variable)
+    if is_member(values[0]):
+        features += _meetings(_marks(values[0], variable), variable)
     for place, width in features:
         octave = op.absolute(place)
         piece = where(op.less(widest, octave), widest, octave)
         cuts.append(place if width is ZERO else where(op.less(width, _NARROW * piece), place, NAN))
-    return list(dict.fromkeys(cuts))[:_MOST_CUTS]
+    return Cutting(list(dict.fromkeys(cuts))[:_MOST_CUTS], widest)

@@ -1,4 +1,4 @@
-"""Where a table can stand: at an integral whose operands all vary through one node, its *argument*."""
+"""Where a table can stand: at a dear part of a graph whose operands all vary through one node, its *argument*."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from ..ad.graph import Node, bodies, bound_variables, outer_operands, postorder
 from ..ad.scopes import dependencies, schedule
 from ..integrals.integral import DOMAINS, Interval, is_infinite
 from ..integrals.smooth import oscillates
-
-# A sum or a loop may hide a jump or a line in each of its terms, so it is no site, even if it holds integrals.
-_INTEGRATING = (*DOMAINS, "march")
+from .dear_parts import integrals_of, is_dear_call, is_dear_sum, made_with
 
 
 class Site(NamedTuple):
-    binder: Node
-    members: list[Node]
+    columns: list[Node]  # what the table takes the place of
+    operands: list[Node]  # what those are made from
     argument: Node
     enclosing: tuple[Node, ...]  # the binders around it, the outermost first
+    integrals: list[Node]  # their domains; none for a sum or a special function
 
     @property
     def is_inner(self) -> bool:
@@ -26,15 +25,18 @@ class Site(NamedTuple):
         return bool(self.argument.free)
 
 
-def _scoped_binders(
+def _in_scopes(
     outputs: Sequence[Node], known: Collection[Node], enclosing: tuple[Node, ...]
 ) -> Iterator[tuple[Node, list[Node], tuple[Node, ...]]]:
-    """Each binder of a scope and of the scopes within it, with its members and the binders around it."""
+    """Each binder and dear call of a scope and of the scopes within it, with any members and the binders around it."""
     plan = schedule(outputs, known)
+    for node in plan.order:
+        if is_dear_call(node) and node not in known:
+            yield node, [], enclosing
     for binder, members in plan.members.items():
         yield binder, members, enclosing
         inner = [*bodies(binder), *(body for member in members for body in member.args[1:])]
-        yield from _scoped_binders(inner, {*plan.captured[binder], *bound_variables(binder)}, (*enclosing, binder))
+        yield from _in_scopes(inner, {*plan.captured[binder], *bound_variables(binder)}, (*enclosing, binder))
 
 
 def dependents(nodes: Sequence[Node], sources: Collection[Node]) -> set[Node]:
@@ -81,33 +83,53 @@ def _is_dear_in_a_tail(binder: Node, argument: Node, enclosing: Sequence[Node]) 
     return is_unbounded and binder.op in DOMAINS and oscillates(Interval.of(binder))
 
 
-def find_sites(outputs: Sequence[Node], x: Sequence[Node]) -> list[Site]:
-    """A binder that stands in several scopes is one site, with the members of all."""
-    nodes = postorder(outputs)
-    position = {node: index for index, node in enumerate(nodes)}
-    on_x = dependents(nodes, set(x))
+class _Finder:
+    def __init__(self, outputs: Sequence[Node], x: Sequence[Node], value: Node) -> None:
+        self._outputs = outputs
+        self._nodes = nodes = postorder(outputs)
+        self._position = {node: index for index, node in enumerate(nodes)}
+        self._on_x = dependents(nodes, set(x))
+        self._varying = self._on_x | {node for node in nodes if node.free}
+        self._in_value = set(postorder([value]))
+        self._taken: set[Node] = set()  # by the sites of special functions so far
+
+    def of_binder(self, binder: Node, members: list[Node], enclosing: tuple[Node, ...]) -> Site | None:
+        integrals = integrals_of(binder)
+        if not (integrals or is_dear_sum(binder)):
+            return None
+        captured = [need for member in members for need in dependencies(member) if need is not binder]
+        argument = _narrowest([*outer_operands(binder), *dependencies(binder), *captured], self._on_x, self._position)
+        if argument is None or not _is_used_often(argument, enclosing, self._on_x):
+            return None
+        if _is_dear_in_a_tail(binder, argument, enclosing):
+            return None
+        return Site(members, [arg for member in members for arg in member.args], argument, enclosing, integrals)
+
+    def of_call(self, call: Node, enclosing: tuple[Node, ...]) -> Site | None:
+        arguments = [arg for arg in call.args if arg in self._varying]
+        if call not in self._in_value or len(arguments) != 1 or not _is_used_often(arguments[0], enclosing, self._on_x):
+            return None
+        inside = made_with(call, self._nodes, self._varying, self._in_value)
+        if not self._taken.isdisjoint(inside):
+            return None
+        self._taken |= inside
+        read = {*self._outputs, *(arg for node in self._nodes if node not in inside for arg in node.args)}
+        columns = [node for node in self._nodes if node in inside and node in read]
+        return Site(columns, list(call.args), arguments[0], enclosing, [])
+
+
+def find_sites(outputs: Sequence[Node], x: Sequence[Node], value: Node) -> list[Site]:
+    """`value` is that of the model. A part that stands in several scopes is one site, with the members of all."""
     members_of: dict[Node, dict[Node, None]] = {}
     enclosing_of: dict[Node, tuple[Node, ...]] = {}
-    for binder, members, enclosing in _scoped_binders(outputs, (), ()):
-        members_of.setdefault(binder, {}).update(dict.fromkeys(members))
-        enclosing_of.setdefault(binder, enclosing)
+    for part, members, enclosing in _in_scopes(outputs, (), ()):
+        members_of.setdefault(part, {}).update(dict.fromkeys(members))
+        enclosing_of.setdefault(part, enclosing)
+    finder = _Finder(outputs, x, value)
     sites = []
-    for binder, enclosing in enclosing_of.items():
-        if binder.op not in _INTEGRATING or not integrals_of(binder):
-            continue
-        members = list(members_of[binder])
-        captured = [need for member in members for need in dependencies(member) if need is not binder]
-        argument = _narrowest([*outer_operands(binder), *dependencies(binder), *captured], on_x, position)
-        if argument is None or not _is_used_often(argument, enclosing, on_x):
-            continue
-        if not _is_dear_in_a_tail(binder, argument, enclosing):
-            sites.append(Site(binder, members, argument, enclosing))
-    return sites
-
-
-def integrals_of(binder: Node) -> list[Node]:
-    """The binder itself if it is an integral's domain; else the domains that each of its turns integrates over."""
-    if binder.op in DOMAINS:
-        return [binder]
-    own = {variable.attr for variable in bound_variables(binder)}
-    return [node for node in postorder(bodies(binder)) if node.op in DOMAINS and not own.isdisjoint(node.free)]
+    for part, enclosing in enclosing_of.items():
+        if is_dear_call(part):
+            sites.append(finder.of_call(part, enclosing))
+        else:
+            sites.append(finder.of_binder(part, list(members_of[part]), enclosing))
+    return [site for site in sites if site is not None]

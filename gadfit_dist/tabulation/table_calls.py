@@ -6,7 +6,7 @@ from ..ad.graph import Node, bodies, bound_variables, outer_operands
 from ..kernels.inline import as_number
 from ..kernels.ir import Value
 from ..kernels.machine import STRIDE
-from ..kernels.maps import CALLS, MapWriter
+from ..kernels.maps import CALLS, PREFERS_SORTED_POINTS, MapWriter
 from .lookup import lookup_routine
 from .pieces import TableLayout
 from .tabulator import Operands, TableColumns
@@ -32,3 +32,4 @@ def _write_table(writer: MapWriter, table: Node, count: Value) -> None:
 
 
 CALLS["table"] = _write_table
+PREFERS_SORTED_POINTS.add("table")  # a run of arguments in one piece is read together

@@ -1,7 +1,7 @@
-"""Put a table in the place of each integral that can have one.
+"""Put a table in the place of each dear part of a graph that can have one.
 
 This is the last step before a graph is compiled for a fit, so a table is never differentiated or saved. A "table" is a
-binder whose bodies are its columns: the integral, its derivatives and its shortfalls. An "entry" reads one column.
+binder whose bodies are its columns: the part, its derivatives and its shortfalls. An "entry" reads one column.
 """
 
 from __future__ import annotations
@@ -14,13 +14,13 @@ from typing import Generic, NamedTuple, TypeVar
 
 from ..ad import operations as op
 from ..ad.graph import (
+    NAN,
     ZERO,
     Node,
     bind,
     bound_variables,
     constant,
     is_binder,
-    is_member,
     make,
     outer_operands,
     postorder,
@@ -30,11 +30,14 @@ from ..ad.graph import (
 )
 from ..integrals.integral import DOMAINS
 from .coverage import Coverage
-from .cuts import find_cuts
-from .sites import Site, find_sites, integrals_of
+from .cuts import find_cutting
+from .sites import Site, find_sites
 
 Word = TypeVar("Word")
 
+CLOSED_FORM_RTOL = 1e-10  # of a table that takes the place of a sum or a special function
+
+_MOST_SITES = 32  # each table has its own code and memory
 _TABLE_LEVEL = 10**6  # of a table's variable: no traced binder is nested so deeply
 _POINTS_PER_PIECE = 4000  # at most, on average: where points abound, a piece that looks closer costs nothing
 _FEWEST_PIECES, _MOST_PIECES = 2, 64  # that this may ask for
@@ -66,6 +69,21 @@ class TableColumns(NamedTuple):
     values: int  # held to the tolerance
     slopes: int  # held to a looser one, as in quadrature
     bounds: int  # estimates of error, for which the largest in a piece stands
+
+
+def usable_sites(outputs: Sequence[Node], x: Sequence[Node], value: Node) -> list[Site]:
+    """An integral's table is of use even where it may not interpolate, since it remembers the x that come again."""
+    own = variable(_TABLE_LEVEL)
+    in_value = set(postorder([value]))
+
+    def can_interpolate(site: Site) -> bool:
+        values = replaced([column for column in site.columns if column in in_value], {site.argument: own})
+        return bool(values) and find_cutting(values, own, NAN) is not None
+
+    sites = [site for site in find_sites(outputs, x, value) if site.integrals or can_interpolate(site)]
+    if len(sites) > _MOST_SITES:
+        sites = [site for site in sites if site.integrals]
+    return sites if len(sites) <= _MOST_SITES else []
 
 
 def _between(low: Node, high: Node, fraction: float) -> Node:
@@ -104,8 +122,9 @@ class Tabulator:
         is_own = not self.own.isdisjoint(postorder(columns))
         sharing = self.coverage.own if is_own else self.coverage.common
         # An outer integral takes a table's errors for roughness, so they must be below its tolerance too.
-        domains = [*integrals_of(site.binder), *(binder for binder in site.enclosing if binder.op in DOMAINS)]
-        rtol = functools.reduce(op.minimum, dict.fromkeys(map(self.rtol_of, domains)))
+        own_rtols = [self.rtol_of(domain) for domain in site.integrals] or [constant(CLOSED_FORM_RTOL)]
+        outer_rtols = [self.rtol_of(binder) for binder in site.enclosing if binder.op in DOMAINS]
+        rtol = functools.reduce(op.minimum, dict.fromkeys([*own_rtols, *outer_rtols]))
         widest, remembers = self._extent(site), ZERO
         if site.is_inner:
             share = op.minimum(sharing.points, _LARGEST_INNER_SHARE)
@@ -121,41 +140,35 @@ class Tabulator:
         return Operands(rtol, widest, is_on * share, is_on * remembers, self.switches.fit_number)
 
     def _entries(self, site: Site, number: int, new: Mapping[Node, Node], in_value: set[Node]) -> dict[Node, Node]:
-        """What takes the place of each member. `new` has the site's operands, with any tables inside them."""
-        values = [member for member in site.members if member in in_value]
-        bounds = [member for member in site.members if member not in in_value and member.op == "tally"]
-        slopes = [member for member in site.members if member not in in_value and member.op != "tally"]
-        members = [*values, *slopes, *bounds]
+        """What takes the place of each column. `new` has the site's operands, with any tables inside them."""
+        values = [column for column in site.columns if column in in_value]
+        bounds = [column for column in site.columns if column not in in_value and column.op == "tally"]
+        slopes = [column for column in site.columns if column not in in_value and column.op != "tally"]
+        ordered = [*values, *slopes, *bounds]
         own = variable(_TABLE_LEVEL, number)
-        direct = [rebuild(member, tuple(new[arg] for arg in member.args)) for member in members]
+        direct = replaced(ordered, {operand: new[operand] for operand in site.operands})
         columns = replaced(direct, {new[site.argument]: own})
-        plain = replaced(members, {site.argument: own})  # without the tables inside, which would hide their features
+        plain = replaced(ordered, {site.argument: own})  # without the tables inside, which would hide their features
         operands = self._operands(site, plain)
-        cuts = find_cuts(plain[: len(values)] or plain, own, operands.widest)
-        if cuts is None:
-            operands = operands._replace(share=ZERO)
-        outer = [new[site.argument], *operands, *(cuts or ())]
+        cutting = find_cutting(plain[: len(values)] or plain, own, operands.widest)
+        operands = operands._replace(widest=cutting.widest) if cutting else operands._replace(share=ZERO)
+        outer = [new[site.argument], *operands, *(cutting.cuts if cutting else ())]
         table = bind("table", [own], outer, columns, *TableColumns(len(values), len(slopes), len(bounds)))
-        return {member: make("entry", (table,), index) for index, member in enumerate(members)}
+        return {column: make("entry", (table,), index) for index, column in enumerate(ordered)}
 
     def with_tables(self, outputs: Sequence[Node]) -> list[Node]:
-        sites = {site.binder: site for site in find_sites(outputs, self.x)}
-        numbers = {binder: number for number, binder in enumerate(sites)}
+        sites = usable_sites(outputs, self.x, self.value)
+        numbers = {column: number for number, site in enumerate(sites) for column in site.columns}
         in_value = set(postorder([self.value]))
 
-        def site_of(node: Node) -> Site | None:
-            return sites.get(node.args[0]) if is_member(node) else None
-
         def children(node: Node) -> Sequence[Node]:
-            """A site's members are replaced together, so each waits for the operands of all."""
-            site = site_of(node)
-            return node.args if site is None else [arg for member in site.members for arg in member.args]
+            """A site's columns are replaced together, so each waits for the operands of all."""
+            return sites[numbers[node]].operands if node in numbers else node.args
 
         new: dict[Node, Node] = {}
         for node in postorder(outputs, children):
-            site = site_of(node)
-            if site is None:
+            if node not in numbers:
                 new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
             elif node not in new:
-                new.update(self._entries(site, numbers[site.binder], new, in_value))
+                new.update(self._entries(sites[numbers[node]], numbers[node], new, in_value))
         return [new[node] for node in outputs]

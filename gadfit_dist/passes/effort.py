@@ -1,0 +1,89 @@
+"""How dear a model's points are in a fit, and so whether it spares any work, and with which tables.
+
+The integrands' nodes are counted, not timed, so the chunks that follow still depend on the data and the model alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..engines.compiled import CompiledEngine
+from ..engines.economy import NO_TABLES
+from ..execution.threads import interruptibly
+from ..kernels.kernel import NEVER, Cancel, Segments
+from .chunk import Effort, Program
+
+# Where in the data the counted points lie: in an order that covers it evenly, however early the count stops.
+PLACES = (1 / 2, 15 / 16, 1 / 16, 3 / 4, 1 / 4)
+_BUDGET = 0.01  # seconds, as counted. The driver does this alone, while the workers wait
+_COUNTED_RTOL = 1e-5  # about that of a fit's later passes
+_BRIEF_PASS = 3e-4  # seconds: six such passes take as long as the set-up of the savings and their check
+_TABLE_NODES = 150  # that a table over the points usually has
+_MOST_GAIN = 100  # that is counted on, since a table may not converge
+_INNER_GAIN = 4  # of a table within an integral
+
+
+class Probes(NamedTuple):
+    """A point at each of the places, and the slots of its uniforms in the order of the fused kernel."""
+
+    x: Floats  # (rows, places)
+    own: Indices  # (places, slots)
+    common: Indices
+
+
+def _counted_seconds(program: Program, probes: Probes, which: slice, values: Floats, cancel: Cancel) -> float:
+    """Of a point, on average. It runs the kernel that the fit will, so nothing else is compiled."""
+    engine, x, own = program.direct_engine(_COUNTED_RTOL), probes.x[:, which], probes.own[which]
+    offsets, ones = np.arange(len(own) + 1), np.ones(len(own))
+    if program.is_fused:
+        inputs = [*x, ones, ones] if program.has_sigma_row else [*x, ones]
+        kernel, segments = program.fused(engine), Segments(inputs, offsets, own, probes.common)
+    else:
+        kernel, segments = engine.rows_kernel(), Segments(list(x), offsets, own[:, 1:], probes.common[:-1])
+    nodes = kernel.count_nodes(segments, values, cancel)
+    return engine.seconds_per_point * max(nodes / len(own), 1) / engine.guessed_nodes
+
+
+def _within_budget(program: Program, probes: Probes, values: Floats, cancel: Cancel) -> float:
+    first = _counted_seconds(program, probes, slice(1), values, cancel)
+    others = min(len(PLACES) - 1, int(_BUDGET / first))
+    if not others:
+        return first
+    return (first + others * _counted_seconds(program, probes, slice(1, 1 + others), values, cancel)) / (1 + others)
+
+
+def _sparing(engine: CompiledEngine, points: int, allows_tables: bool) -> Effort:
+    tables = engine.savings.tables_for(points) if allows_tables else NO_TABLES
+    gain = min(max(points / _TABLE_NODES, 1), _MOST_GAIN) if tables.over_points else 1
+    return Effort(engine.savings.has_integrals or any(tables), tables, gain=gain * (_INNER_GAIN if tables.inner else 1))
+
+
+def effort_of(program: Program, points: int, probes: Probes | None, values: Floats, allows_tables: bool) -> Effort:
+    """`probes` are needed if the model has integrals."""
+    engine = program.engine
+    if not isinstance(engine, CompiledEngine) or not engine.splits_datasets:
+        return Effort()
+
+    def effort_at(seconds_per_point: float) -> Effort:
+        # The estimates of a saving's error take sigma and x as given.
+        may_spare = program.weighing is None and points * seconds_per_point >= _BRIEF_PASS
+        return _sparing(engine, points, allows_tables) if may_spare else Effort()
+
+    effort = effort_at(engine.seconds_per_point)
+    if probes is None:
+        return effort
+    program = replace(program, effort=effort)
+    if points * engine.seconds_per_point < _BRIEF_PASS:
+        seconds = _counted_seconds(program, probes, slice(None), values, NEVER)
+    else:
+        seconds = interruptibly(lambda cancel: _within_budget(program, probes, values, cancel))
+    # A power of two, so that a node more or less on another processor seldom changes it.
+    dearness = 2.0 ** round(math.log2(seconds / engine.seconds_per_point))
+    if not effort.spares:
+        effort = effort_at(dearness * engine.seconds_per_point)
+    return effort._replace(dearness=dearness)
