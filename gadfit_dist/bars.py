@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self, TypeVar
 
@@ -21,13 +21,17 @@ _are_wanted = ContextVar("are_bars_wanted", default=True)
 
 
 @contextmanager
-def bars_shown(wanted: bool) -> Iterator[None]:
-    """False hides the bars of all work within."""
-    token = _are_wanted.set(wanted and _are_wanted.get())
+def _bars_hidden() -> Iterator[None]:
+    token = _are_wanted.set(False)
     try:
         yield
     finally:
         _are_wanted.reset(token)
+
+
+def bars_shown(wanted: bool) -> AbstractContextManager[None]:
+    """False hides the bars of all work within."""
+    return nullcontext() if wanted else _bars_hidden()
 
 
 def _is_notebook() -> bool:

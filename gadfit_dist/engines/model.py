@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ class Model:
     def rebound(self, equivalents: Equivalents) -> Model:
         """A copy in which the names of some library functions lead to our equivalents."""
         derived = tuple([(name, call.rebound(equivalents)) for name, call in self.derived])
-        return replace(self, call=self.call.rebound(equivalents), derived=derived)
+        return Model(self.call.rebound(equivalents), derived, self.signature)
 
     def x_from(self, rows: Sequence[Value]) -> Value:
         """x as the function takes it. Arrays are copied, since a model may change its x in place."""

@@ -130,7 +130,7 @@ class FitOptions(SolverOptions, PlacementOptions, total=False):
     tables: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class FitChoices:
     """The options that are neither the solver's nor the cluster's, with their defaults."""
 

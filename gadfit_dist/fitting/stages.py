@@ -6,8 +6,6 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import Floats
 from ..solvers.state import State, Verdict
 
@@ -53,6 +51,7 @@ class Progress:
 
 def plan_stages(phases: Floats, starts: int, rescalings: int) -> list[Stage]:
     """The threshold is settled from the first start, so that the costs of all can be compared."""
-    distinct = np.unique(phases).tolist() or [1.0]
+    first = phases[0] if len(phases) else 1.0
+    distinct = sorted({float(first), *phases[phases != first].tolist()})  # quick for few values and for many alike
     of_first = [Stage(0, phase) for phase in distinct] + [Stage(0, distinct[-1], rescales=True)] * rescalings
     return of_first + [Stage(start, phase) for start in range(1, starts) for phase in distinct]

@@ -67,13 +67,19 @@ class TriangularFactor(Factor):
             return np.zeros(self._size)
         return self.spread(lapack().dpotrs(self._triangle, right if self._kept is None else right[self._kept])[0])
 
-    def covariance(self) -> Covariance:
-        root = lapack().dtrtri(upper(self._triangle))[0] if len(self._triangle) else self._triangle
+    def _inverse(self) -> Floats:
+        root: Floats = lapack().dtrtri(upper(self._triangle))[0] if len(self._triangle) else self._triangle
         if self._kept is None:
-            return Covariance.of_matrix(root @ root.T)
+            return root @ root.T
         inverse = np.zeros((self._size, self._size))
         inverse[np.ix_(self._kept, self._kept)] = root @ root.T
-        return Covariance.of_matrix(inverse)
+        return inverse
+
+    def covariance(self) -> Covariance:
+        return Covariance.of_matrix(self._inverse())
+
+    def variances(self) -> Floats:
+        return self._inverse().diagonal().copy()
 
 
 def _nothing_free(size: int) -> Factor:
@@ -137,14 +143,14 @@ class GramSystem(Border):
             norms = norms[kept]
         if not len(norms):
             return _nothing_free(size)
-        triangle, failed = lapack().dpotrf(matrix, clean=False)
+        triangle, step, failed = lapack().dposv(matrix, -gradient if kept is None else -gradient[kept])
         pivot = 0.0 if failed else min((triangle.diagonal() / norms).tolist())
         if pivot > (CLEAR_PIVOT if reveal else self._tolerance):
             factor = TriangularFactor(triangle, kept, size, pivot)
-        else:
-            factor = self._singular(
-                matrix / norms / norms[:, None], norms, np.arange(size) if kept is None else kept, reveal
-            )
+            factor.step = factor.spread(step)
+            return factor
+        columns = np.arange(size) if kept is None else kept
+        factor = self._singular(matrix / norms / norms[:, None], norms, columns, reveal)
         factor.step = factor.solve(-gradient)
         return factor
 

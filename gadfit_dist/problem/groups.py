@@ -51,6 +51,8 @@ def used_values(layout: Layout, groups: Sequence[Group], derived: Mapping[str, C
         needed, _ = resolve(call, derived)
         for name in needed:
             is_used[layout.slots[name].of(numbers)] = True
+    if is_used.all():
+        return is_used
     for name, slots in layout.slots.items():
         if is_used[slots.span].any():
             continue

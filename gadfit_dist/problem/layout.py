@@ -20,7 +20,7 @@ _FEW_GROUPS = 32  # up to this many, the groups of a parameter are cheapest as s
 _WIDEST_BLOCK = 48  # values: all blocks are padded to the widest, and cost the cube of that
 
 
-@dataclass(frozen=True)
+@dataclass
 class Slots:
     """The values of one parameter: `count` of them, each of `shape`, from `offset` on."""
 
@@ -30,22 +30,15 @@ class Slots:
     count: int = 1
     group_of: Indices | None = None  # for each dataset, which of them it uses; None if shared
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_local(self) -> bool:
-        return self.group_of is not None
-
-    @property
-    def span(self) -> slice:
-        return slice(self.offset, self.offset + self.count * self.size)
+    def __post_init__(self) -> None:
+        self.size = math.prod(self.shape)
+        self.is_local = self.group_of is not None
+        self.span = slice(self.offset, self.offset + self.count * self.size)
 
     def of(self, datasets: Indices | list[int] | slice = slice(None)) -> Indices:
         """The positions of its values: (size,) if shared, else (datasets, size)."""
-        first = self.offset if self.group_of is None else self.offset + self.size * self.group_of[datasets, None]
-        return first + np.arange(self.size)
+        of_first = np.arange(self.offset, self.offset + self.size)
+        return of_first if self.group_of is None else of_first + self.size * self.group_of[datasets, None]
 
     def pick(self, vector: NDArray[Any]) -> Any:
         """Its entries as users see them: a number or an array if shared, an array over datasets if local."""
@@ -70,7 +63,8 @@ class Layout:
             self.slots[name] = Slots(name, offset, table.shape, count, table.group_of)
             tables.append(table.rows)
             offset = self.slots[name].span.stop
-        self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = np.hstack(tables)
+        fields = np.concatenate(tables, axis=1)
+        self.start, self.lower, self.upper, fixed, self.phase, self.prior_mean, self.prior_deviation = fields
         self.is_free: Flags = (fixed == 0) & (self.lower < self.upper)
         self.with_priors = [name for name, spec in specs.items() if spec.prior is not None]
         self.lacks_start = np.zeros(len(self.start), dtype=bool)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -125,7 +125,7 @@ def _uncertainty(session: Session, curves: Curves, errors: Errors, variance: flo
         variance=variance,
         undetermined=_over_slots(problem, errors.undetermined),
         dead=_over_slots(problem, errors.system.norms == 0),
-        estimate_condition=cache(lambda: condition_number(errors.system, errors.factor)),
+        estimate_condition=partial(condition_number, errors.system, errors.factor),
         trade_off=find_trade_off(problem, errors),
     )
 

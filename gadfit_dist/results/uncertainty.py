@@ -78,7 +78,7 @@ class Uncertainty:
         with np.errstate(all="ignore"):
             return self.compute()
 
-    @property
+    @cached_property
     def condition(self) -> float:
         with np.errstate(all="ignore"):
             return self.estimate_condition() if callable(self.estimate_condition) else self.estimate_condition

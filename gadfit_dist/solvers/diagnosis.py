@@ -78,7 +78,7 @@ class Diagnosis:
     def _has_grown(self) -> Flags:
         origin = abs(self._state.origin)
         has_grown: Flags = (origin > 0) & (abs(self._x) > _RUNAWAY_GROWTH * origin)
-        return has_grown & ~self._box.touches(self._x) if has_grown.any() else has_grown
+        return has_grown if self._box.is_open else has_grown & ~self._box.touches(self._x)
 
     def _running_off(self) -> Flags:
         grown = self._has_grown()

@@ -56,6 +56,8 @@ class Settings:
     @classmethod
     def from_options(cls, options: Mapping[str, Any], others: tuple[str, ...] = ()) -> Settings:
         """`others` are the caller's own options, as suggestions for a misspelt one."""
+        if not options:
+            return _DEFAULTS
         for name, value in options.items():
             if name not in _NAMES:
                 raise InputError(f"There is no option {name!r}.{did_you_mean(name, [*_NAMES, *others])}")
@@ -81,5 +83,6 @@ def _check_number(name: str, value: object) -> None:
 
 _COUNTS = ("max_iter", "max_increases")
 _MUST_EXCEED = {"factor_up": 1, "factor_down": 1, "initial_damping": 0, "acceleration_limit": 0}
+_DEFAULTS = Settings()
 _NAMES = [field.name for field in fields(Settings)]
 _CHOICES = {"method": METHODS, "linear_solver": LINEAR_SOLVERS, "damping": DAMPINGS, "scaling": SCALINGS}

@@ -71,15 +71,15 @@ class TrustRegion:
             self.iterate()
         return self.verdict
 
+    @np.errstate(all="ignore")
     def iterate(self) -> bool:
         """Take one step. False if there is a verdict instead."""
         before = self.state.iteration
-        with np.errstate(all="ignore"):
-            while self.verdict is None and self.state.iteration == before:
-                self._advance()
-                if self.verdict is not None and not self._is_confirmed(has_failed=not self.verdict.converged):
-                    self.verdict = None
-                    self._here.compute_again()
+        while self.verdict is None and self.state.iteration == before:
+            self._advance()
+            if self.verdict is not None and not self._is_confirmed(has_failed=not self.verdict.converged):
+                self.verdict = None
+                self._here.compute_again()
         return self.state.iteration > before
 
     def settle(self) -> None:
