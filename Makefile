@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Files go in the order of their names. By default those with few tests would go last, and they are the longest.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -q
 
 .PHONY: demo test test-arm test-quick lint bench clean
 
@@ -8,10 +10,11 @@ demo: .venv/has-demo
 
 test: .venv/has-dev
 	tools/install-system-packages.sh test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+	$(BIN)/python -m compileall -q gadfit_dist  # else, with PYTHONDONTWRITEBYTECODE, each worker and script compiles it
+	$(PYTEST)
 
 test-quick: .venv/has-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-arm: | $(BIN)/python
 	PYTHON=$(BIN)/python tools/test-arm.sh
