@@ -89,8 +89,8 @@ def _free_variables(node: Node) -> frozenset[tuple[int, int]]:
         return frozenset([node.attr])
     free = _CLOSED
     for arg in node.args:
-        if arg.free:
-            free = free | arg.free
+        if not free >= arg.free:
+            free = free | arg.free if free else arg.free  # most nodes share a set with an argument
     if free and (is_binder(node) or is_member(node)):
         binder = node if is_binder(node) else node.args[0]
         return free - {variable.attr for variable in bound_variables(binder)}
@@ -165,8 +165,9 @@ def apply(op: str, *operands: Node | float) -> Node:
 
 def _fold(op: str, args: tuple[Node, ...]) -> Node | None:
     """Fold constants only where nothing is rounded: a tape may be evaluated in more than double precision."""
-    if any(arg.op != "const" for arg in args):
-        return None
+    for arg in args:
+        if arg.op != "const":
+            return None
     values = [arg.attr for arg in args]
     if op in _EXACT:
         return constant(_EXACT[op](*values))
