@@ -40,6 +40,13 @@ class Slots:
         of_first = np.arange(self.offset, self.offset + self.size)
         return of_first if self.group_of is None else of_first + self.size * self.group_of[datasets, None]
 
+    def label(self, slot: int) -> str:
+        group, element = divmod(slot - self.offset, self.size)
+        index = [int(i) for i in np.unravel_index(element, self.shape)] if self.shape else []
+        if self.group_of is not None:
+            index.insert(0, group if self.count == len(self.group_of) else int(np.argmax(self.group_of == group)))
+        return f"{self.name}{index}" if index else self.name
+
     def pick(self, vector: NDArray[Any]) -> Any:
         """Its entries as users see them: a number or an array if shared, an array over datasets if local."""
         if self.group_of is None:
@@ -114,12 +121,16 @@ class Layout:
 
     def label(self, slot: int) -> str:
         """As in "tau", "knots[3]", "amplitude[0]"; a local value goes by the first dataset that uses it."""
-        slots = self.owner(slot)
-        group, element = divmod(int(slot) - slots.offset, slots.size)
-        index = [int(i) for i in np.unravel_index(element, slots.shape)] if slots.shape else []
-        if slots.group_of is not None:
-            index.insert(0, group if slots.count == len(slots.group_of) else int(np.argmax(slots.group_of == group)))
-        return f"{slots.name}{index}" if index else slots.name
+        return self.owner(slot).label(int(slot))
+
+    def labels(self, chosen: Indices) -> list[str]:
+        """Of many values, in the order in which they were declared."""
+        chosen = np.sort(chosen)
+        labels: list[str] = []
+        for slots in self.slots.values():
+            first, stop = chosen.searchsorted([slots.span.start, slots.span.stop])
+            labels += map(slots.label, chosen[first:stop].tolist())
+        return labels
 
     def by_name(self, vector: NDArray[Any]) -> dict[str, Any]:
         return {name: slots.pick(vector) for name, slots in self.slots.items()}

@@ -51,7 +51,7 @@ def _over_slots(problem: PreparedProblem, columns: NDArray[Any]) -> NDArray[Any]
 
 
 def _labels(problem: PreparedProblem, columns: Flags) -> list[str]:
-    return [problem.layout.label(slot) for slot in np.sort(problem.free_slots[columns])] if columns.any() else []
+    return problem.layout.labels(problem.free_slots[columns]) if columns.any() else []
 
 
 def _at_bounds(problem: PreparedProblem, solver: TrustRegion) -> list[str]:
