@@ -37,6 +37,7 @@ class Engine(ABC):
     seconds_per_point: float  # a guess, from which the chunks' sizes follow
     splits_datasets = True
     releases_gil = False
+    has_steady_cost = False  # no values of the parameters make a point take far longer than guessed
     is_sparse = False
     accuracy = 4 * EPSILON  # of the values, relative
     slope_accuracy = 1e-11  # below this, columns of the Jacobian count as dependent

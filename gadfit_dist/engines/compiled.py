@@ -9,9 +9,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .. import constructs  # noqa: F401  (a worker differentiates tapes that it never traced)
-from ..ad.graph import ONE, ZERO, Node, bound_variables, placeholder, postorder
+from ..ad.graph import ONE, ZERO, Node, bound_variables, is_binder, placeholder, postorder
 from ..ad.modes import forward, reverse
-from ..ad.operations import mulz
+from ..ad.operations import OPERATIONS, mulz
 from ..ad.scopes import dependencies
 from ..ad.tape import Tape
 from ..arrays import Floats
@@ -51,6 +51,13 @@ def _work(outputs: Sequence[Node]) -> float:
     return sum(repeats(node) * operations_in(node) for node in nodes if node.args)
 
 
+def _has_steady_cost(node: Node) -> bool:
+    """Integrals, loops and many special functions go on until they have converged."""
+    if is_binder(node):
+        return node.op == "sum"
+    return node.op not in OPERATIONS or OPERATIONS[node.op].library_call is None
+
+
 class CompiledEngine(Engine):
     name = "compiled"
 
@@ -80,6 +87,7 @@ class CompiledEngine(Engine):
         self.active = tuple(index for index in free if index < own or self._uniforms[index] in direct)
         self.splits_datasets = not has_stage(tape.outputs)
         self.releases_gil = all(node.op != "custom" for node in postorder(tape.outputs))
+        self.has_steady_cost = all(map(_has_steady_cost, postorder(tape.outputs)))
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
         levels = {bound_variables(node)[0].attr[0] for node in postorder(tape.outputs) if node.op in DOMAINS}

@@ -45,6 +45,10 @@ class Task(Protocol):
     @property
     def releases_gil(self) -> bool: ...
 
+    @property
+    def has_steady_cost(self) -> bool:
+        """Whether it takes about its estimated time, whatever the question."""
+
     def slots_read(self) -> Indices:
         """The entries of a question's vectors that its answers depend on."""
 

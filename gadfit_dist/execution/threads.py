@@ -51,11 +51,18 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MOST_THREADS, thread_name_prefix="gadfit-dist")
 
 
-def _in_background(jobs: Sequence[Callable[[Cancel], Result]], cancel: Cancel) -> list[Result]:
-    """Python handles a signal only in its main thread, between calls; so that thread waits and the others work."""
+def _in_background(
+    jobs: Sequence[Callable[[Cancel], Result]], cancel: Cancel, meanwhile: Callable[[Cancel], None] | None = None
+) -> list[Result]:
+    """Python handles a signal only in its main thread, between calls; so that thread waits and the others work.
+
+    It may do something `meanwhile`, if that makes only brief calls.
+    """
     futures: list[Future[Result]] = []
     try:
         futures.extend(_pool(os.getpid()).submit(job, cancel) for job in jobs)
+        if meanwhile:
+            meanwhile(cancel)
         while wait(futures, timeout=_SIGNAL_SECONDS).not_done:
             pass
     except BaseException:
@@ -70,6 +77,11 @@ def interruptibly(job: Callable[[Cancel], Result]) -> Result:
     if threading.current_thread() is not threading.main_thread():
         return job(NEVER)
     return _in_background([job], Cancel())[0]
+
+
+def _is_brief(task: Task) -> bool:
+    """Whether Ctrl-C can wait for its end."""
+    return task.has_steady_cost and task.estimated_seconds < _SIGNAL_SECONDS
 
 
 def run_tasks(
@@ -96,10 +108,13 @@ def run_tasks(
             if failures or cancel.is_set():
                 return
 
-    if threads:
-        _in_background([partial(work, thread) for thread in range(threads)], cancel)
-    else:
+    jobs = [partial(work, thread) for thread in range(threads)]
+    if not jobs:
         work(0, cancel)
+    elif all(map(_is_brief, tasks)):  # to wake another thread, and be woken by it, can take as long as a task
+        _in_background(jobs[1:], cancel, meanwhile=jobs[0])
+    else:
+        _in_background(jobs, cancel)
     if failures:
         raise failures[min(failures)]
     return [results[index] for index in sorted(results)]

@@ -192,6 +192,10 @@ class Chunk:
     def releases_gil(self) -> bool:
         return self.program.engine.releases_gil
 
+    @property
+    def has_steady_cost(self) -> bool:
+        return self.program.engine.has_steady_cost and self.program.weighing is None
+
     def label(self, segment: int) -> str:
         name = self.names[segment]
         return f"dataset {self.datasets[segment] if name is None else repr(name)}"

@@ -1,16 +1,21 @@
 """The executors' small parts, which need no cluster."""
 
 import asyncio
+import threading
 
 import numpy as np
 import pytest
+from scipy import special
 
 import gadfit_dist as gd
 from gadfit_dist.execution import dask_private, threads
 from gadfit_dist.execution.cpu_quota import cpu_quota
 from gadfit_dist.execution.messages import Excerpt
 from gadfit_dist.execution.tally import Tally
+from gadfit_dist.passes.answers import Answer
+from gadfit_dist.passes.chunk import Request
 from gadfit_dist.passes.prepared_problem import PreparedProblem
+from tests.support import wait_until
 
 
 @pytest.mark.parametrize("share", [0.0, 0.1, 0.9, 1.0])
@@ -60,6 +65,43 @@ def test_threads_keep_to_the_quota(monkeypatch):
     monkeypatch.setattr(threads, "cpu_quota", lambda: 1)
     x = np.linspace(0, 1, 500_000)
     assert list(gd.fit(lambda x, a: np.exp(a * x), gd.Dataset(x, 1 + x), {"a": 1}).workers) == ["thread 0"]
+
+
+@pytest.mark.parametrize(
+    ("model", "does_caller_work"),
+    [
+        (lambda x, a: np.exp(a * x), True),
+        (lambda x, a: gd.integrate(lambda t: np.exp(a * t), 0, x), False),
+        (lambda x, a: a * special.hyp2f1(0.5, 1.5, 2.0, x / 2), False),
+    ],
+)
+def test_the_calling_thread_works_only_where_ctrl_c_can_wait_for_a_chunk(model, does_caller_work):
+    class WhoAnswers(Request):
+        def answer(self, chunk, cancel):
+            return Answer([threading.current_thread()])
+
+    x = np.linspace(0, 1, 300_000)
+    problem = PreparedProblem(model, gd.Dataset(x, 1 + x), {"a": 1}, tables=False)
+    answer = threads.ThreadExecutor(problem.chunks, 1).run(WhoAnswers(problem.start))
+    assert (threading.current_thread() in answer.parts) == does_caller_work
+
+
+def test_ctrl_c_in_the_calling_thread_stops_the_others():
+    caller, answered = threading.current_thread(), []
+
+    class Interrupted(Request):
+        def answer(self, chunk, cancel):
+            if threading.current_thread() is caller:
+                raise KeyboardInterrupt
+            wait_until(cancel.is_set, 10)
+            answered.append(chunk)
+            return Answer([None])
+
+    x = np.linspace(0, 1, 600_000)
+    problem = PreparedProblem(lambda x, a: np.exp(a * x), gd.Dataset(x, 1 + x), {"a": 1})
+    with pytest.raises(KeyboardInterrupt):
+        threads.ThreadExecutor(problem.chunks, 2).run(Interrupted(problem.start))
+    assert len(answered) == 1 < len(problem.chunks) - 1
 
 
 def test_dear_points_get_chunks_of_their_own():
