@@ -41,7 +41,8 @@ _DATASET_COSTS = (2e-5, 5e-4, 1e-2, 2e-1)  # of the calls for one more dataset, 
 _USUAL_DATASETS = 3  # the worst-fitting, the first and the last
 _MOST_DATASETS = 8
 _FEWEST_POINTS = (8, 4, 1)  # of a dataset: with no integral, with one level of them, with more
-_FIXED_NODES = {1: 2048, 2: 240}  # for each integral, by how many are nested; for more a fixed rule is no cheaper
+# The fixed rules' nodes for each integral, by how many are nested. For more than two, such a rule is no cheaper.
+_FIXED_NODES = {1: (2048,), 2: (100, 240)}
 # An error estimate is so cautious that the first of these is usually good to eight digits.
 _ADAPTIVE_QUADRATURES = (
     partial(numpy_quadrature, rtol=1e-3, is_hasty=True, most_nodes=3e6),
@@ -66,10 +67,9 @@ def _quadratures(nesting: int) -> list[Callable[[], AbstractContextManager[None]
     """The NumPy quadratures, from the cheapest. Each is tried only if the one before disagrees or fails."""
     if not nesting:
         return [numpy_quadrature]  # for integrals that the function hides from the engine
-    if nesting not in _FIXED_NODES:
-        return list(_ADAPTIVE_QUADRATURES)
     hasty, *_ = _ADAPTIVE_QUADRATURES
-    return [partial(hasty, fixed_nodes=_FIXED_NODES[nesting], most_nodes=_MOST_FIXED_NODES), *_ADAPTIVE_QUADRATURES]
+    fixed = [partial(hasty, fixed_nodes=nodes, most_nodes=_MOST_FIXED_NODES) for nodes in _FIXED_NODES.get(nesting, ())]
+    return [*fixed, *_ADAPTIVE_QUADRATURES]
 
 
 class _TakesOnePoint(Exception):

@@ -16,7 +16,9 @@ from ..problem.dataset_table import DatasetTable, examples_of, names_of, pieces_
 from .chunk import Chunk, Program
 from .chunk_data import Columns, Piece, columns_of
 
-_CHUNK_SECONDS = 1e-3  # long enough to hide the cost of a call from Python, short enough to balance
+_CHUNK_SECONDS = 1e-3  # at least: long enough to hide the cost of a call from Python
+_SPARING_CHUNK_SECONDS = 3e-3  # the same where most passes are cheaper than the count says, and their calls dearer
+_CALL_SECONDS = 5e-5  # of Python for each chunk in a pass
 _MOST_CHUNKS = 4096
 _FEWEST_CHUNKS = 8  # that a large fit may have, however large their answers are
 _LARGEST_CHUNK = 2**17  # points; bounds the memory of the passes that hold a chunk's Jacobian
@@ -33,11 +35,18 @@ def _least_size_for_tables(lengths: Indices) -> float:
     return float(min(max(lengths.sum() / _TABLE_CHUNKS, longest), _LONGEST_TABLE_RUN))
 
 
+def _chunk_seconds(program: Program, points: int, is_lazy: bool) -> float:
+    """A pass loses a call on each chunk, and about one chunk in waiting for the last. The root balances the two."""
+    least = _SPARING_CHUNK_SECONDS if program.effort.spares else _CHUNK_SECONDS
+    if is_lazy:
+        least = _LAZY_CHUNK_SECONDS
+    return max(least, math.sqrt(_CALL_SECONDS * points * program.seconds_per_point))
+
+
 def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
     most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
-    seconds = _LAZY_CHUNK_SECONDS if is_lazy else _CHUNK_SECONDS
-    size = max(seconds / program.seconds_per_point, total / most)
+    size = max(_chunk_seconds(program, total, is_lazy) / program.seconds_per_point, total / most)
     if program.effort.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
     size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)

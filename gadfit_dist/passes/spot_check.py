@@ -95,7 +95,7 @@ class PickSpots(Request[Spots | None]):
         program = chunk.program
         if program.number not in self.strides:
             return Answer([None])
-        segments = chunk.fused_segments if program.is_fused else chunk.model_segments
+        segments = chunk.fused_segments.ascending() if program.is_fused else chunk.model_segments
         stride = self.strides[program.number]
         spread = np.arange((stride.start - first_position(chunk)) % stride.step, chunk.points, stride.step)
         if segments.order is not None:

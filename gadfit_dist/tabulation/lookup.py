@@ -17,7 +17,7 @@ from ..kernels.ir import INTEGER, POINTER, Function, Module, Value, Variable
 from ..kernels.machine import GROUP, STRIDE, Routine, Target, compiled_once, standalone_routine
 from .pieces import COLUMN_BLOCK, HIGH, LOW, PIECE_HEAD, TERM_COUNT, TERMS, PieceWriter
 
-_FIRST_PIECE_PAYS = 24  # lookups: about as many as it has nodes
+_FIRST_PIECE_PAYS = 36  # lookups: it has 16 or 31 nodes, and may fail
 _HALF_PAYS = 128  # so that a table which never converges adds about a third to the direct work
 _MOST_HALVINGS = 10
 _NARROWEST = 2.0**-30  # of its octave, for a first piece

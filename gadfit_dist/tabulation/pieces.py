@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +24,16 @@ PIECE_HEAD = LINE
 TERMS = 2 * GROUP
 COLUMN_BLOCK = 4  # columns that are summed together
 
-_DEGREES = (GROUP - 1, 2 * GROUP - 2)  # the nodes of the second are those of the first, and one in each gap
-_TAIL = 4  # the last coefficients, which estimate the error
+
+class _Stage(NamedTuple):
+    """One try at a piece. It keeps the nodes of the stages before, and adds its own between them."""
+
+    degree: int
+    tail: int  # how many of the last coefficients estimate the error
+
+
+_STAGES = (_Stage(5, 2), _Stage(GROUP - 1, 4), _Stage(2 * GROUP - 2, 4))
+_ROUGH = 1e-3  # the least tolerance for which the first stage may do, as it does far from a minimum
 _KINK_FACTOR = 30  # at a kink the coefficients fall so slowly that the error is about the degree times the last
 _NEGLIGIBLE = 0.01  # of the allowed error: a last term below this is dropped
 _TIGHTEST = 2e-15  # relative: coefficients do not fall below their rounding
@@ -73,22 +83,20 @@ class TableLayout:
         return [*self.columns, self.cuts, self.captured, *self.offsets().values()]
 
 
-def _node_angles(degree: int) -> list[float]:
-    """Of the extrema of a Chebyshev polynomial, in the order in which they are computed.
+def _node_angles() -> list[float]:
+    """Of the extrema of the stages' Chebyshev polynomials, in the order in which they are computed.
 
     They include a piece's ends, so nothing hides there, and neighbouring pieces meet.
     """
-    first, second = _DEGREES
-    angles = [math.pi * k / first for k in range(first + 1)]
-    return angles if degree == first else angles + [math.pi * k / second for k in range(1, second, 2)]
+    fractions = [Fraction(k, stage.degree) for stage in _STAGES for k in range(stage.degree + 1)]
+    return [math.pi * fraction for fraction in dict.fromkeys(fractions)]
 
 
 def _transform(degree: int) -> list[float]:
     """For each node, what its value adds to each of the TERMS coefficients: a discrete cosine transform."""
-    angles = _node_angles(degree)
-    matrix = np.zeros((len(angles), TERMS))
-    for node, angle in enumerate(angles):
-        weight = (1 if node in (0, _DEGREES[0]) else 2) / degree
+    matrix = np.zeros((TERMS, TERMS))
+    for node, angle in enumerate(_node_angles()[: degree + 1]):
+        weight = (1 if angle in (0, math.pi) else 2) / degree
         matrix[node, : degree + 1] = [weight * math.cos(term * angle) for term in range(degree + 1)]
     matrix[:, [0, degree]] /= 2
     return list(matrix.ravel().tolist())
@@ -176,18 +184,23 @@ class PieceWriter:
 
     def _build(self, piece: Value) -> None:
         f = self.f
-        cosines = [math.cos(angle) for angle in _node_angles(_DEGREES[1])]
+        cosines = [math.cos(angle) for angle in _node_angles()]
         half = 0.5 * (piece[HIGH] - piece[LOW])
         nodes = f.fma(f.vector([*cosines, cosines[-1]]), half, piece[LOW] + half)
         self.part("inputs")[0] = nodes.max(piece[LOW]).min(piece[HIGH])
-        transforms = [f.table(_transform(degree)) for degree in _DEGREES]
-        with f.block() as leave_if, f.range(0, len(_DEGREES), nonempty=True) as stage:
-            degree = stage.equals(0).select(*_DEGREES)
-            self.compute(stage * GROUP, degree + 1 - stage * GROUP)
-            piece[TERM_COUNT] = self._fit(piece, degree, stage.equals(0).select(*transforms))
+        degrees, tails = (f.table(numbers) for numbers in zip(*_STAGES, strict=True))
+        transforms = f.table([number for stage in _STAGES for number in _transform(stage.degree)])
+        first_stage = (self.operands.rtol >= _ROUGH).select(0, 1)
+        computed = f.variable(0, INTEGER)
+        with f.block() as leave_if, f.range(first_stage, len(_STAGES), nonempty=True) as stage:
+            degree = degrees[stage].to_integer()
+            self.compute(computed.get(), degree + 1 - computed.get())
+            computed.set(degree + 1)
+            transform = transforms + stage * (TERMS * TERMS)
+            piece[TERM_COUNT] = self._fit(piece, degree, tails[stage].to_integer(), transform)
             leave_if(piece[TERM_COUNT].bits() > 0)
 
-    def _fit(self, piece: Value, degree: Value, transform: Value) -> Value:
+    def _fit(self, piece: Value, degree: Value, tail: Value, transform: Value) -> Value:
         """Fill in the coefficients. Returns how many terms are needed, or 0 if a column has not converged."""
         f, header = self.f, self._header
         terms = f.vector(range(TERMS), INTEGER)
@@ -206,7 +219,7 @@ class PieceWriter:
             is_bound = column >= header["values"] + header["slopes"]
             coefficients = is_bound.splat(TERMS).select(terms.equals(0).select(largest.get(), 0.0), series.get())
             piece[PIECE_HEAD + column * TERMS] = coefficients
-            is_too_large = (terms > degree - _TAIL) & ~(abs(coefficients) <= allowed)
+            is_too_large = (terms > degree - tail) & ~(abs(coefficients) <= allowed)
             has_converged.set(has_converged.get() & ~is_too_large.any() & series.get().lane(0).is_finite())
             counts = (abs(coefficients) > _NEGLIGIBLE * allowed).select(terms + 1, 0)
             needed.set(counts.fold(Value.max).max(needed.get()))
