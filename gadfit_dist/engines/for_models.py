@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..equations.staged import is_compilable
 from ..errors import InputError
 from ..integrals.plain_calls import sketching
 from ..tracing.branches import Points, Scope, Untraceable, size_limit
+from ..tracing.ingredients import ingredients_of
 from ..tracing.recording import trace
 from .base import Engine, input_nodes, on_tracers, single_node
 from .choice import COMPILED, DIFFERENCED, INTERPRETED, Candidates, Choice
@@ -26,6 +28,7 @@ from .traits import traits_of
 
 _TRIAL_POINTS = 8  # on which a function that is written for one point is tried
 _SAME_VALUE = 1e-6
+_MOST_RECORDINGS = 64  # that are kept, each with its graph
 
 
 def spread_points(model: Model, length: int, count: int) -> Indices:
@@ -40,6 +43,40 @@ def spread_points(model: Model, length: int, count: int) -> Indices:
 @lru_cache(maxsize=256)
 def _is_compilable(tape: Tape, signature: Signature) -> bool:
     return is_compilable(tape.outputs, input_nodes(signature)[0])
+
+
+class _Recording(NamedTuple):
+    tape: Tape
+    scope: Scope  # with what the trace has noted
+
+
+_recordings: dict[Hashable, _Recording] = {}
+
+
+def _record(model: Model, common_length: int | None) -> _Recording:
+    signature = model.signature
+    scope = Scope(points=Points(input_nodes(signature)[0], common_length, signature.repeats))
+    scope.most_nodes = size_limit(signature.uniforms, common_length or 0)
+    tape = Tape((single_node(trace(on_tracers(model), scope)),))
+    if not _is_compilable(tape, signature):
+        raise Untraceable("an ODE is inside an integral or a loop", "solve it outside")
+    return _Recording(tape, scope)
+
+
+def _recording_of(model: Model, common_length: int | None) -> _Recording:
+    """An earlier fit's, if nothing that the model can read has changed since."""
+    calls = [("", model.call), *model.derived]
+    ingredients = ingredients_of(*(call.function for _, call in calls))
+    if ingredients is None:
+        return _record(model, common_length)
+    arguments = tuple([(name, call.positional, call.keywords) for name, call in calls])
+    key = ingredients, arguments, model.signature, common_length
+    recording = _recordings.get(key)
+    if recording is None:
+        if len(_recordings) >= _MOST_RECORDINGS:
+            _recordings.clear()
+        recording = _recordings[key] = _record(model, common_length)
+    return recording
 
 
 @dataclass
@@ -63,13 +100,8 @@ class ModelCandidates(Candidates[Engine]):
         return self.read_x()
 
     def compiled(self) -> Choice[Engine]:
-        signature = self.model.signature
-        scope = Scope(points=Points(input_nodes(signature)[0], self.common_length, signature.repeats))
-        scope.most_nodes = size_limit(signature.uniforms, self.common_length or 0)
-        tape = Tape((single_node(trace(on_tracers(self.model), scope)),))
-        if not _is_compilable(tape, signature):
-            raise Untraceable("an ODE is inside an integral or a loop", "solve it outside")
-        engine = compiled_engine(tape, signature, self.free, self.own, self.allow_sparse)
+        tape, scope = _recording_of(self.model, self.common_length)
+        engine = compiled_engine(tape, self.model.signature, self.free, self.own, self.allow_sparse)
         return Choice(engine, COMPILED, traits_of(tape.outputs, scope), can_raise=scope.can_raise)
 
     def _tried(self, manner: Manner, rows: Sequence[Floats]) -> tuple[Choice[Engine], Floats]:

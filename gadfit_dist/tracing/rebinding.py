@@ -104,17 +104,17 @@ def may_catch_errors() -> bool:
     return False
 
 
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
 @functools.lru_cache(maxsize=1024)
-def _names_in(code: CodeType) -> tuple[str, ...]:
+def names_in(code: CodeType) -> tuple[str, ...]:
     """The globals and attributes that some code names, with the functions defined in it."""
     names = dict.fromkeys(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            names.update(dict.fromkeys(_names_in(constant)))
+            names.update(dict.fromkeys(names_in(constant)))
     return tuple(names)
 
 
@@ -127,7 +127,7 @@ class _ModuleView:
 
     def __getattr__(self, name: str) -> object:
         value = self.__rebind(getattr(self.__module, name))
-        if _is_library(self.__module.__name__) and (callable(value) or type(value) is _ModuleView):
+        if is_library(self.__module.__name__) and (callable(value) or type(value) is _ModuleView):
             setattr(self, name, value)  # these do not change, and a loop reads them often
         return value
 
@@ -183,7 +183,7 @@ class _Copier:
         return self._remember(original, {**original, "__builtins__": self._builtins, _MARK: True})
 
     def _function(self, function: FunctionType) -> FunctionType:
-        if _MARK in function.__globals__ or _is_library(function.__globals__.get("__name__")):
+        if _MARK in function.__globals__ or is_library(function.__globals__.get("__name__")):
             return function
         namespace = self._namespace(function.__globals__)
         cells = function.__closure__ or ()
@@ -194,7 +194,7 @@ class _Copier:
         copy.__defaults__ = self.rebind(function.__defaults__)
         copy.__kwdefaults__ = self.rebind(function.__kwdefaults__)
         copy.__dict__ = function.__dict__
-        for name in _names_in(function.__code__):
+        for name in names_in(function.__code__):
             if name in function.__globals__ and name != "__builtins__":
                 namespace[name] = self.rebind(function.__globals__[name])
         return copy
@@ -267,9 +267,9 @@ class _Copier:
     def _cached(self, cached: Any) -> object:
         """A function under `lru_cache`. The cache serves plain arguments; traced ones go past it."""
         function = cached.__wrapped__
-        if type(function) is not FunctionType or _is_library(function.__module__):
+        if type(function) is not FunctionType or is_library(function.__module__):
             return cached
-        if function.__name__ in _names_in(function.__code__):  # without its cache, a recursion might never end
+        if function.__name__ in names_in(function.__code__):  # without its cache, a recursion might never end
             return cached
 
         @functools.wraps(function)
@@ -302,7 +302,7 @@ class _CopiedClass(ABCMeta):
 def _is_simple_class(kind: type) -> bool:
     """Whether it is the user's own, and a copy and its instances can be made without running any of its code."""
     module = sys.modules.get(kind.__module__)
-    if _is_library(kind.__module__) or "site-packages" in (getattr(module, "__file__", None) or ""):
+    if is_library(kind.__module__) or "site-packages" in (getattr(module, "__file__", None) or ""):
         return False
     special = ("__new__", "__init_subclass__", "__del__", "__slots__")
     return type(kind) in (type, ABCMeta) and not any(name in vars(kind) for name in special)
