@@ -168,7 +168,7 @@ class PreparedProblem(Problem):
         if not (isinstance(engine, CompiledEngine) and engine.savings.has_integrals and engine.splits_datasets):
             return None
         rows = [int(place * len(term.numbers)) for place in PLACES]
-        samples = {row: self._sample_of(self.datasets[term.numbers[row]]) for row in rows}
+        samples = {row: self._sample_of(self.datasets[term.numbers[row]]) for row in set(rows)}
         x = np.ones((term.model.signature.rows, len(PLACES)))
         for index, (row, place) in enumerate(zip(rows, PLACES, strict=True)):
             for variable, values in enumerate(samples[row] or ()):
