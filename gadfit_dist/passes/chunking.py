@@ -26,6 +26,7 @@ _MOST_ANSWER_WORDS = 2**24  # in the shared blocks of all chunks together
 _LARGEST_LAZY_CHUNK = 2**20
 _LAZY_CHUNK_SECONDS = 2e-2  # each chunk of lazy data opens a file or runs a Dask graph
 _LONGEST_TABLE_RUN = 2**14  # points; each thread builds its own pieces, so it should get many points for each
+_FEWEST_WITH_TABLES = 5  # chunks that their gain may leave, since the tables may not converge
 _TABLE_CHUNKS = 16  # at least, unless they would be too brief
 
 
@@ -47,6 +48,9 @@ def _chunk_size(program: Program, lengths: Indices, is_lazy: bool) -> int:
     total = int(lengths.sum())
     most = max(_FEWEST_CHUNKS, min(_MOST_CHUNKS, _MOST_ANSWER_WORDS // (len(program.common_active) + 1) ** 2))
     size = max(_chunk_seconds(program, total, is_lazy) / program.seconds_per_point, total / most)
+    if any(program.effort.tables):
+        direct_size = _CHUNK_SECONDS / program.direct_seconds_per_point
+        size = min(size, max(direct_size, total / _FEWEST_WITH_TABLES + min(TILE, total / 40)))
     if program.effort.tables.over_points:
         size = max(size, _least_size_for_tables(lengths))
     size = min(size, _LARGEST_LAZY_CHUNK if is_lazy else _LARGEST_CHUNK)

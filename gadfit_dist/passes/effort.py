@@ -21,6 +21,7 @@ from .chunk import Effort, Program
 # Where in the data the counted points lie: in an order that covers it evenly, however early the count stops.
 PLACES = (1 / 2, 15 / 16, 1 / 16, 3 / 4, 1 / 4)
 _BUDGET = 0.01  # seconds, as counted. The driver does this alone, while the workers wait
+_NEVER_COUNTED = 1.0  # seconds of a point, as guessed: it gets a chunk of its own in any case
 _COUNTED_RTOL = 1e-5  # about that of a fit's later passes
 _BRIEF_PASS = 3e-4  # seconds: six such passes take as long as the set-up of the savings and their check
 _TABLE_NODES = 150  # that a table over the points usually has
@@ -75,7 +76,7 @@ def effort_of(program: Program, points: int, probes: Probes | None, values: Floa
         return _sparing(engine, points, allows_tables) if may_spare else Effort()
 
     effort = effort_at(engine.seconds_per_point)
-    if probes is None:
+    if probes is None or engine.seconds_per_point > _NEVER_COUNTED:
         return effort
     program = replace(program, effort=effort)
     if points * engine.seconds_per_point < _BRIEF_PASS:
