@@ -89,10 +89,14 @@ class Savings:
         paying = [site for site in self._sites if pays(site)]
         return Tables(any(not site.is_inner for site in paying), any(site.is_inner for site in paying))
 
+    @cached_property
+    def _any_coverage(self) -> Coverage[float]:
+        one_point = np.ones(1, dtype=np.int64)
+        return guess_coverage(len(self.x), one_point, one_point)
+
     def direct(self, least_rtol: float, tables: Tables) -> Economy:
         """For the kernel that a fit with these tables runs, to compute every integral directly."""
-        one_point = np.ones(1, dtype=np.int64)
-        coverage = guess_coverage(len(self.x), one_point, one_point) if any(tables) else None
+        coverage = self._any_coverage if any(tables) else None
         return Economy(least_rtol, least_rtol, Switches(0.0, 0.0, 0.0), coverage)
 
     def kernel(

@@ -70,6 +70,11 @@ def run_compiled(outputs: Sequence[Node], inputs: Mapping[Node, Any]) -> Floats:
     return result.reshape(len(outputs), *shape)
 
 
+def _are_same(values: Any, expected: Any) -> bool:
+    """Nearly always to the bit, which is ten times quicker to see."""
+    return bool(np.equal(values, expected).all()) or np.allclose(values, expected, rtol=1e-12, atol=0, equal_nan=True)
+
+
 def call_on_nodes(function: Callable[[Any], Any], inside: Any) -> tuple[Callable[[Any], Any], tuple[int, ...]]:
     """How to call an untraced integrand on an array of nodes, and the shape of its value at the position `inside`."""
     try:
@@ -85,7 +90,7 @@ def call_on_nodes(function: Callable[[Any], Any], inside: Any) -> tuple[Callable
     # Five equal positions must give five equal values: else it sums over its argument, or takes no arrays.
     try:
         values = function(np.broadcast_to(inside, (5, *shape)))
-        works = np.shape(values) == (5, *shape) and np.allclose(values, expected, rtol=1e-12, atol=0, equal_nan=True)
+        works = np.shape(values) == (5, *shape) and _are_same(values, expected)
     except (TypeError, ValueError, IndexError):
         works = False
     return function if works else one_by_one, shape

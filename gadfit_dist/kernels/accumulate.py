@@ -8,7 +8,7 @@ The tile has one row of memory per column of the Jacobian, the residual last, ze
 from __future__ import annotations
 
 from .ir import INTEGER, POINTER, Function, Module, Value, four_sums
-from .machine import STRIDE, Routine, Target, compiled_once
+from .machine import STRIDE, Routine, Target, compiled_once, standalone_routine
 
 _BLOCK_ROWS, BLOCK_COLUMNS = 2, 4  # of the Gram matrix at a time: its sums and their operands fit in the registers
 _UNDERFLOWING_SQUARE = 1e-300  # a column shorter than the root of this cannot be divided by
@@ -18,8 +18,7 @@ def _new_fold() -> Function:
     return Module().function(POINTER, INTEGER, INTEGER, POINTER, INTEGER)
 
 
-@compiled_once
-def gram_routine(target: Target) -> Routine:
+def _write_gram(target: Target) -> Function:
     """Add J^T J to the upper triangle, block by block. What lands outside the triangle is to be ignored."""
     f, lanes = _new_fold(), target.lanes
     tile, count, columns, matrix, stride = f.parameters
@@ -42,7 +41,12 @@ def gram_routine(target: Target) -> Routine:
         with f.range(0, j, _BLOCK_ROWS) as i:
             add_block(i, j, is_diagonal=False)
         add_block(j, j, is_diagonal=True)
-    return Routine(f, target, "gram")
+    return f
+
+
+@compiled_once
+def gram_routine(target: Target) -> Routine:
+    return standalone_routine(lambda: _write_gram(target), target, "gram")
 
 
 @compiled_once
