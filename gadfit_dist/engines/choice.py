@@ -49,8 +49,8 @@ class Rejection(NamedTuple):
     finding: str  # what it does not give, and where
     blames_integrals: bool = False  # then not even the function's own calls of gd.integrate may use a kernel
     remedy: str = (
-        "it must not keep state, draw random numbers or test types, and a gd.operation needs its true derivative; "
-        "if none of that applies, please report this"
+        "it must not keep state, draw random numbers or test types, an equation must have only one root within reach, "
+        "and a gd.operation needs its true derivative; if none of that applies, please report this"
     )
 
 
@@ -118,9 +118,7 @@ def _attempt(candidates: Candidates[Built], way: str) -> Choice[Built] | Untrace
 
 def _with_setback(candidates: Candidates[Built], choice: Choice[Built], cause: Untraceable) -> Choice[Built]:
     name = DIFFERENCED if choice.opaque_call else choice.way
-    # Without its traceback, which holds the frames of the trace and cannot be pickled.
-    kept = type(cause)(cause.reason, cause.remedy, cause.place)
-    return replace(choice, setback=describe_setback(candidates.function, cause, name), cause=kept)
+    return replace(choice, setback=describe_setback(candidates.function, cause, name), cause=cause.without_traceback())
 
 
 def _explained(candidates: Candidates[Built], choice: Choice[Built], causes: list[Untraceable]) -> Choice[Built]:

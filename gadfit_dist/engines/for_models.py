@@ -24,6 +24,7 @@ from .finite_difference import NOT_FOR_ARRAYS, FiniteDifferenceEngine, WithoutKe
 from .forward import opaque_call_from, traits_from
 from .interpreted import InterpretedEngine, Manner
 from .model import Model, Signature
+from .setbacks import as_refusal
 from .traits import traits_of
 
 _TRIAL_POINTS = 8  # on which a function that is written for one point is tried
@@ -50,7 +51,7 @@ class _Recording(NamedTuple):
     scope: Scope  # with what the trace has noted
 
 
-_recordings: dict[Hashable, _Recording] = {}
+_recordings: dict[Hashable, _Recording | Untraceable] = {}
 
 
 def _record(model: Model, common_length: int | None) -> _Recording:
@@ -64,7 +65,7 @@ def _record(model: Model, common_length: int | None) -> _Recording:
 
 
 def _recording_of(model: Model, common_length: int | None) -> _Recording:
-    """An earlier fit's, if nothing that the model can read has changed since."""
+    """An earlier fit's, or its refusal, if nothing that the model can read has changed since."""
     calls = [("", model.call), *model.derived]
     ingredients = ingredients_of(*(call.function for _, call in calls))
     if ingredients is None:
@@ -75,7 +76,14 @@ def _recording_of(model: Model, common_length: int | None) -> _Recording:
     if recording is None:
         if len(_recordings) >= _MOST_RECORDINGS:
             _recordings.clear()
-        recording = _recordings[key] = _record(model, common_length)
+        try:
+            recording = _recordings[key] = _record(model, common_length)
+        except Exception as error:
+            if refusal := as_refusal(error):
+                _recordings[key] = refusal.without_traceback()
+            raise
+    if isinstance(recording, Untraceable):
+        raise recording.without_traceback()
     return recording
 
 

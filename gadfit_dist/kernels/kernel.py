@@ -305,9 +305,14 @@ def kernel_for(uniforms: Sequence[Node], inputs: Sequence[Node], outputs: Sequen
         return _cached(tuple(uniforms), tuple(inputs), tuple(outputs), current_target())
 
 
+@lru_cache(maxsize=64)
+def _row_names(count: int) -> list[Node]:
+    return [placeholder("row", index) for index in range(count)]
+
+
 def fold_rows(rows: Sequence[Floats], offsets: Indices, form: str, columns: int, own: int) -> Folded:
     """`Kernel.fold` for outputs that were computed some other way."""
-    names = [placeholder("row", index) for index in range(len(rows))]
+    names = _row_names(len(rows))
     nothing = np.empty((len(offsets) - 1, 0), dtype=np.int64)
     segments = Segments(rows, offsets, nothing, nothing.ravel())
     return kernel_for((), names, names).fold(segments, np.empty(0), form, columns, own)

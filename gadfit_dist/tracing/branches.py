@@ -33,6 +33,10 @@ class Untraceable(TypeError):
         super().__init__(reason)
         self.reason, self.remedy, self.place = reason, remedy, place
 
+    def without_traceback(self) -> Untraceable:
+        """A copy that can be kept. The traceback holds the frames of the trace, and cannot be pickled."""
+        return type(self)(self.reason, self.remedy, self.place)
+
 
 class TooManyBranches(Untraceable):
     """The function can be traced for given values, but not for all values at once."""

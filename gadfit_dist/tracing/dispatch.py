@@ -20,8 +20,8 @@ COMPLEX_RULES: dict[np.ufunc, Rule] = {}
 
 # They only move, add and multiply elements, so an array of complex tracers means the same to them as a complex one.
 BLIND_TO_COMPLEX = (np.kron, np.cross, np.tile, np.repeat, np.roll, np.diag, np.triu, np.tril, np.block, np.convolve)
-_COUPLING: set[object] = {np.convolve, np.correlate, np.gradient, np.roll, np.sort, np.argsort, np.unwrap, np.unique}
-_COUPLING |= {np.pad, np.median, np.percentile, np.argmax, np.argmin, np.append, np.insert, np.polyfit}
+COUPLING: set[object] = {np.convolve, np.correlate, np.gradient, np.roll, np.sort, np.argsort, np.unwrap, np.unique}
+COUPLING |= {np.pad, np.median, np.percentile, np.argmax, np.argmin, np.append, np.insert, np.polyfit}
 
 
 def implements(*functions: object) -> Callable[[AnyRule], AnyRule]:
@@ -64,7 +64,7 @@ def refuse_to_store() -> NoReturn:
 
 def refuse_for_points(function: Rule, has_no_other_axis: bool) -> NoReturn:
     name = name_of(function)
-    if has_no_other_axis and (function in _COUPLING or name.startswith("np.fft")):
+    if has_no_other_axis and (function in COUPLING or name.startswith("np.fft")):
         couples_points(name)
     refuse(f"{name} has no rule for arrays that depend on x")
 

@@ -1,8 +1,8 @@
 """All that a function can read, as a key: two functions with equal keys trace to the same graph.
 
 Only what is known to depend on nothing else has a place in a key: the user's own functions, numbers, strings, short
-arrays and containers, and the mathematical functions that the tracer has rules for. A function that can reach anything
-more, such as an object, a file, a clock or random numbers, has no key, and is traced for every fit.
+arrays and containers, and the mathematical functions that the engines have rules for. A function that can reach
+anything more, such as an object, a file, a clock or random numbers, has no key, and is traced for every fit.
 """
 
 from __future__ import annotations
@@ -17,13 +17,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .dispatch import FUNCTION_RULES
+from .dispatch import COUPLING, FUNCTION_RULES
 from .rebinding import FOR_TRACERS, is_library, names_in
 
 _MOST_ITEMS = 64  # of a container
 _MOST_BYTES = 2**15  # of an array; a key holds a copy
 _MOST_INGREDIENTS = 2000  # beyond this, reading them takes as long as tracing
 _MATHEMATICAL_PACKAGES = frozenset({"numpy", "scipy", "math", "cmath", "gadfit_dist"})
+_MODULES_OF_PURE_FUNCTIONS = ("gadfit_dist.calculus.", "numpy.fft", "numpy.linalg", "scipy.signal.", "scipy.ndimage.")
+_FUNCTION_TYPES = (FunctionType, type(np.sum))
 _HARMLESS_BUILTINS = (abs, bool, dict, list, pow, reversed, round, tuple, ValueError)  # besides those with equivalents
 
 
@@ -45,9 +47,11 @@ def _is_mathematical(value: object) -> bool:
         return any(vars(module).get(value.__name__) is value for module in (np, special))
     if id(value) in FOR_TRACERS.by_identity:
         return not hasattr(value, "rvs")  # a distribution draws random numbers
-    if isinstance(value, FunctionType) and (value.__module__ or "").startswith("gadfit_dist.calculus."):
+    if any(value is known for known in (*_HARMLESS_BUILTINS, *FUNCTION_RULES, *COUPLING)):
+        return True
+    if isinstance(value, _FUNCTION_TYPES) and (value.__module__ or "").startswith(_MODULES_OF_PURE_FUNCTIONS):
         return vars(sys.modules[value.__module__]).get(value.__name__) is value  # and is no closure, as gd.grad(f) is
-    return any(value is known for known in (*_HARMLESS_BUILTINS, *FUNCTION_RULES))
+    return False
 
 
 class _Reader:

@@ -107,3 +107,18 @@ def test_a_script_that_has_not_changed_is_traced_once(monkeypatch):
     monkeypatch.setattr(for_models, "trace", lambda *arguments: traces.append(1) or trace(*arguments))
     assert [slope_of(model, x) for x in (X, 2 * X, 3 * X)] == pytest.approx([6 / math.pi] * 3)
     assert len(traces) == 1
+
+
+def test_a_refusal_is_kept_until_the_script_changes(monkeypatch):
+    is_blurred = [True]
+
+    def model(x, a):
+        return np.fft.irfft(np.fft.rfft(np.convolve(a * x, [1.0])), 5) if is_blurred[0] else a * x
+
+    traces, trace = [], for_models.trace
+    monkeypatch.setattr(for_models, "trace", lambda *arguments: traces.append(1) or trace(*arguments))
+    model(X, 1.0)  # NumPy imports its FFTs at their first use
+    assert [gd.fit(model, gd.Dataset(X, 6 * X, 0.1), {"a": 1.0}).engine for _ in range(3)] == ["interpreted"] * 3
+    assert len(traces) == 1
+    is_blurred[0] = False
+    assert slope_of(model) == pytest.approx(6)
