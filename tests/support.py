@@ -23,10 +23,13 @@ def require(present, what):
 
 
 def local_client(workers=2, **options):
+    import dask
     from distributed import Client
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    return Client(n_workers=workers, threads_per_worker=1, set_as_default=True, **loopback, **options)
+    # Such workers start with Dask imported, but nothing of ours. The tests of `gd.connect` spawn theirs afresh.
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        return Client(n_workers=workers, threads_per_worker=1, set_as_default=True, **loopback, **options)
 
 
 def wait_until(condition, seconds=60):
