@@ -214,6 +214,21 @@ def test_short_datasets_share_a_table_or_their_equal_x(x_of):
     assert nodes < direct_nodes / 2
 
 
+def test_an_x_that_datasets_have_in_common_is_computed_once():
+    """Twelve points are too few and too far apart for any piece of a table."""
+    counter = Counter()
+
+    def model(x, rate, width, height):
+        return height * blurred_decay(x, rate, width, counter.zero)
+
+    def nodes_of_a_step(curves, **options):
+        data = decay_curves(lambda _: np.geomspace(0.01, 30, 12), curves)
+        with gd.Fitter(model, data, DECAY_START, **options) as fitter:
+            return counter.nodes_of(fitter.step)[1]
+
+    assert 0 < nodes_of_a_step(200) < 1.5 * nodes_of_a_step(1, tables=False)
+
+
 @pytest.mark.parametrize("is_in_the_data", [True, False])
 def test_the_spot_check_finds_a_line_that_the_graph_does_not_show(is_in_the_data):
     """It holds a few points if it is in the data, and a few dozen if it is not."""
