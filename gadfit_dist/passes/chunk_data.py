@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..problem.dataset import Dataset, check_finite, check_not_negative, check_positive
+from ..problem.dataset_table import examples_of
 from ..problem.inputs import check_counts
 from ..problem.sources import Source
 
@@ -66,7 +67,7 @@ def columns_of(datasets: Sequence[Dataset], has_sigma_row: bool) -> Columns:
     y = _joined([dataset.y for dataset in datasets])
     sigma = _joined([_sigma_of_each_point(dataset) for dataset in datasets]) if has_sigma_row else None
     sigma_x = None
-    if any(dataset.sigma_x is not None for dataset in datasets):
+    if any(dataset.sigma_x is not None for dataset in examples_of(datasets)):
         sigma_x = _joined([_sigma_x_of(dataset, 0, len(dataset)) for dataset in datasets])
     return Columns(list(np.atleast_2d(x)), y, sigma, sigma_x)
 
