@@ -91,7 +91,7 @@ class CompiledEngine(Engine):
         self.seconds_per_point = _SECONDS_PER_NODE * (2 * _work(tape.outputs) + len(self.active) ** 2 / 4 + 8)
         self.accuracy, self.slope_accuracy = accuracy_of(tape.outputs)
         levels = {bound_variables(node)[0].attr[0] for node in postorder(tape.outputs) if node.op in DOMAINS}
-        self.guessed_nodes = _TURNS["interval"] ** len(levels)  # for each point; `seconds_per_point` rests on this
+        self.guessed_nodes: int = _TURNS["interval"] ** len(levels)  # of a point, in `seconds_per_point`
         self.reports_shortfalls = bool(levels)
 
     def __reduce__(self) -> tuple[object, ...]:

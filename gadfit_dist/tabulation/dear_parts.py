@@ -57,7 +57,8 @@ def made_with(call: Node, nodes: Sequence[Node], varying: Container[Node], in_va
 
     A derivative may be a difference of several calls. That is taken before the table, whose errors it would blow up.
     """
-    from_operands, from_calls = set(call.args), set()
+    from_operands = set(call.args)
+    from_calls: set[Node] = set()
     for node in nodes:
         is_operation = bool(node.args) and not (is_binder(node) or is_member(node) or node.op == "custom")
         if not (is_operation and all(arg in from_operands or arg.op == "const" for arg in node.args)):

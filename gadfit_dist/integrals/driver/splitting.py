@@ -49,9 +49,9 @@ def _is_too_narrow(panel: Panel) -> Value:
 def is_fine_enough_for_slopes(panel: Panel) -> Value:
     """Two derivatives may have poles that cancel in their sum. Closing in on those would only stir up rounding."""
     farthest = abs(panel[LOW]).max(abs(panel[HIGH]))
-    is_ordinary_and_fine = panel[HIGH] - panel[LOW] < FINEST_FOR_SLOPES * farthest
-    is_end_and_fine = abs(panel[SPAN]) * farthest * farthest < 1e3 * FINEST_FOR_SLOPES * abs(panel[ORIGIN])
-    return panel[POWER].equals(2).select(is_end_and_fine, is_ordinary_and_fine)
+    is_narrow = panel[HIGH] - panel[LOW] < FINEST_FOR_SLOPES * farthest
+    is_at_end = abs(panel[SPAN]) * farthest * farthest < 1e3 * FINEST_FOR_SLOPES * abs(panel[ORIGIN])
+    return is_narrow | (panel[POWER].equals(2) & is_at_end)
 
 
 def _stretch_end(work: Workspace, panel: Panel, end: Value, span: Value) -> None:
