@@ -1,3 +1,3 @@
 """Forward mode on whole arrays: NumPy's and SciPy's functions on arrays that carry their derivatives."""
 
-from . import elementwise, formulas, linear, matrices, signals  # noqa: F401  (they enter their rules in the table)
+from . import arithmetic, formulas, linear, matrices, signals  # noqa: F401  (they enter their rules in the table)

@@ -8,7 +8,7 @@ written into it. No two duals share slopes unless one is a view of the other. A 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,21 +16,17 @@ import numpy as np
 from ..ad.graph import placeholder
 from ..tracing.branches import Untraceable, outermost_scope
 from ..tracing.tracer import Tracer, as_tracer, complex_from
-from .arithmetic import ARITHMETIC
 from .run import current_run, place_of_caller
-from .sparse_slopes import SHORTEST_SPARSE, SparseSlopes
+from .sparse_slopes import SparseSlopes
 
 Value = Any  # whatever NumPy takes or gives: a number, an array, a dual, a list of them
 Function = Callable[..., Value]
-
-# Not Python's complex: with one of NumPy's floats it computes by itself, and raises an error where NumPy gives NaN.
-_NUMBERS = frozenset({float, int, np.float64, np.complex128, np.int64})
 
 
 class Dispatch:
     """Where NumPy's calls on duals go. The modules that hold the rules fill it in."""
 
-    ufunc: Function
+    by_ufunc: Mapping[np.ufunc, Function]
     ufunc_method: Function
     function: Callable[[Function, Sequence[Value], dict[str, Value]], Value]
 
@@ -39,48 +35,21 @@ def refuse(reason: str, remedy: str = "") -> NoReturn:
     raise Untraceable(reason, remedy, place_of_caller())
 
 
-def _arithmetic(ufunc: np.ufunc) -> Function:
-    operate, slopes_of = ARITHMETIC[ufunc]
-
-    def compute(left: Value, right: Value) -> Value:
-        a, of_a = (left.value, left.held_slopes()) if type(left) is Dual else (left, None)
-        b, of_b = (right.value, right.held_slopes()) if type(right) is Dual else (right, None)
-        run = current_run()
-        if run is None or run.is_careful or not (_is_numeric(a) and _is_numeric(b)):
-            return Dispatch.ufunc(ufunc, left, right)
-        result = operate(a, b)
-        if of_a is None and of_b is None:
-            return as_constant(result)
-        if type(result) is np.float64:
-            return Dual(result, slopes_of(a, of_a, b, of_b, result))
-        of_a, of_b = for_elementwise(result, [(a, of_a), (b, of_b)])
-        return with_own_slopes(result, slopes_of(a, of_a, b, of_b, result))
-
-    return compute
-
-
-def _is_numeric(value: Value) -> bool:
-    kind = type(value)
-    return kind in _NUMBERS or (kind is np.ndarray and value.dtype.kind in "fci")
-
-
-_ARITHMETIC = {ufunc: _arithmetic(ufunc) for ufunc in ARITHMETIC}
-
-
 def _operator(ufunc: np.ufunc) -> Function:
-    return _ARITHMETIC.get(ufunc) or (lambda *operands: Dispatch.ufunc(ufunc, *operands))
+    return lambda self, other: Dispatch.by_ufunc[ufunc](self, other)
 
 
 def _reflected(ufunc: np.ufunc) -> Function:
-    compute = _operator(ufunc)
-    return lambda self, other: compute(other, self)
+    return lambda self, other: Dispatch.by_ufunc[ufunc](other, self)
+
+
+def _unary(ufunc: np.ufunc) -> Function:
+    return lambda self: Dispatch.by_ufunc[ufunc](self)
 
 
 def _in_place(ufunc: np.ufunc) -> Function:
-    compute = _operator(ufunc)
-
     def update(self: Dual, other: Value) -> Value:
-        result = compute(self, other)
+        result = Dispatch.by_ufunc[ufunc](self, other)
         run = current_run()
         stands_for_number = not self.value.ndim or (run is not None and run.in_step is not None)
         if stands_for_number or not isinstance(result, Dual):
@@ -159,6 +128,8 @@ class Dual:
         if type(key) is int and self.value.ndim == 1:  # the bulk of any loop
             slopes = self.slopes
             return self.value[key] if slopes is None else Dual(self.value[key], slopes[:, key].copy())
+        if type(key) is slice and self.slopes is not None:
+            return Dual(self.value[key], self._slopes[:, key])
         if isinstance(key, Tracer):
             return self.as_traced(as_table=True)[key]
         parts = key if isinstance(key, tuple) else (key,)
@@ -310,7 +281,7 @@ class Dual:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Value, **options: Value) -> Value:
         if method != "__call__" or options:
             return Dispatch.ufunc_method(ufunc, method, *inputs, **options)
-        return _ARITHMETIC[ufunc](*inputs) if ufunc in _ARITHMETIC else Dispatch.ufunc(ufunc, *inputs)
+        return Dispatch.by_ufunc[ufunc](*inputs)
 
     def __array_function__(self, function: Function, _: object, args: Sequence[Value], kwargs: Value) -> Value:
         return Dispatch.function(function, args, kwargs)
@@ -355,7 +326,7 @@ class Dual:
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
-    __neg__, __pos__, __abs__ = _operator(np.negative), _operator(np.positive), _operator(np.absolute)
+    __neg__, __pos__, __abs__ = _unary(np.negative), _unary(np.positive), _unary(np.absolute)
 
 
 def as_constant(value: Value) -> Value:
@@ -399,33 +370,6 @@ def join(value: Value, slopes: Value) -> Value:
 def held(operand: Value) -> tuple[Value, Value]:
     """As `split`, but sparse slopes stay so."""
     return (operand.value, operand.held_slopes()) if type(operand) is Dual else split(operand)
-
-
-def for_elementwise(result: Value, operands: Sequence[tuple[Value, Value]]) -> list[Value]:
-    """From the operands as they are `held`, slopes that can be added up to the result's: all sparse, or all dense."""
-    is_sparse = result.size >= SHORTEST_SPARSE
-    for value, slopes in operands:
-        if type(slopes) is np.ndarray and value.ndim:
-            is_sparse = False
-    prepared = []
-    for value, slopes in operands:
-        if type(slopes) is np.ndarray:
-            slopes = SparseSlopes.of_number(slopes) if is_sparse else aligned(slopes, result.ndim)
-        elif slopes is not None and not is_sparse:
-            slopes = aligned(slopes.dense(value), result.ndim)
-        prepared.append(slopes)
-    return prepared
-
-
-def with_own_slopes(value: Value, slopes: Value) -> Dual:
-    """From new slopes. Dense ones may yet have to take the value's shape and type."""
-    if type(slopes) is SparseSlopes:
-        return Dual(value, slopes)
-    if slopes.size == len(slopes) * value.size and slopes.dtype == value.dtype:
-        return Dual(value, slopes)
-    full = np.empty((len(slopes), *value.shape), dtype=value.dtype)
-    full[...] = slopes
-    return Dual(value, full)
 
 
 def gathered(operand: Value) -> Value:

@@ -19,19 +19,18 @@ from .dual import (
     Dual,
     Function,
     Value,
+    aligned,
     as_constant,
-    for_elementwise,
     gathered,
     held,
     refuse,
     value_of,
     varies,
-    with_own_slopes,
 )
 from .opaque import difference_call
 from .rules import RULES, call_function
 from .run import Condition, current_run
-from .sparse_slopes import SparseSlopes
+from .sparse_slopes import SHORTEST_SPARSE, SparseSlopes
 
 Terms = list[tuple[int, int | None]]
 
@@ -116,6 +115,33 @@ def times(partial: Value, slopes: Value) -> Value:
     if type(slopes) is SparseSlopes:
         return SparseSlopes(len(slopes), {direction: times(partial, row) for direction, row in slopes.rows.items()})
     return np.where((partial == 0) | (slopes == 0), 0, partial * slopes)
+
+
+def for_elementwise(result: Value, operands: Sequence[tuple[Value, Value]]) -> list[Value]:
+    """From the operands as they are `held`, slopes that can be added up to the result's: all sparse, or all dense."""
+    is_sparse = result.size >= SHORTEST_SPARSE
+    for value, slopes in operands:
+        if type(slopes) is np.ndarray and value.ndim:
+            is_sparse = False
+    prepared = []
+    for value, slopes in operands:
+        if type(slopes) is np.ndarray:
+            slopes = SparseSlopes.of_number(slopes) if is_sparse else aligned(slopes, result.ndim)
+        elif slopes is not None and not is_sparse:
+            slopes = aligned(slopes.dense(value), result.ndim)
+        prepared.append(slopes)
+    return prepared
+
+
+def with_own_slopes(value: Value, slopes: Value) -> Dual:
+    """From new slopes. Dense ones may yet have to take the value's shape and type."""
+    if type(slopes) is SparseSlopes:
+        return Dual(value, slopes)
+    if slopes.size == len(slopes) * value.size and slopes.dtype == value.dtype:
+        return Dual(value, slopes)
+    full = np.empty((len(slopes), *value.shape), dtype=value.dtype)
+    full[...] = slopes
+    return Dual(value, full)
 
 
 def _chain(result: Value, terms: Terms, known: Sequence[Value], slopes: Sequence[Value]) -> Value:
@@ -262,5 +288,4 @@ def call_ufunc_method(ufunc: np.ufunc, method: str, *inputs: Value, out: Value =
     return call_function(getattr(ufunc, method), inputs, options)
 
 
-Dispatch.ufunc = staticmethod(call_ufunc)
 Dispatch.ufunc_method = staticmethod(call_ufunc_method)

@@ -177,8 +177,8 @@ def _matmul(function: Function, left: Value, right: Value) -> Value:
     if not (np.ndim(a) and np.ndim(b)) or (function is np.dot and max(a.ndim, b.ndim) > 2):
         return product_of()(function, left, right)
     value = function(a, b)
-    if a.ndim == b.ndim == 1:
-        terms = [slopes @ other for slopes, other in ((of_a, b), (of_b, a)) if slopes is not None]
+    if a.ndim <= 2 and b.ndim == 1:
+        terms = [slopes @ other for slopes, other in ((of_a, b), (of_b, a.T)) if slopes is not None]
         return Dual(value, sum(terms[1:], terms[0]))
     # As stacks of matrices, with the directions as one more axis of the stack.
     ndim = max(a.ndim, b.ndim, 2)

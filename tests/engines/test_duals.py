@@ -301,7 +301,7 @@ def assert_same_as_plain(function, value, slopes, tolerance):
 def either_form(request, monkeypatch):
     """Long arrays hold only the slopes that they have. Here short ones do so too."""
     if request.param == "sparse":
-        for module in ("dual", "linear"):
+        for module in ("elementwise", "linear"):
             monkeypatch.setattr(f"gadfit_dist.duals.{module}.SHORTEST_SPARSE", 2)
 
 
