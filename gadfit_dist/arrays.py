@@ -1,5 +1,6 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and sums whose bits do not depend on who forms them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,20 @@ Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
+_LONGEST_FOR_BLAS = 8192  # OpenBLAS shares a product of over 10,000 terms among its threads
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """Of two vectors, on the calling thread.
+
+    The threads of BLAS gain microseconds here. They then spin on the cores that a pass needs, keep the caller
+    waiting for milliseconds if a core is busy, and give other bits on another number of cores.
+    """
+    return float(a.dot(b) if len(a) <= _LONGEST_FOR_BLAS else np.einsum("i,i", a, b))
+
+
+def norm(vector: Floats) -> float:
+    return math.sqrt(dot(vector, vector))
 
 
 def sum_by_index(indices: Any, terms: Floats, size: int) -> Floats:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, dot, norm
 from .system import Factor, System
 
 _TOLERANCE = 1e-10  # of the right-hand side, for a solve that stands in for a factorisation
@@ -25,29 +25,29 @@ def conjugate_gradients(
     """
     x = np.zeros_like(right)
     direction = residual = right
-    square = float(right @ right)
+    square = dot(right, right)
     goal = tolerance**2 * square
     for _ in range(_ITERATIONS_PER_UNKNOWN * len(right) + _SPARE_ITERATIONS):
         if not square > goal:
             break
         image = times(direction)
-        curvature = float(direction @ image)
+        curvature = dot(direction, image)
         onward = x + square / curvature * direction if curvature > 0 else None
-        if onward is None or onward @ onward >= radius**2:
+        if onward is None or dot(onward, onward) >= radius**2:
             return x + reach(x, direction, radius) * direction if radius < np.inf else x
         x = onward
         residual = residual - square / curvature * image
         previous = square
-        square = float(residual @ residual)
+        square = dot(residual, residual)
         direction = residual + square / previous * direction
     return x
 
 
 def reach(start: Floats, direction: Floats, radius: float) -> float:
     """The t >= 0 at which |start + t direction| = radius, for a start inside."""
-    square = float(direction @ direction)
-    overlap = float(start @ direction)
-    room = max(radius**2 - float(start @ start), 0.0)
+    square = dot(direction, direction)
+    overlap = dot(start, direction)
+    room = max(radius**2 - dot(start, start), 0.0)
     root = np.sqrt(overlap * overlap + square * room)
     # Of the two forms of a quadratic's root, the one in which nothing cancels.
     return float(room / (overlap + root) if overlap > 0 else (root - overlap) / square)
@@ -62,7 +62,7 @@ class IterativeFactor(Factor):
         self.dropped = np.zeros_like(held)
         # All that this can tell of the conditioning is whether the iteration got there.
         left = (system.times(self.step) + damping**2 * self.step + system.gradient) * self._scale
-        has_arrived = np.linalg.norm(left) <= _ARRIVED * np.linalg.norm(system.gradient * self._scale)
+        has_arrived = norm(left) <= _ARRIVED * norm(system.gradient * self._scale)
         self.smallest_pivot = 1.0 if has_arrived else 0.0
 
     def solve(self, right: Floats) -> Floats:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, norm
 from .system import Factor, System
 
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples fill the unit interval more evenly than any other's
@@ -25,8 +25,8 @@ def _dominant(apply: Callable[[Floats], Floats], size: int, iterations: int) -> 
     """The largest eigenvalue of a symmetric map and its vector, by power iteration."""
     vector = np.cos(7 * _generic_vector(size))  # of both signs
     for _ in range(iterations):
-        vector = apply(vector / np.linalg.norm(vector))
-    return float(np.linalg.norm(vector)), vector
+        vector = apply(vector / norm(vector))
+    return norm(vector), vector
 
 
 def _weakest_direction(system: System, factor: Factor, iterations: int) -> tuple[float, Floats]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, dot
 from .covariance import Covariance
 
 GRAM_RANK_TOLERANCE = 3e-7  # J^T J has squared everything, so a pivot below the root of its rounding is noise
@@ -49,7 +49,7 @@ class System(ABC):
 
     def square(self, vector: Floats) -> float:
         """|J vector|^2."""
-        return float(vector.dot(self.times(vector)))
+        return dot(vector, self.times(vector))
 
     @abstractmethod
     def factor(self, damping: Floats | None = None, held: Flags | None = None, reveal: bool = False) -> Factor:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Indices, sum_by_index
+from ..arrays import Floats, Indices, dot, sum_by_index
 from ..engines.economy import Economy
 from ..engines.plain import ADVICE
 from ..errors import IntegrationError
@@ -72,7 +72,7 @@ class Misfit(Request[ChunkMisfit]):
         if chunk.program.weighing:
             (part,) = WeightedResiduals(self.values).answer(chunk, cancel).parts
             signal = chunk.columns.y / part.sigma
-            return Answer([ChunkMisfit(float(part.weighted @ part.weighted), float(signal @ signal))])
+            return Answer([ChunkMisfit(dot(part.weighted, part.weighted), dot(signal, signal))])
         model, _ = chunk.program.engine.values(chunk.model_segments, self.values, cancel)
         sums = weigh(chunk, model, self.values).sums
         squares = sums[CHI2 if chunk.program.loss in ROBUST else COST]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Indices
+from ..arrays import Flags, Floats, Indices, dot
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..execution.threads import interruptibly
@@ -159,4 +159,4 @@ def residual_error(chunk: Chunk, spots: Spots, values: Floats, rounds: Sequence[
         differences = _differences(chunk, spots, values, economy)
     assert differences is not None
     stands_for = np.where(spots.is_spread, points / max(int(spots.is_spread.sum()), 1), 1.0)
-    return math.sqrt(stands_for @ differences**2)
+    return math.sqrt(dot(stands_for, differences**2))

@@ -29,7 +29,7 @@ def log_sigmas(datasets: Sequence[Dataset]) -> float:
     """By how much the logarithm of the weighted residuals' density exceeds that of the data's."""
     total = 0.0
     if isinstance(datasets, DatasetTable) and datasets.sigmas is not None:
-        return float(real_points_of(datasets) @ np.log(datasets.sigmas))
+        return float((real_points_of(datasets) * np.log(datasets.sigmas)).sum())
     for dataset in map(Dataset.in_memory, pieces_of(datasets)):
         total += log_determinant(dataset.sigma, dataset.y)
         if dataset.sigma_x is not None:  # each x that has an error is a measurement too

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, dot
 from .local_model import LocalModel
 from .state import State
 
@@ -33,12 +33,12 @@ def extrapolate(model: LocalModel, state: State) -> Shortcut | None:
     move = state.velocity + state.acceleration / 2
     change = newton - state.last_newton
     image = model.system.times(change)
-    square = float(change.dot(image))
-    slope = -float(move.dot(image))
+    square = dot(change, image)
+    slope = -dot(move, image)
     if not (square > 0 and slope > 0):  # the cost is not convex along the move
         return None
     # Of the points on the line through the last two, start from the one whose step would be shortest.
-    step = newton - float(newton.dot(image)) / square * (move + change)
-    if not (model.gradient.dot(step) < 0 and model.length(step) <= _LONGEST * model.length(newton)):
+    step = newton - dot(newton, image) / square * (move + change)
+    if not (dot(model.gradient, step) < 0 and model.length(step) <= _LONGEST * model.length(newton)):
         return None
     return Shortcut(step, abs(1 - square / slope))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, norm
 from ..linalg.system import GRAM_RANK_TOLERANCE
 from . import stopping
 from .bounds import Box
@@ -183,7 +183,7 @@ class Iterate:
         state.velocity = step.velocity
         state.acceleration = acceleration
         cos_phi = math.sqrt(state.last_gain / model.point.cost)
-        grad_chi2 = 2 * math.sqrt(model.gradient.dot(model.gradient))
+        grad_chi2 = 2 * norm(model.gradient)
         self._move_to(following)
         self._record(step.damping, *ratios, cos_phi, grad_chi2)
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats
+from ..arrays import EPSILON, Flags, Floats, dot, norm
 from ..linalg.system import Factor
 from .objective import Point
 
@@ -32,7 +32,7 @@ class LocalModel:
         # The residuals are differences of numbers of at most this length: the data, and each parameter's part in
         # the model. It grows with a shift of origin, as rounding does. For any other error it is only a bound.
         effects = self.system.norms * point.x
-        self.magnitude = math.sqrt(point.signal + effects.dot(effects))
+        self.magnitude = math.sqrt(point.signal + dot(effects, effects))
 
     def holding(self, more: Flags) -> LocalModel:
         return LocalModel(self.point, self.scale, more if self.held is None else self.held | more, self.lost)
@@ -42,12 +42,11 @@ class LocalModel:
         return np.ones(len(self.scale), dtype=bool) if self.held is None else ~self.held
 
     def length(self, step: Floats) -> float:
-        scaled = self.scale * step
-        return math.sqrt(scaled.dot(scaled))
+        return norm(self.scale * step)
 
     def reduction(self, step: Floats) -> float:
         """The decrease of the cost that the model predicts."""
-        return -2 * float(self.system.gradient.dot(step)) - self.system.square(step)
+        return -2 * dot(self.system.gradient, step) - self.system.square(step)
 
     def factor(self, damping: float) -> Factor:
         return self.system.factor(math.sqrt(damping) * self.scale, self.held) if damping else self.newton
@@ -63,7 +62,7 @@ class LocalModel:
     def gain(self) -> float:
         """The decrease that the model predicts for the Gauss-Newton step: all that is left to gain."""
         if self._gain is None:
-            self._gain = abs(float(self.gradient.dot(self.newton.step)))
+            self._gain = abs(dot(self.gradient, self.newton.step))
         return self._gain
 
     @property

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, norm
 from ..errors import ModelError
 from ..linalg.structure import Structure
 from ..linalg.system import System
@@ -42,7 +42,7 @@ class Point:
 
     @property
     def has_finite_slopes(self) -> bool:
-        return math.isfinite(self.system.norms.dot(self.system.norms))
+        return math.isfinite(norm(self.system.norms))
 
     @property
     def is_usable(self) -> bool:

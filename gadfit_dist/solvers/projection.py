@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats
+from ..arrays import Flags, Floats, dot, norm
 from .bounds import Box
 from .damping import GOOD_RATIO
 from .iterate import Iterate
@@ -95,7 +95,7 @@ def _cancels_needlessly(start: Point, solved: Point) -> bool:
     """Terms of nearly one shape get huge amplitudes of opposite signs. That does not show the start to be small."""
     is_larger_than_data = start.cost > 2**2 * start.signal  # which no model of the data's own size can be off by
     parts = solved.system.norms * (solved.x - start.x)
-    return is_larger_than_data and float(parts.dot(parts)) > _CANCELLING**2 * start.cost
+    return is_larger_than_data and dot(parts, parts) > _CANCELLING**2 * start.cost
 
 
 def take_over_slow_fit(here: Iterate, parameters: LinearParameters) -> bool:
@@ -120,8 +120,8 @@ def _is_heading_for_cancellation(here: Iterate, linear: Flags) -> bool:
     """Two terms of nearly one shape. Undamped, their amplitudes would leap apart, and they would merge for good."""
     model = here.model
     norms = model.system.norms[linear]
-    leap = np.linalg.norm(norms * model.newton.step[linear])
-    return bool(leap > _CANCELLING * np.linalg.norm(norms * model.point.x[linear]))
+    leap = norm(norms * model.newton.step[linear])
+    return leap > _CANCELLING * norm(norms * model.point.x[linear])
 
 
 def _is_benign(growths: Floats) -> bool:

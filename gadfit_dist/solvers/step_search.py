@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, dot, norm
 from ..linalg.system import POOR_PIVOT, Factor
 from . import stopping
 from .damping import POOR_RATIO, RULES, Outcome
@@ -70,7 +70,7 @@ class StepSearch:
         x = self._state.x + shortcut.step
         if not self._box.contains(x):
             return False
-        predicted = -float(model.gradient.dot(shortcut.step))
+        predicted = -dot(model.gradient, shortcut.step)
         following, ratio = self._judge(here.evaluate(x), predicted, math.nan)
         if following is None:
             return False
@@ -143,8 +143,8 @@ class StepSearch:
         """Between this step and the last."""
         scale = self._here.model.scale
         last = scale * self._state.velocity
-        lengths = length * math.sqrt(last.dot(last))
-        return float(last.dot(scale * velocity)) / lengths if lengths else math.nan
+        lengths = length * norm(last)
+        return dot(last, scale * velocity) / lengths if lengths else math.nan
 
     def _accelerate(self, velocity: Floats, factor: Factor) -> tuple[Floats, float]:
         """The acceleration along the geodesic, from (J^T J + damping D^2) a = -J^T r_vv, and |a| / |v|."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, dot, norm
 from ..linalg.matrix_free import conjugate_gradients, reach
 from ..linalg.system import Factor
 from .local_model import LocalModel
@@ -49,7 +49,7 @@ def damped_to_radius(model: LocalModel, radius: float, guess: float) -> Step:
         return damped(model, 0.0)
     steepest = model.gradient / model.scale
     low = 0.0
-    high = math.sqrt(steepest.dot(steepest)) / radius
+    high = norm(steepest) / radius
     damping = guess
     if not 0 < guess < high:
         damping = 0.0 if model.newton.smallest_pivot > _USABLE_PIVOT else _LEAP_DOWN * high
@@ -63,7 +63,7 @@ def damped_to_radius(model: LocalModel, radius: float, guess: float) -> Step:
         else:
             low = damping
         pulled = model.scale * (model.scale * step.velocity / length)
-        slope = float(pulled.dot(step.factor.solve(pulled)))
+        slope = dot(pulled, step.factor.solve(pulled))
         damping += (length / radius - 1) / slope if slope > 0 else math.inf
         if not low < damping < high:
             damping = max(_LEAP_DOWN * high, math.sqrt(low) * math.sqrt(high))
@@ -75,7 +75,7 @@ def _cauchy_point(model: LocalModel) -> Floats:
     direction = -model.gradient / model.scale / model.scale
     direction /= model.length(direction)
     curvature = model.system.square(direction)
-    return direction * (-float(model.gradient @ direction) / curvature if curvature > 0 else _FAR_AWAY)
+    return direction * (-dot(model.gradient, direction) / curvature if curvature > 0 else _FAR_AWAY)
 
 
 def _dogleg(model: LocalModel, radius: float, is_double: bool) -> Step:
@@ -91,7 +91,7 @@ def _dogleg(model: LocalModel, radius: float, is_double: bool) -> Step:
         return Step(cauchy * (radius / near))
     fraction = 1.0
     if is_double:
-        cauchy_share = min(1.0, -float(model.gradient @ cauchy) / model.gain)
+        cauchy_share = min(1.0, -dot(model.gradient, cauchy) / model.gain)
         fraction = _LEAST_NEWTON_SHARE + (1 - _LEAST_NEWTON_SHARE) * cauchy_share
     if fraction * length <= radius:
         return Step(newton * (radius / length))
@@ -128,7 +128,7 @@ def _steihaug_toint(model: LocalModel, radius: float) -> Step:
     scaled = conjugate_gradients(
         lambda v: model.system.times(v * inverse) * inverse, -model.gradient * inverse, _CG_TOLERANCE, radius
     )
-    return Step(scaled * inverse, is_full=bool(scaled @ scaled < _INSIDE * radius**2))
+    return Step(scaled * inverse, is_full=dot(scaled, scaled) < _INSIDE * radius**2)
 
 
 WITHIN_RADIUS: dict[str, Callable[[LocalModel, float, float], Step]] = {

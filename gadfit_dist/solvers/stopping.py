@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import EPSILON, Flags, Floats
+from ..arrays import EPSILON, Flags, Floats, norm
 from .local_model import ROUNDING, LocalModel
 from .objective import Objective
 from .settings import STOPPING_TESTS, Settings
@@ -103,7 +103,7 @@ def requested_test(model: LocalModel, state: State, objective: Objective, settin
         "xtol": lambda limit: moved_less_than(limit * (size + limit)),
         "gtol": lambda limit: float(np.max(abs(model.gradient) * np.maximum(size, 1))) <= limit * max(cost / 2, 1),
         "ftol": lambda limit: gained_less_than(limit * cost),
-        "grad_chi2": lambda limit: 2 * float(np.linalg.norm(model.gradient)) <= limit,
+        "grad_chi2": lambda limit: 2 * norm(model.gradient) <= limit,
         "cos_phi": lambda limit: model.gain <= limit**2 * cost,
         "rel_error": lambda limit: moved_less_than(limit * size),
         "rel_error_global": lambda limit: moved_less_than(limit * size, objective.is_shared),
