@@ -1,5 +1,7 @@
 """Tables against closed forms: at every point, and through whole fits."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special
@@ -7,10 +9,8 @@ from scipy import special
 import gadfit_dist as gd
 from gadfit_dist.cli.main import main
 from gadfit_dist.passes import accuracy
-from gadfit_dist.passes.accuracy import EXACT, control_for
-from gadfit_dist.passes.pointwise import Values, ask_here
-from gadfit_dist.passes.prepared_problem import PreparedProblem
 from tests.support import assert_same_bits, flat, scipy_fit
+from tests.tabulation.one_pass import tabulated
 
 X = np.random.default_rng(0).uniform(-3, 30, 6000)
 
@@ -29,14 +29,6 @@ class Counter:
     def nodes_of(self, compute):
         self.nodes = 0
         return compute(), self.nodes
-
-
-def tabulated(model, x, params, tables=True):
-    """The model as a pass of a fit computes it, with no spot check to come to its aid."""
-    problem = PreparedProblem(model, gd.Dataset(x, np.zeros(x.shape[-1])), params, tables=tables)
-    parts = ask_here(problem.chunks, Values(problem.start, economies=control_for(problem).economies(EXACT)))
-    assert not any(part.shortfall.any() for part in parts)
-    return np.concatenate([part.value for part in parts])
 
 
 def normal(t, width):
@@ -105,6 +97,22 @@ CASES = {
 def test_a_table_holds_its_tolerance_at_every_point(case):
     model, exact = CASES[case]
     np.testing.assert_allclose(tabulated(model, X, {"a": 0.3}), exact(X, 0.3), rtol=3e-10, atol=1e-15)
+
+
+@pytest.mark.parametrize("case", ["a tail of many decades", "a narrow line under a moving response", "a kink"])
+def test_a_rough_table_holds_its_tolerance_too(case):
+    model, exact = CASES[case]
+    np.testing.assert_allclose(tabulated(model, X, {"a": 0.3}, rtol=1e-2), exact(X, 0.3), rtol=1e-2, atol=1e-15)
+
+
+def test_a_rough_table_takes_fewer_nodes_to_a_piece():
+    counter = Counter()
+
+    def model(x, a):
+        return gd.integrate(lambda t: 1 + a * x * t + counter.zero(t), 0, 1)  # the first panel does at any tolerance
+
+    rough, fine = (counter.nodes_of(partial(tabulated, model, X, {"a": 0.3}, rtol=rtol))[1] for rtol in (1e-2, 1e-4))
+    assert rough < 0.7 * fine
 
 
 def test_zero_crossings():
