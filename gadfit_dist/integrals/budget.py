@@ -6,6 +6,12 @@ Let an outer integrand be w(t) I(t), where I is an inner integral. Errors e(t) i
 
 that is rtol S, and an inner integral in a tail needs next to no accuracy. S is a guess at the outer integral's size:
 Int |w| dt, times |I| at one place where w is large. All this takes one crude integral of w, and one inner integral.
+
+A constant weight tells nothing. Then the first panels of both integrals give S, and the centre c and spread s of |I|:
+
+    e(t) = rtol S s / (2 (s + |t - c|)^2),
+
+which adds up to rtol S over the whole line.
 """
 
 from __future__ import annotations
@@ -22,6 +28,7 @@ from .smooth import rule_for
 
 _SHARE = 0.03  # of the outer tolerance. The outer rule takes the inner errors for roughness, and S is only a guess
 _PILOT_RTOL, _PILOT_PANELS = 0.1, 30
+_LOOSEST_SURVEYED = 1e-3  # rtol; at a looser one the survey would cost more than it saves
 _OFF_CENTRE = 0.1  # of the weight's width: at its very centre, a symmetric I may well be zero or singular
 _NO_ACCURACY = 1e300
 _WEIGHTLESS = 1e-12  # of the mean weight
@@ -69,14 +76,9 @@ def _is_cheap(node: Node, variable: Node) -> bool:
     return not any(is_member(each) for each in split_scope([node], [variable])[0])
 
 
-def _with_atol(outer: Interval, member: Node, weight: Node) -> Node | None:
-    """The domain of an inner integral with its share of the budget; None if its weight tells nothing."""
-    inner, position = Interval.of(member.args[0]), outer.variable
-    factor = _constant_factor(inner.integrand, inner.variable)
-    size = op.absolute(op.mulz(weight, factor))
-    if not varies(size, position) or not _is_cheap(size, position):
-        return None
-    root = op.sqrt(size)
+def _atol_by_weight(outer: Interval, inner: Interval, size: Node, factor: Node) -> Node:
+    """`size` is |w|, with the `factor` of it that stands in the inner integrand."""
+    position, root = outer.variable, op.sqrt(size)
     settings = outer.settings._replace(max_panels=_PILOT_PANELS)
     pilot = outer._replace(integrand=root, rtol=constant(_PILOT_RTOL), atol=ZERO, settings=settings).binder()
     norm = op.absolute(make("integral", (pilot, root)))
@@ -89,11 +91,42 @@ def _with_atol(outer: Interval, member: Node, weight: Node) -> Node | None:
     crude = inner._replace(rtol=constant(_PILOT_RTOL)).integral()
     guess = total * op.absolute(value_at(crude / factor, position, place))
     budget = _SHARE * op.minimum(outer.rtol, inner.rtol) * guess / norm
-    atol = op.minimum(budget * op.absolute(factor) / root, _NO_ACCURACY)
-    is_sound = op.logical_and(op.less(budget, _NO_ACCURACY), op.less(inner.atol, atol))  # and neither is NaN
+    is_sound = op.less(budget, _NO_ACCURACY)  # and not NaN
     if inner.settings.is_opaque:  # with a budget, it would not be searched for a peak that its first nodes miss
         is_sound = op.logical_and(is_sound, op.less(size * width, _WEIGHTLESS * total))
-    return with_tolerances(member.args[0], inner.rtol, where(is_sound, atol, inner.atol))
+    return where(is_sound, op.minimum(budget * op.absolute(factor) / root, _NO_ACCURACY), ZERO)
+
+
+def _atol_by_size(outer: Interval, inner: Interval) -> Node:
+    """For a constant weight. It keeps an inner integral that has sunk into its own rounding from being refined."""
+    position, rtol = outer.variable, op.minimum(outer.rtol, inner.rtol)
+    crude = inner._replace(atol=constant(_NO_ACCURACY)).integral()
+    size = op.absolute(crude)
+    # An empty range costs nothing, and gives no budget.
+    upper = where(op.less(rtol, _LOOSEST_SURVEYED), outer.upper, outer.lower)
+    survey = outer._replace(integrand=size, upper=upper, atol=constant(_NO_ACCURACY), features=()).binder()
+    total = make("integral", (survey, size))
+    centre = make("tally", (survey, size * position)) / total
+    spread = op.sqrt(op.absolute(make("tally", (survey, size * position * position)) / total - centre * centre))
+    density = spread / (2 * (spread + op.absolute(position - centre)) ** 2)
+    atol = _SHARE * rtol * op.absolute(make("tally", (survey, crude))) * density
+    return where(op.less(atol, _NO_ACCURACY), atol, ZERO)
+
+
+def _with_atol(outer: Interval, member: Node, weight: Node) -> Node | None:
+    """The domain of an inner integral with its share of the budget; None if that cannot be told."""
+    inner = Interval.of(member.args[0])
+    factor = _constant_factor(inner.integrand, inner.variable)
+    size = op.absolute(op.mulz(weight, factor))
+    if not _is_cheap(size, outer.variable):
+        return None
+    if varies(size, outer.variable):
+        atol = _atol_by_weight(outer, inner, size, factor)
+    elif inner.settings.is_opaque:
+        return None
+    else:
+        atol = _atol_by_size(outer, inner)
+    return with_tolerances(member.args[0], inner.rtol, where(op.less(inner.atol, atol), atol, inner.atol))
 
 
 def _inner_domains(domain: Node) -> dict[Node, Node]:

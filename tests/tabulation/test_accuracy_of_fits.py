@@ -105,6 +105,24 @@ def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes, monkeypatch):
     assert with_budget < sum(nodes) / 2
 
 
+@pytest.mark.parametrize("end", [30.0, np.inf])
+def test_an_inner_integral_that_has_sunk_into_its_rounding_is_cheap(end, nodes):
+    def model(x, k):
+        def inner(u):
+            return gd.integrate(lambda v: np.log(1 - np.exp(-k * np.hypot(u, v)) * x / 7), 0, end)
+
+        return -gd.integrate(inner, 0, end)
+
+    def exact(x, k):
+        """In polar coordinates, term by term of the logarithm's series."""
+        orders = np.arange(1, 400)
+        return np.pi / 2 / k**2 * np.sum((x[:, None] / 7) ** orders / orders**3, axis=1)
+
+    data = noisy(exact(X, 1.0))
+    assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}), exact, data)
+    assert sum(nodes) < 100_000 * len(X)
+
+
 def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls():
     def model(x, k):
         def inner(r):
