@@ -33,6 +33,10 @@ def captures(outputs: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
     return split_scope(outputs, variables)[1]
 
 
+def _all_bodies(binder: Node, members: Sequence[Node]) -> list[Node]:
+    return [*bodies(binder), *(body for member in members for body in member.args[1:])]
+
+
 @dataclass
 class Schedule:
     """The nodes of one scope in order. A binder runs once, for all of its members."""
@@ -46,6 +50,10 @@ class Schedule:
             return [*outer_operands(node), *self.captured[node]]
         return node.args[:1] if is_member(node) else node.args
 
+    def inside(self, binder: Node) -> tuple[list[Node], set[Node]]:
+        """The outputs of a binder's own scope, and what is known in it."""
+        return _all_bodies(binder, self.members[binder]), {*self.captured[binder], *bound_variables(binder)}
+
 
 def schedule(outputs: Sequence[Node], known: Container[Node]) -> Schedule:
     """Plan the computation of `outputs` from the nodes in `known`."""
@@ -54,8 +62,7 @@ def schedule(outputs: Sequence[Node], known: Container[Node]) -> Schedule:
         if is_member(node) and node not in known:
             plan.members.setdefault(node.args[0], []).append(node)
     for binder, members in plan.members.items():
-        inner = [*bodies(binder), *(body for member in members for body in member.args[1:])]
-        plan.captured[binder] = captures(inner, bound_variables(binder))
+        plan.captured[binder] = captures(_all_bodies(binder, members), bound_variables(binder))
     if plan.members:
         plan.order = postorder(outputs, plan.needs, known)
     return plan

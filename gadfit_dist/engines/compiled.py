@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,7 +11,7 @@ from .. import constructs  # noqa: F401  (a worker differentiates tapes that it 
 from ..ad.graph import ONE, ZERO, Node, bound_variables, is_binder, placeholder, postorder
 from ..ad.modes import forward, reverse
 from ..ad.operations import OPERATIONS, mulz
-from ..ad.scopes import dependencies
+from ..ad.scopes import dependencies, schedule
 from ..ad.tape import Tape
 from ..arrays import Floats
 from ..equations.staged import Staged, has_stage
@@ -36,19 +35,14 @@ _SECONDS_PER_NODE = 3e-10
 _TURNS = {"interval": 200, "loop": 20, "ode": 2000}
 
 
-def _work(outputs: Sequence[Node]) -> float:
-    """A guess at the operations per point."""
-    nodes = postorder(outputs)
-    turns = {bound_variables(node)[0].attr[0]: _TURNS[node.op] for node in nodes if node.op in _TURNS}
-    turns |= {bound_variables(node)[0].attr[0]: node.attr.options[0] for node in nodes if node.op == "sum"}
-
-    def repeats(node: Node) -> float:
-        """Integrals and loops run all that lies deeper; sums, whose levels are negative, just what uses their index."""
-        levels = {level for level, _ in node.free}
-        depth = max([0, *levels])
-        return math.prod(count for level, count in turns.items() if 0 <= level <= depth or level in levels)
-
-    return sum(repeats(node) * operations_in(node) for node in nodes if node.args)
+def _work(outputs: Sequence[Node], known: Container[Node] = ()) -> float:
+    """A guess at the operations that give the outputs from what is known."""
+    plan = schedule(outputs, known)
+    work: float = sum(operations_in(node) for node in plan.order if node.args and node not in known)
+    for binder in plan.members:
+        turns = binder.attr.options[0] if binder.op == "sum" else _TURNS.get(binder.op, 1)
+        work += turns * _work(*plan.inside(binder))
+    return work
 
 
 def _has_steady_cost(node: Node) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from ..ad.graph import Node, bodies, bound_variables, outer_operands, postorder
+from ..ad.graph import Node, bound_variables, outer_operands, postorder
 from ..ad.scopes import dependencies, schedule
 from ..integrals.integral import DOMAINS, Interval, is_infinite
 from ..integrals.smooth import oscillates
@@ -35,8 +35,7 @@ def _in_scopes(
             yield node, [], enclosing
     for binder, members in plan.members.items():
         yield binder, members, enclosing
-        inner = [*bodies(binder), *(body for member in members for body in member.args[1:])]
-        yield from _in_scopes(inner, {*plan.captured[binder], *bound_variables(binder)}, (*enclosing, binder))
+        yield from _in_scopes(*plan.inside(binder), (*enclosing, binder))
 
 
 def dependents(nodes: Sequence[Node], sources: Collection[Node]) -> set[Node]:
