@@ -166,6 +166,10 @@ class AccuracyControl:
         rough = self._rtol_for(_STEP_ERROR * math.sqrt(gain)) if gain > _FAR * cost else 0.0
         return Tolerances(max(rough, self._final_rtol(cost)), rough)
 
+    def is_loosened(self, tolerances: Tolerances) -> bool:
+        """For the integrals to which the user gave no rtol."""
+        return tolerances.default > self._unloosened.default
+
     def expected_error(self, tolerances: Tolerances) -> float:
         """Relative, from what is spared alone."""
         loosened = [rtol for rtol, least in zip(tolerances, self._unloosened, strict=True) if rtol > least]
@@ -200,7 +204,7 @@ class AccuracyControl:
 
     def confirm(self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, pivot: float) -> bool:
         """As `Objective.confirm`. A pivot of 0 is how a missed line would show, so then all points are checked."""
-        is_loosened = tolerances.default > self._unloosened.default
+        is_loosened = self.is_loosened(tolerances)
         if tolerances.given > self._unloosened.given:
             return False
         if is_loosened and tolerances.default > _STEP * self.tolerances(cost, 0.0).default:

@@ -100,6 +100,10 @@ class FitObjective(Objective):
             flags[slots.span] = slots.count == 1 and slots.size <= _LARGEST_SHARED_ARRAY
         return flags[self.problem.free_slots]
 
+    @property
+    def wants_digits(self) -> bool:
+        return not (self._control and self._control.is_loosened(self._tolerances))
+
     def variance(self, cost: float) -> float:
         return 1.0 if self.problem.noises else super().variance(cost)
 

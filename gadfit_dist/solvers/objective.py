@@ -91,6 +91,11 @@ class Objective(ABC):
     def structure(self) -> Structure:
         return Structure(len(self.lower))
 
+    @property
+    def wants_digits(self) -> bool:
+        """False while it is only as exact as the data can tell. Then a fraction of their errors will do for all."""
+        return True
+
     def variance(self, cost: float) -> float:
         """Of one residual, at a point of this cost."""
         return cost / max(self.dof, 1)

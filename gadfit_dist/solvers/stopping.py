@@ -54,7 +54,7 @@ def _has_settled(model: LocalModel, state: State, objective: Objective) -> bool:
     if 0 < state.last_gain < math.inf:
         rate = min(_SLOWEST_RATE, max(state.rate, math.sqrt(model.gain / state.last_gain)))
     distance = math.sqrt(model.gain / variance(model, objective)) / (1 - rate)
-    if distance <= _CLOSE_WITHOUT_DIGITS:
+    if distance <= (_CLOSE_WITHOUT_DIGITS if objective.wants_digits else _CLOSE):
         return True
     lacks_digits = abs(model.newton.step) > _DIGITS * (1 - rate) * abs(model.point.x)
     return distance <= _CLOSE and not np.count_nonzero(lacks_digits & objective.is_shared)
