@@ -24,6 +24,7 @@ from .chunk_data import Columns, Piece, read_pieces
 
 _VECTOR_FIELDS = ("values", "direction")  # of requests. A worker is sent only the entries that its chunks read
 _LOOKUP_SECONDS = 3e-8  # of a point that reads a table
+_DEAR_POINT_SECONDS = 2e-6
 
 
 class Weighing(ABC):
@@ -82,6 +83,11 @@ class Program:
         """Whether a pass runs the kernel of the model and the loss together."""
         is_plain = not (self.is_correlated or self.weighing or self.engine.is_sparse)
         return is_plain and isinstance(self.engine, CompiledEngine)
+
+    @property
+    def keeps_outputs(self) -> bool:
+        """The spot check of tables needs every residual. Those of dear points are kept, to save it a pass."""
+        return any(self.effort.tables) and self.seconds_per_point > _DEAR_POINT_SECONDS
 
     def with_economy(self, economy: Economy) -> Program:
         assert isinstance(self.engine, CompiledEngine)
@@ -241,10 +247,28 @@ class Chunk:
             return None
         return program.fused(program.engine)
 
+    @cached_property
+    def _latest(self) -> dict[tuple[bytes, tuple[float, ...]], Floats]:
+        return {}
+
+    def fused_outputs(self, values: Floats, cancel: Cancel) -> Floats:
+        """At the points in ascending order, for a chunk with an economy. They are kept if the points are dear."""
+        kernel = self.fused_kernel
+        assert isinstance(kernel, KernelWithEconomy)
+        key = values[self.slots_read()].tobytes(), tuple(kernel.economy.settings)
+        outputs = self._latest.get(key)
+        if outputs is None:
+            outputs = kernel.evaluate(self.fused_segments.ascending(), values, cancel)
+            self._latest.clear()
+            if self.program.keeps_outputs and not cancel.is_set():
+                self._latest[key] = outputs
+        return outputs
+
     def _with_economy(self, economy: Economy) -> Chunk:
-        """A twin for one pass. It shares the segments, which keep their sorted points from pass to pass."""
+        """A twin for one pass. It shares what is kept from pass to pass: the sorted points and the latest outputs."""
         twin = object.__new__(Chunk)
-        vars(twin).update(vars(self), fused_segments=self.fused_segments, model_segments=self.model_segments)
+        shared = {name: getattr(self, name) for name in ("fused_segments", "model_segments", "_latest")}
+        vars(twin).update(vars(self), **shared)
         vars(twin).pop("fused_kernel", None)
         twin.program = self.program.with_economy(economy)
         return twin

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, sum_by_index
+from ..engines.economy import KernelWithEconomy
 from ..kernels.kernel import Cancel, fold_rows
 from .answers import Answer, Block, DenseBlock, Products, SparseBlock, Sums
 from .chunk import Chunk, Request
@@ -50,7 +51,10 @@ class NormalBlock(Request[Block]):
             return Answer([_sparse_block(chunk, self.values, cancel, len(chunk.slots))])
         own = len(program.own_active)
         columns = len(engine.active) + 1  # the residual is the last
-        if chunk.fused_kernel is not None:
+        if program.keeps_outputs and isinstance(chunk.fused_kernel, KernelWithEconomy):
+            folded = fold_rows(list(chunk.fused_outputs(self.values, cancel)), chunk.offsets, self.form, columns, own)
+            sums = Sums(folded.sums)
+        elif chunk.fused_kernel is not None:
             folded = chunk.fused_kernel.fold(chunk.fused_segments, self.values, self.form, columns, own, cancel)
             sums = Sums(folded.sums)
         else:

@@ -110,9 +110,11 @@ class PickSpots(Request[Spots | None]):
         return Answer([Spots(inputs, own, np.ones(len(spread)), residual, residual, np.ones(len(spread), dtype=bool))])
 
     def _with_suspects(self, chunk: Chunk, segments: Segments, spread: Indices, cancel: Cancel) -> Spots:
-        residual = output = _output(chunk.program, segments, self.values, cancel)
         weight = np.ones(chunk.points)
-        if not chunk.program.is_fused:
+        if chunk.program.is_fused:
+            residual = output = chunk.fused_outputs(self.values, cancel)[len(chunk.program.engine.active)]
+        else:
+            output = _output(chunk.program, segments, self.values, cancel)
             weighed = weigh(chunk, output, self.values)
             residual = weighed.residual
             weight *= weighed.scale

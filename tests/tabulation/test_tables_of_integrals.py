@@ -9,6 +9,11 @@ from scipy import special
 import gadfit_dist as gd
 from gadfit_dist.cli.main import main
 from gadfit_dist.passes import accuracy
+from gadfit_dist.passes.accuracy import EXACT, control_for
+from gadfit_dist.passes.pointwise import ask_here
+from gadfit_dist.passes.prepared_problem import PreparedProblem
+from gadfit_dist.passes.requests import NormalBlock
+from gadfit_dist.passes.spot_check import PickSpots, Stride
 from tests.support import assert_same_bits, flat, scipy_fit
 from tests.tabulation.one_pass import tabulated
 
@@ -158,6 +163,20 @@ def test_an_inner_integral_is_tabulated_where_the_outer_one_cannot_be():
     values, nodes = counter.nodes_of(lambda: tabulated(model, x, {"a": 0.7}))
     np.testing.assert_allclose(values, 2 - 2 * np.exp(-0.7 * x[0]) * np.sinh(0.7 * x[1]) / (0.7 * x[1]), rtol=1e-10)
     assert nodes < counter.nodes_of(lambda: tabulated(model, x, {"a": 0.7}, tables=False))[1] / 10
+
+
+def test_the_spot_check_of_dear_points_does_not_repeat_the_last_pass():
+    counter, x = Counter(), np.geomspace(1e-3, 1e3, 100)  # too few in each octave for a piece
+
+    def model(x, a):
+        return gd.integrate(lambda t: np.exp(-a * t / (1 + x)) + counter.zero(t * x), 0, 1)
+
+    problem = PreparedProblem(model, gd.Dataset(x, np.zeros(100)), {"a": 0.3})
+    economies = control_for(problem).economies(EXACT)
+    ask_here(problem.chunks, NormalBlock(problem.start, "gram", economies=economies))
+    for values, is_repeated in ((problem.start, False), (2 * problem.start, True)):
+        picking = PickSpots(values, {0: Stride(10, 0)}, economies=economies)
+        assert (counter.nodes_of(partial(ask_here, problem.chunks, picking))[1] > 0) == is_repeated
 
 
 def decay_curves(x_of, count, noise=0.01):
