@@ -94,11 +94,11 @@ def _special_function(function: Function, for_tracers: Function, args: Sequence[
         return call_function(function, args, kwargs)
 
 
-def _guarded(argument: Value) -> Value:
+def _guarded(argument: Value, caller: str) -> Value:
     """A callback that SciPy's own code calls must return plain numbers."""
     if not isinstance(argument, FunctionType | MethodType | partial):
         return argument
-    return for_plain_results(lambda *args, **kwargs: plain_if_constant(argument(*args, **kwargs)))
+    return for_plain_results(lambda *args, **kwargs: plain_if_constant(argument(*args, **kwargs)), caller)
 
 
 def _library_function(function: Function, for_tracers: Function) -> Function:
@@ -116,8 +116,8 @@ def _library_function(function: Function, for_tracers: Function) -> Function:
             return _special_function(function, for_tracers, args, kwargs)
         if not has_rule and name.startswith("scipy."):
             # Through a search, the slopes would be those of its steps and not those of its result.
-            args = tuple(map(_guarded, args))
-            kwargs = {key: _guarded(value) for key, value in kwargs.items()}
+            args = tuple(_guarded(arg, function.__name__) for arg in args)
+            kwargs = {key: _guarded(value, function.__name__) for key, value in kwargs.items()}
         return call_function(function, args, kwargs, name)
 
     return call

@@ -41,6 +41,13 @@ def _place(step: TracebackType) -> str:
     return f"{step.tb_frame.f_code.co_filename}:{step.tb_lineno}"
 
 
+def _users_place(error: BaseException) -> str:
+    """The innermost line of their own code; empty if the error did not pass through any."""
+    places = [_place(step) for step in _steps(error) if _package_of(step) != _OUR_PACKAGE]
+    places = [place for place in places if "site-packages" not in place] or places
+    return places[-1] if places else ""
+
+
 def _is_raise_statement(step: TracebackType) -> bool:
     return dis.opname[step.tb_frame.f_code.co_code[step.tb_lasti]] == "RAISE_VARARGS"
 
@@ -52,14 +59,12 @@ def as_refusal(error: Exception) -> Untraceable | None:
     if some call was not foreseen, and otherwise (None) one that must not be passed over.
     """
     if isinstance(error, Untraceable):
+        error.place = error.place or _users_place(error)
         return error
     if isinstance(error, InputError | ImportError | MemoryError):
         return None
-    steps = _steps(error)
-    last = steps[-1]
-    places = [_place(step) for step in steps if _package_of(step) != _OUR_PACKAGE]
-    places = [place for place in places if "site-packages" not in place] or places
-    place = places[-1] if places else ""
+    last = _steps(error)[-1]
+    place = _users_place(error)
     what = f"{type(error).__name__}: {error}"
     if _package_of(last) != _OUR_PACKAGE or (isinstance(error, _MISFITS) and _is_raise_statement(last)):
         return Untraceable(f"following its derivatives fails with {what}", "", place)

@@ -11,6 +11,7 @@ import dis
 import sys
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
+from itertools import chain
 from types import CodeType, FunctionType, ModuleType, NoneType
 from typing import Any
 
@@ -47,7 +48,7 @@ def _is_mathematical(value: object) -> bool:
         return any(vars(module).get(value.__name__) is value for module in (np, special))
     if id(value) in FOR_TRACERS.by_identity:
         return not hasattr(value, "rvs")  # a distribution draws random numbers
-    if any(value is known for known in (*_HARMLESS_BUILTINS, *FUNCTION_RULES, *COUPLING)):
+    if id(value) in map(id, chain(_HARMLESS_BUILTINS, FUNCTION_RULES, COUPLING)):
         return True
     if isinstance(value, _FUNCTION_TYPES) and (value.__module__ or "").startswith(_MODULES_OF_PURE_FUNCTIONS):
         return vars(sys.modules[value.__module__]).get(value.__name__) is value  # and is no closure, as gd.grad(f) is

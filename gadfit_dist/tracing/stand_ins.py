@@ -71,13 +71,16 @@ def stands_in_for(module: ModuleType, name: str) -> Callable[[Function], Functio
     return register
 
 
-def for_plain_results(callback: Function) -> Function:
+def for_plain_results(callback: Function, caller: str) -> Function:
     """SciPy's compiled code would print an error of its own before it passed ours on."""
 
     def call(*args: Value, **kwargs: Value) -> Value:
         result = plain_if_known(callback(*args, **kwargs))
         if is_traced(result):
-            refuse("a traced value is handed to SciPy")
+            refuse(
+                f"a value that depends on x or the parameters is handed to SciPy's {caller}, which takes plain numbers",
+                "write that call with gd.integrate, gd.odeint or gd.find_root, or as a gd.operation",
+            )
         return result
 
     return call
@@ -88,8 +91,9 @@ def or_scipys(module: str) -> Callable[[Function], Function]:
 
     def decorate(ours: Function) -> Function:
         def scipys(*args: Value, **kwargs: Value) -> Value:
-            args = tuple(for_plain_results(arg) if isinstance(arg, FunctionType) else arg for arg in args)
-            return getattr(importlib.import_module(module), ours.__name__)(*args, **kwargs)
+            name = ours.__name__
+            args = tuple(for_plain_results(arg, name) if isinstance(arg, FunctionType) else arg for arg in args)
+            return getattr(importlib.import_module(module), name)(*args, **kwargs)
 
         @wraps(ours)
         def either(*args: Value, **kwargs: Value) -> Value:

@@ -256,7 +256,7 @@ def test_a_callback_of_scipys_own_search_is_not_followed():
     def model(x, a):
         return np.array([optimize.leastsq(lambda u, v=v: u**3 - a * v, [1.0])[0][0] for v in x])
 
-    with pytest.warns(gd.EngineWarning, match="handed to SciPy"):
+    with pytest.warns(gd.EngineWarning, match=r"handed to SciPy.s leastsq.* At .*optimize\.leastsq\("):
         fitted(model, np.array([1.0, 2.0]), {"a": 0.7})
 
 
