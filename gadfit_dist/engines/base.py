@@ -27,6 +27,7 @@ class Rows(NamedTuple):
     # For a large array that each point reads at a few places: which uniforms, and the slopes. (places, points).
     sparse_uniforms: Indices | None = None
     sparse_slopes: Floats | None = None
+    exposure: Floats | None = None  # (points,): see `integrals.shortfall`. The compiled engine tells it
 
 
 class Engine(ABC):

@@ -16,7 +16,7 @@ from ..ad.tape import Tape
 from ..arrays import Floats
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
-from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
+from ..integrals.shortfall import DERIVATIVES, VALUE, exposure, shortfall
 from ..kernels.kernel import Cancel, Kernel, Segments
 from ..kernels.machine import current_target
 from ..tabulation.dear_parts import operations_in
@@ -99,6 +99,10 @@ class CompiledEngine(Engine):
     def _shortfalls(self) -> list[Node]:
         return [shortfall(self._value, VALUE), shortfall(self._value, DERIVATIVES)]
 
+    @cached_property
+    def _exposure(self) -> Node:
+        return exposure(self._value) if self.reports_shortfalls else ZERO
+
     def without_unread_uniforms(self) -> CompiledEngine:
         """The same engine with no rows of slopes for the uniforms that its tape does not read."""
         tape, signature, free, own, allow_sparse = self._arguments
@@ -134,21 +138,21 @@ class CompiledEngine(Engine):
 
     def _rows_graph(self) -> tuple[Sequence[Node], ...]:
         indices = [node.args[0] for node in self._lookups]
-        return self._uniforms, self._x, [self._value, *self._shortfalls, *self._slopes, *indices]
+        return self._uniforms, self._x, [self._value, *self._shortfalls, self._exposure, *self._slopes, *indices]
 
     def rows_kernel(self) -> Staged | KernelWithEconomy:
         return self._kernel("rows")
 
     def rows(self, segments: Segments, values: Floats, cancel: Cancel) -> Rows:
         outputs = self.rows_kernel().evaluate(segments, values, cancel)
-        dense, sparse, indices = np.split(outputs[3:], [len(self.active), len(self.active) + len(self._lookups)])
+        dense, sparse, indices = np.split(outputs[4:], [len(self.active), len(self.active) + len(self._lookups)])
         if not self.is_sparse:
-            return Rows(outputs[0], dense, outputs[1:3])
+            return Rows(outputs[0], dense, outputs[1:3], exposure=outputs[3])
         indices = np.clip(np.nan_to_num(indices), 0, len(self._uniforms)).astype(np.int64)
         uniforms = np.array(
             [table.take(index, mode="clip") for table, index in zip(self._tables, indices, strict=True)]
         )
-        return Rows(outputs[0], dense, outputs[1:3], uniforms, sparse)
+        return Rows(outputs[0], dense, outputs[1:3], uniforms, sparse, outputs[3])
 
     def _curvature_graph(self, own: int) -> tuple[Sequence[Node], ...]:
         along = [placeholder("v", index) for index in range(len(self._uniforms))]
@@ -170,10 +174,12 @@ class CompiledEngine(Engine):
         residual, scale, *sums = (as_tracer(part).nodes for part in (*row, *terms))
         product = mulz if has_zero_weights else Node.__mul__  # such a row is zero, whatever its slopes are
         missed = self._shortfalls if self.reports_shortfalls else [ZERO, ZERO]
+        exposed = ZERO if self._exposure is ZERO else mulz(scale, self._exposure) ** 2
         outputs = [
             *(ZERO if slope is ZERO else product(scale, slope) for slope in self._slopes),
             residual,
             *sums,
+            exposed,
             *missed,
         ]
         if has_sigma_row:

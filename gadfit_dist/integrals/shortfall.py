@@ -2,6 +2,9 @@
 
 Each miss is weighted by the result's sensitivity to that integral. So one in a branch not taken does not count, and
 an inner one counts only if it adds up to more than the outer integral's tolerance.
+
+The same weights on the integrals' sizes give the result's *exposure*: its error if each were off by its own size. That
+is far more than the result itself where integrals cancel, or an inner one cancels in the outer.
 """
 
 from __future__ import annotations
@@ -17,6 +20,12 @@ from ..equations.loop import extended, spare_variables
 from .integral import DERIVATIVE_SLACK, Interval
 from .integral import DERIVATIVES as DERIVATIVES
 from .integral import VALUE as VALUE
+
+_SIZE = 2  # in the place of VALUE or DERIVATIVES, for the exposure
+
+
+def exposure(output: Node) -> Node:
+    return shortfall(output, _SIZE)
 
 
 def shortfall(output: Node, of: int = VALUE) -> Node:
@@ -50,13 +59,15 @@ def _beyond_tolerance(error: Node, member: Node, rtol: Node | float, atol: Node 
 def _of_integral(member: Node, of: int) -> Node:
     domain, integrand = member.args
     interval = Interval.of(domain)
+    inner = shortfall_inside(integrand, (interval.variable,), of)
+    inherited = ZERO if inner is ZERO else op.absolute(make("tally", (domain, inner)))
+    if of == _SIZE:
+        return op.absolute(member) if inner is ZERO else op.maximum(op.absolute(member), inherited)
     own = make("shortfall", (domain,), of)
     if of == VALUE and integrand is not interval.integrand:  # the model itself holds a derivative
         own = own + make("shortfall", (domain,), DERIVATIVES)
-    inner = shortfall_inside(integrand, (interval.variable,), of)
     if inner is ZERO:
         return own
-    inherited = op.absolute(make("tally", (domain, inner)))
     return own + _beyond_tolerance(inherited, member, interval.rtol, interval.atol, of)
 
 
@@ -69,7 +80,8 @@ def _of_sum(member: Node, of: int) -> Node:
 def _of_march(member: Node, of: int) -> Node:
     """A piece that is all rounding never meets a tolerance of its own, and need not."""
     (rtol,) = member.args[0].attr.options
-    return _beyond_tolerance(_of_sum(member, of), member, rtol, 0, of)
+    total = _of_sum(member, of)
+    return total if of == _SIZE else _beyond_tolerance(total, member, rtol, 0, of)
 
 
 def _of_loop(member: Node, of: int) -> Node:
@@ -79,7 +91,7 @@ def _of_loop(member: Node, of: int) -> Node:
     return ZERO if per_turn is ZERO else extended(binder, [total], [ZERO], [total + per_turn])[0]
 
 
-# For each member that may hold integrals: (member, VALUE or DERIVATIVES) -> its shortfall.
+# For each member that may hold integrals: (member, VALUE, DERIVATIVES or _SIZE) -> its shortfall.
 SHORTFALL_RULES: dict[str, Callable[[Node, int], Node]] = {
     "integral": _of_integral,
     "march_total": _of_march,

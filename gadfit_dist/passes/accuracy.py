@@ -1,8 +1,8 @@
 """How exactly a fit computes its integrals: as exactly as its next step, and in the end its data, can tell.
 
-A relative error e in the model moves the residuals by at most e sqrt(signal), where signal = sum((y / sigma)^2). Far
-from the minimum that is kept small against the step, whose length is sqrt(gain). At the minimum it is kept small
-against the noise. A verdict stands only once a spot check has measured the error.
+A relative error e in the integrals moves the residuals by at most e sqrt(exposure). That is sum((y / sigma)^2), the
+signal, or more where integrals cancel. Far from the minimum the error is kept small against the step, whose length is
+sqrt(gain). At the minimum it is kept small against the noise. A verdict stands only once a spot check has measured it.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ _ROUGH_PESSIMISM = 30  # what is left of that for a few points, or for one short
 _LOOSEST = 3e-2  # far from the minimum: beyond this, the first panels are enough anyway
 _LOOSEST_FINAL = 4e-6  # a few points have errors near the tolerance, and the spot check may not meet those
 _STEP_ERROR = 1e-3  # of the last step's length: the next is often a hundredth as long
+_START_ERROR = 1e-2  # of the residuals: a start with more is computed again
 _FAR = 1e-2  # of the cost: while a step gains more, it is not the last
 _VALUE_ERROR = 1e-3  # standard errors, by which the final values may differ from those of exact integrals
 _CHI2_ERROR = 1e-6  # the same for chi2, relative
@@ -115,7 +116,7 @@ class AccuracyControl:
     """For all passes of one fit. What a failed check has ruled out stays ruled out."""
 
     def __init__(self, chunks: Sequence[Chunk], models: dict[int, _Sparing], dof: int) -> None:
-        self.signal = 0.0  # of the latest pass
+        self._signal = self._exposure = 0.0  # of the latest pass
         self._chunks = chunks
         self._models = models
         self._dof = max(dof, 1)
@@ -125,6 +126,14 @@ class AccuracyControl:
             default=min(model.engine.savings.least_default_rtol for model in models.values()),
             given=min(model.engine.savings.least_given_rtol for model in models.values()),
         )
+
+    def note(self, signal: float, exposure: float) -> None:
+        self._signal = signal
+        self._exposure = max(signal, exposure) if math.isfinite(exposure) else signal
+
+    def drowns(self, tolerances: Tolerances, cost: float) -> bool:
+        """Whether the latest pass may have had errors that are not small against its residuals."""
+        return self.expected_error(tolerances) * math.sqrt(self._exposure) > _START_ERROR * math.sqrt(cost)
 
     def economies(self, tolerances: Tolerances) -> dict[int, Economy]:
         """For a request, by program."""
@@ -152,7 +161,7 @@ class AccuracyControl:
 
     def _rtol_for(self, error: float) -> float:
         """That is expected to move the residuals by no more than this length."""
-        return _rounded_down(min(_PESSIMISM * error / math.sqrt(self.signal), self._loosest))
+        return _rounded_down(min(_PESSIMISM * error / math.sqrt(self._exposure), self._loosest))
 
     def _final_rtol(self, cost: float) -> float:
         return min(self._rtol_for(self._allowed_error(cost)), _rounded_down(_LOOSEST_FINAL))
@@ -161,7 +170,7 @@ class AccuracyControl:
         """For the steps from a point of this cost, or for a start."""
         if cost == gain == math.inf:
             return Tolerances(self._loosest, self._loosest)
-        if not (0 < cost < math.inf and 0 < self.signal < math.inf):
+        if not (0 < cost < math.inf and 0 < self._exposure < math.inf):
             return EXACT
         rough = self._rtol_for(_STEP_ERROR * math.sqrt(gain)) if gain > _FAR * cost else 0.0
         return Tolerances(max(rough, self._final_rtol(cost)), rough)
@@ -178,7 +187,7 @@ class AccuracyControl:
         return max(loosened, default=0.0) / _PESSIMISM
 
     def _rounds(self, model: _Sparing, tolerances: Tolerances, cost: float) -> list[Round]:
-        rough = self._rtol_for(_CHECK_ERROR * math.sqrt(cost)) if cost > 0 and self.signal > 0 else 0.0
+        rough = self._rtol_for(_CHECK_ERROR * math.sqrt(cost)) if cost > 0 and self._exposure > 0 else 0.0
         looking = Tolerances(rough, rough)
         exact = model.economy(Tolerances(tolerances.default / _CHECK_MARGIN, 0.0), over_points=False, inner=False)
         if model.points <= _CHECKED_WHOLE:
@@ -216,7 +225,7 @@ class AccuracyControl:
             return True
         own_accuracy = max(model.engine.accuracy for model in self._models.values())
         allowed = self._allowed_error(cost, _LARGEST_RESIDUAL)
-        allowed += 2 * own_accuracy * math.sqrt(self.signal)  # both sides have that error
+        allowed += 2 * own_accuracy * math.sqrt(self._signal)  # both sides have that error
         if self._measured_error(run_pass, values, tolerances, cost, is_doubtful=pivot == 0) <= allowed:
             return True
         self._loosest = tolerances.default / _TIGHTENING if is_loosened else 0.0

@@ -14,7 +14,8 @@ from ..problem.losses import COST, SIGNAL
 
 Part = TypeVar("Part")
 
-# The columns that follow those of the loss, in the order of `Rows.shortfalls` and of the fused kernel's outputs.
+# The columns that follow those of the loss, in the order of the fused kernel's outputs.
+EXPOSURE = -3
 _VALUE_SHORTFALL = -2
 _SLOPE_SHORTFALL = -1
 
@@ -22,6 +23,7 @@ _SLOPE_SHORTFALL = -1
 class Totals(NamedTuple):
     cost: float
     signal: float
+    exposure: float
     value_shortfall: float
 
 
@@ -33,7 +35,7 @@ class Sums(NamedTuple):
     @property
     def of_loss(self) -> Floats:
         """(sums, rows), in the order that `problem.losses` names."""
-        return self.table[:, :_VALUE_SHORTFALL].T
+        return self.table[:, :EXPOSURE].T
 
     @property
     def cost(self) -> Floats:
@@ -42,6 +44,11 @@ class Sums(NamedTuple):
     @property
     def signal(self) -> Floats:
         return self.table[:, SIGNAL]
+
+    @property
+    def exposure(self) -> Floats:
+        """Like the signal, but with the size of the integrals behind each point in the place of its y."""
+        return self.table[:, EXPOSURE]
 
     @property
     def value_shortfall(self) -> Floats:
@@ -58,10 +65,11 @@ def totals_of(sums: Sequence[Sums]) -> Totals:
     """Over all chunks. Their tables may differ in width, since a prior has its own loss."""
     if len(sums) == 1 and len(sums[0].table) == 1:  # a small fit, in which NumPy's calls would count
         row = sums[0].table[0].tolist()
-        return Totals(row[COST], row[SIGNAL], row[_VALUE_SHORTFALL])
+        return Totals(row[COST], row[SIGNAL], row[EXPOSURE], row[_VALUE_SHORTFALL])
     return Totals(
         cost=float(np.concatenate([part.cost for part in sums]).sum()),
         signal=float(np.concatenate([part.signal for part in sums]).sum()),
+        exposure=float(np.concatenate([part.exposure for part in sums]).sum()),
         value_shortfall=float(np.concatenate([part.value_shortfall for part in sums]).sum()),
     )
 

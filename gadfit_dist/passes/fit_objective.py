@@ -60,6 +60,7 @@ class FitObjective(Objective):
         self._run_pass = run_pass
         self._control = control
         self._tolerances = EXACT
+        self._is_at_start = False
         self._values = values
         self._method = method
         self._corners = corners
@@ -82,9 +83,21 @@ class FitObjective(Objective):
     def aim(self, cost: float, gain: float) -> None:
         if self._control:
             before = self._tolerances
+            self._is_at_start = math.isinf(cost)
             self._tolerances = self._control.tolerances(cost, gain)
             # The steps are compared with a point that was computed at the tolerances before.
             self.accuracy = max(self._own_accuracy, *map(self._control.expected_error, (before, self._tolerances)))
+
+    def _tighten_for(self, cost: float) -> bool:
+        """The tolerances of a start are set blindly. Whether its cost has shown them to be too loose."""
+        assert self._control
+        if not self._control.drowns(self._tolerances, cost):
+            return False
+        tighter = self._control.tolerances(cost, cost)
+        if tighter.default >= self._tolerances.default:
+            return False
+        self._tolerances = tighter
+        return True
 
     def confirm(self, point: Point, pivot: Callable[[], float]) -> bool:
         if not self._control:
@@ -170,13 +183,15 @@ class FitObjective(Objective):
         """The point's `details` are each chunk's `Sums`."""
         values = self.values_at(x)
         sums, make_system = self._linearise(values)
-        cost, signal, value_shortfall = totals_of(sums)
+        cost, signal, exposure, value_shortfall = totals_of(sums)
         if value_shortfall > 0 or not math.isfinite(cost):
             cost = np.nan
             if any(term.choice.can_raise for term in self.problem.terms):
                 self._let_model_raise(self._first_fault(values), values, is_expected=means_undefined)
         elif self._control:
-            self._control.signal = signal
+            self._control.note(signal, exposure)
+            if self._is_at_start and self._tighten_for(cost):
+                return self.at(x)
         point = FitPoint(x, cost, signal, make_system, sums)
         point.tolerances = self._tolerances
         return point

@@ -1,8 +1,8 @@
 """Compare a fit's residuals, computed with tables and loose tolerances, with direct integrals at points of the data.
 
 The check goes in rounds, each more exact than the one before and on fewer of its points. A round keeps points that are
-spread evenly, those with the largest residuals (a line that a table has missed is likely to be in the data), and
-those that have differed most so far.
+spread evenly, those with the largest residuals (a line that a table has missed is likely to be in the data), those
+that have differed most so far, and any that are far more exposed to the integrals' errors than the rest.
 """
 
 from __future__ import annotations
@@ -19,11 +19,12 @@ from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..execution.threads import interruptibly
 from ..kernels.kernel import Cancel, Segments
-from .answers import Answer
+from .answers import EXPOSURE, Answer
 from .chunk import Chunk, Program, Request
 from .weighing import weigh
 
 _SUSPECTS = 4  # points that a round keeps for their residual, and as many for their difference
+_OUTSTANDING = 10  # times the median exposure
 _OFFSET_PER_DATASET = 7  # so that short chunks do not all give their first point
 
 
@@ -35,6 +36,7 @@ class Spots(NamedTuple):
     weight: Floats  # from the kernel's output to standard deviations
     output: Floats  # as the fit computed it
     residual: Floats
+    exposure: Floats  # in standard deviations
     is_spread: Flags  # taken at an even stride, so that they stand for all points
 
     def take(self, points: Indices) -> Spots:
@@ -107,23 +109,29 @@ class PickSpots(Request[Spots | None]):
         # Without a table no line can have been missed, so the other points need not be computed again.
         inputs, own = _rows_at(chunk, segments, spread)
         residual = _output(program, _segments_of(inputs, own, chunk), self.values, cancel)
-        return Answer([Spots(inputs, own, np.ones(len(spread)), residual, residual, np.ones(len(spread), dtype=bool))])
+        ones = np.ones(len(spread))
+        return Answer([Spots(inputs, own, ones, residual, residual, exposure=ones, is_spread=ones > 0)])
 
     def _with_suspects(self, chunk: Chunk, segments: Segments, spread: Indices, cancel: Cancel) -> Spots:
         weight = np.ones(chunk.points)
         if chunk.program.is_fused:
-            residual = output = chunk.fused_outputs(self.values, cancel)[len(chunk.program.engine.active)]
+            outputs = chunk.fused_outputs(self.values, cancel)
+            residual = output = outputs[len(chunk.program.engine.active)]
+            exposure = np.sqrt(outputs[EXPOSURE])
         else:
-            output = _output(chunk.program, segments, self.values, cancel)
+            rows = chunk.program.engine.rows(segments, self.values, cancel)
+            assert rows.exposure is not None
+            output = rows.value
             weighed = weigh(chunk, output, self.values)
             residual = weighed.residual
             weight *= weighed.scale
             if chunk.program.is_correlated:
                 weight /= np.concatenate([root.diagonal() for root in chunk.whiteners])
-        points = np.concatenate([spread, _largest(abs(residual), _SUSPECTS)])
+            exposure = weight * rows.exposure
+        points = np.concatenate([spread, _largest(abs(residual), _SUSPECTS), _largest(exposure, _SUSPECTS)])
         is_spread = np.arange(len(points)) < len(spread)
         inputs, own = _rows_at(chunk, segments, points)
-        return Spots(inputs, own, weight[points], output[points], residual[points], is_spread)
+        return Spots(inputs, own, weight[points], output[points], residual[points], exposure[points], is_spread)
 
 
 class Round(NamedTuple):
@@ -147,6 +155,8 @@ def _narrowed(spots: Spots, differences: Floats | None, spread_points: int) -> S
     is_spread[spread] = True
     is_kept = is_spread.copy()
     is_kept[_largest(abs(spots.residual), _SUSPECTS)] = True
+    exposed = _largest(spots.exposure, _SUSPECTS)
+    is_kept[exposed] |= spots.exposure[exposed] > _OUTSTANDING * np.sort(spots.exposure[spread])[len(spread) // 2]
     if differences is not None:
         is_kept[_largest(differences, _SUSPECTS)] = True
     return spots._replace(is_spread=is_spread).take(np.flatnonzero(is_kept))

@@ -63,7 +63,10 @@ def weighed_rows(chunk: Chunk, values: Floats, cancel: Cancel) -> tuple[Rows, We
 
 @np.errstate(all="ignore")
 def sums_by_segment(chunk: Chunk, rows: Rows, weighed: Weighed) -> Sums:
-    terms = np.array([*weighed.sums, *rows.shortfalls])
+    exposed = np.zeros(chunk.points)
+    if rows.exposure is not None:
+        exposed = scaled(whitened(chunk, rows.exposure), weighed.scale) ** 2
+    terms = np.array([*weighed.sums, exposed, *rows.shortfalls])
     return Sums(np.add.reduceat(terms, chunk.offsets[:-1], axis=1).T)
 
 

@@ -120,7 +120,7 @@ class _Reader:
         self._names.update(dict.fromkeys(names_in(code)))
         self._read_names(names_in(code), function.__globals__)
         not_global = [name for name in names_in(code) if name not in function.__globals__]
-        self._read_names(not_global, function.__builtins__)
+        self._read_names(not_global, getattr(function, "__builtins__"))  # noqa: B009  (unknown to mypy)
 
     def _read_names(self, names: Sequence[str], namespace: dict[str, object]) -> None:
         present = tuple([name for name in names if name in namespace])

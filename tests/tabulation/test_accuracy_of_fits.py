@@ -137,6 +137,28 @@ def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls(
     assert_at_the_minimum(gd.fit(model, data, {"k": 1.1}), exact, data)
 
 
+def travelled(x, height, k):
+    """Its curve touches zero, where the inner integral cancels in the outer one."""
+    return height * gd.integrate(lambda u: gd.integrate(lambda v: np.cos(k * v), 0, u), 0, x)
+
+
+def travelled_exactly(x, height, k):
+    return 2 * height * (np.sin(k * x / 2) / k) ** 2
+
+
+@pytest.mark.parametrize(("points", "noise", "seed"), [(200, 1e-2, 7), (1500, 1e-3, 1), (1500, 1e-3, 13)])
+def test_precise_points_where_an_inner_table_cancels(points, noise, seed):
+    """A rough start would lead to another minimum, and the final tolerance would move this one."""
+    x, generator = np.linspace(0.05, 20, points), np.random.default_rng(seed)
+    k = generator.uniform(1, 1.5)
+    sigma = noise * travelled_exactly(x, 1, k)
+    y = generator.normal(travelled_exactly(x, 1, k), sigma)
+    values, errors, chi2 = scipy_fit(lambda p: (travelled_exactly(x, *p) - y) / sigma, [1, k], jac="cs")
+    result = gd.fit(travelled, gd.Dataset(x, y, sigma), {"height": 1.05, "k": k * (1 + 1e-5)})
+    assert result.converged and result.chi2 == pytest.approx(chi2, rel=1e-6)
+    np.testing.assert_allclose((flat(result.values) - values) / errors, 0, atol=1e-3)
+
+
 def test_rules_that_agree_by_chance_on_an_oscillation_do_not_pass_at_loose_tolerances():
     def ripple(x, rate):
         return gd.integrate(lambda t: np.exp(-rate * t) * np.cos(x * t) ** 2, 0, 1)
