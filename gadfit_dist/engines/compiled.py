@@ -16,7 +16,7 @@ from ..ad.tape import Tape
 from ..arrays import Floats
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
-from ..integrals.shortfall import DERIVATIVES, VALUE, exposure, shortfall
+from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
 from ..kernels.kernel import Cancel, Kernel, Segments
 from ..kernels.machine import current_target
 from ..tabulation.dear_parts import operations_in
@@ -99,9 +99,9 @@ class CompiledEngine(Engine):
     def _shortfalls(self) -> list[Node]:
         return [shortfall(self._value, VALUE), shortfall(self._value, DERIVATIVES)]
 
-    @cached_property
+    @property
     def _exposure(self) -> Node:
-        return exposure(self._value) if self.reports_shortfalls else ZERO
+        return ZERO if self._economy is None else self.savings.exposure
 
     def without_unread_uniforms(self) -> CompiledEngine:
         """The same engine with no rows of slopes for the uniforms that its tape does not read."""

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ad import operations as op
-from ..ad.graph import Node, placeholder, postorder
+from ..ad.graph import ONE, Node, placeholder, postorder
+from ..ad.modes import reverse
 from ..arrays import Floats
 from ..integrals.budget import loosened, with_budgets
 from ..integrals.integral import DOMAINS, quadrature_of
+from ..integrals.shortfall import exposure
 from ..kernels.kernel import NEVER, Cancel, Folded, Kernel, Segments, kernel_for
 from ..tabulation.coverage import Coverage, coverage_placeholders, guess_coverage
 from ..tabulation.sites import Site
@@ -79,6 +81,17 @@ class Savings:
     @cached_property
     def _sites(self) -> list[Site]:
         return usable_sites([self._value], self.x, self._value)
+
+    @cached_property
+    def exposure(self) -> Node:
+        """As in `integrals.shortfall`, but also to the sums and special functions that have a table over the points."""
+        in_value = set(postorder([self._value]))
+        sites = [site for site in self._sites if not (site.integrals or site.is_inner)]
+        parts = [column for site in sites for column in site.columns if column in in_value and not column.free]
+        total = exposure(self._value)
+        for part, weight in zip(parts, reverse({self._value: ONE}, parts), strict=True):
+            total = total + op.absolute(op.mulz(weight, part))
+        return total
 
     def tables_for(self, points: int) -> Tables:
         def pays(site: Site) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 import gadfit_dist as gd
 from tests.support import assert_same_bits, flat, scipy_fit
@@ -84,6 +84,21 @@ def test_a_fit_agrees_with_scipy_and_has_the_same_bits_on_two_threads():
     assert result.chi2 == pytest.approx(chi2, rel=1e-9)
     np.testing.assert_allclose(flat(result.stderr), errors, rtol=1e-5)
     assert_same_bits(result, gd.fit(fading, data, START, threads=2))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_precise_point_where_two_tabulated_parts_cancel(seed):
+    def model(x, height, rate):
+        return height * (special.kv(1.3, rate * x) - 30 * special.kv(0.4, x))
+
+    crossing = optimize.brentq(model, 1, 30, (1, 0.4), xtol=1e-15)
+    x = np.append(X, crossing * (1 + 1e-10))
+    sigma = 0.01 * abs(model(x, 1, 0.4))
+    y = np.random.default_rng(seed).normal(model(x, 1, 0.4), sigma)
+    result = gd.fit(model, gd.Dataset(x, y, sigma), {"height": 1.1, "rate": 0.4})
+    residuals = (model(x, **result.values) - y) / sigma
+    assert result.converged and abs(residuals[-1]) < 1e-3  # it alone sets the rate, so the curve goes through it
+    assert result.chi2 == pytest.approx(residuals @ residuals, rel=1e-6)
 
 
 def test_exact_data_is_fitted_to_rounding():
