@@ -6,10 +6,12 @@ An integral changes abruptly only where two things in its range meet: a peak pas
 passes a narrow line. Its node lists those things, since its panels start from them.
 
 A sum may have a line in each of its terms, which are too many to cut at. Its pieces are kept short enough to see any.
+So are those of a curve with a line whose place has no closed form.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -132,16 +134,27 @@ class Cutting(NamedTuple):
     widest: Node  # of a piece
 
 
-def find_cutting(values: Sequence[Node], variable: Node, widest: Node) -> Cutting | None:
-    """`widest` may be NaN, for no limit. None if the values are not safe to interpolate."""
+def _short_enough(widest: Node, line: Node) -> Node:
+    """A line of width 0 or NaN tells nothing."""
+    is_limit = op.logical_and(op.less(0, line), op.logical_not(op.less(widest, line / _NARROW)))
+    return where(is_limit, line / _NARROW, widest)
+
+
+def find_cutting(values: Sequence[Node], variable: Node, widest: Node, probes: Sequence[Node] = ()) -> Cutting | None:
+    """`widest` may be NaN, for no limit. `probes` are some values of the variable. None if no table is safe."""
     cuts = _own_switches(_with_terms(values, variable), variable)
     if cuts is None or len(set(cuts)) > _MOST_CUTS or any(cut.free for cut in cuts):  # one for each term of a sum
         return None
     if _sums_in(values, variable):
         if (line := _narrowest_in_sums(values, variable)) is None:
             return None
-        widest = where(op.less(widest, line / _NARROW), widest, line / _NARROW)
-    features = smooth_features(values, variable, _EVERYWHERE).placed
+        widest = _short_enough(widest, line)
+    found = smooth_features(values, variable, _EVERYWHERE)
+    for hidden in found.hidden if probes else ():
+        # A line without wings has an exponent that is steep everywhere, so a few places tell its width.
+        widths = [value_at(hidden.width, variable, probe) for probe in probes]
+        widest = _short_enough(widest, functools.reduce(op.maximum, widths))
+    features = found.placed
     if is_member(values[0]):
         features += _meetings(_marks(values[0], variable), variable)
     for place, width in features:

@@ -7,7 +7,6 @@ binder whose bodies are its columns: the part, its derivatives and its shortfall
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -111,11 +110,16 @@ class Tabulator:
         places = [_between(row.low, row.high, fraction) for row in self.coverage.rows]
         return replaced([probe], dict(zip(self.x, places, strict=True)))[0]
 
-    def _extent(self, site: Site) -> Node:
-        """About how far the argument ranges; NaN if that cannot be told cheaply."""
+    def _probes(self, site: Site) -> list[Node]:
+        """Empty if they cannot be told cheaply."""
         probes = [self._probe(site, fraction) for fraction in _PROBES]
-        if any(probe.free for probe in probes) or any(map(is_binder, postorder(probes))):
-            return constant(math.nan)
+        is_dear = any(probe.free for probe in probes) or any(map(is_binder, postorder(probes)))
+        return [] if is_dear else probes
+
+    def _extent(self, site: Site) -> Node:
+        """About how far the argument ranges, or NaN."""
+        if not (probes := self._probes(site)):
+            return NAN
         return functools.reduce(op.maximum, probes) - functools.reduce(op.minimum, probes)
 
     def _operands(self, site: Site, columns: Sequence[Node]) -> Operands[Node]:
@@ -150,7 +154,7 @@ class Tabulator:
         columns = replaced(direct, {new[site.argument]: own})
         plain = replaced(ordered, {site.argument: own})  # without the tables inside, which would hide their features
         operands = self._operands(site, plain)
-        cutting = find_cutting(plain[: len(values)] or plain, own, operands.widest)
+        cutting = find_cutting(plain[: len(values)] or plain, own, operands.widest, self._probes(site))
         operands = operands._replace(widest=cutting.widest) if cutting else operands._replace(share=ZERO)
         outer = [new[site.argument], *operands, *(cutting.cuts if cutting else ())]
         table = bind("table", [own], outer, columns, *TableColumns(len(values), len(slopes), len(bounds)))

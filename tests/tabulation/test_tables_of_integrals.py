@@ -74,6 +74,10 @@ CASES = {
         lambda x, a: gd.integrate(lambda t: line_on_a_slope(t, a, 0.004) * (abs(x - t) < 0.01), -4, 31),
         lambda x, a: 0.02 * (40 + x) + a * (special.ndtr((x - 17.3) / 0.004) - special.ndtr((x - 17.32) / 0.004)),
     ),
+    "a narrow line at a place without a closed form": (
+        lambda x, a: gd.integrate(lambda t: (1 + np.exp(-(((np.sin(x) + x - 17) / 0.004) ** 2))) * a, 0, x),
+        lambda x, a: (1 + np.exp(-(((np.sin(x) + x - 17) / 0.004) ** 2))) * a * x,
+    ),
     "a kink": (
         lambda x, a: gd.integrate(lambda t: np.where(t < x, np.exp(-a * t), 0), 3.999, 9.7),
         lambda x, a: (np.exp(-a * 3.999) - np.exp(-a * np.clip(x, 3.999, 9.7))) / a,
