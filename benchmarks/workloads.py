@@ -105,6 +105,17 @@ def nested_long(shrink=1):
     return nested(shrink / 10)
 
 
+def double_integral_of_rows(x, a, b, amplitude):
+    return double_integral(x[0], a * x[1], b, amplitude)
+
+
+def nested_rows(shrink=1):
+    """Each point has a factor of its own, so there is nothing to tabulate."""
+    x = np.random.default_rng(1).uniform([1, 0.3], [100, 3], (500 // shrink, 2)).T
+    data = with_relative_noise(x, double_integral_of_rows(x, 8, 1.2, 1))
+    return [Fit(double_integral_of_rows, [data], {"a": 6, "b": 1.5, "amplitude": 0.9})]
+
+
 def latex(shrink=1):
     from examples.latex_spheres import START, measurements, sans, usans
 
@@ -170,23 +181,39 @@ def lifetimes(shrink=1):
     return twenty_curves(lognormal_decay, shrink, {"center": 4, "spread": 0.6}, {"center": 3, "spread": 0.8})
 
 
+def emitted_light(t, energy, tau, quench, saturation):
+    """After a laser pulse: quenched by density, and summed over the depth and the beam's profile."""
+
+    def at_radius(rho):
+        fluence = energy * np.exp(-rho)
+        absorption = (1 + fluence / saturation) ** -0.5
+
+        def at_depth(z):
+            density = fluence * absorption * np.exp(-absorption * z)
+            return density / (1 + density * quench * special.erf(np.sqrt(t / tau)))
+
+        return gd.integrate(at_depth, 0, np.inf, rtol=1e-8)
+
+    return np.exp(-t / tau) * gd.integrate(at_radius, 0, np.inf, rtol=1e-8)
+
+
 def luminescence(x, tau, quench, saturation, width, amplitude, energy):
-    """After a laser pulse: quenched by density, summed over the depth and the beam's profile, and blurred."""
+    def blurred(t):
+        return emitted_light(t, energy, tau, quench, saturation) * np.exp(-(((x - t) / width) ** 2) / 2)
 
-    def light(t):
-        def at_radius(rho):
-            fluence = energy * np.exp(-rho)
-            absorption = (1 + fluence / saturation) ** -0.5
+    return amplitude * gd.integrate(blurred, 0, x + 8 * width, rtol=1e-8)
 
-            def at_depth(z):
-                density = fluence * absorption * np.exp(-absorption * z)
-                return density / (1 + density * quench * special.erf(np.sqrt(t / tau)))
 
-            return gd.integrate(at_depth, 0, np.inf, rtol=1e-8)
+def light_of_rows(x, tau, quench, saturation, amplitude):
+    return amplitude * emitted_light(x[0], x[1], tau, quench, saturation)
 
-        return np.exp(-t / tau) * gd.integrate(at_radius, 0, np.inf, rtol=1e-8)
 
-    return amplitude * gd.integrate(lambda t: light(t) * np.exp(-(((x - t) / width) ** 2) / 2), 0, x + 8 * width, 1e-8)
+def excitons_rows(shrink=1):
+    """Without the blur, and with a time and an energy for each point: nothing to tabulate."""
+    generator, points = np.random.default_rng(1), 600 // shrink
+    x = np.array([generator.uniform(0.05, 20, points), 0.3 * 100 ** generator.random(points)])
+    data = with_relative_noise(x, light_of_rows(x, tau=5, quench=2, saturation=4, amplitude=10))
+    return [Fit(light_of_rows, [data], {"tau": 4.5, "quench": 1.5, "saturation": 5, "amplitude": 9})]
 
 
 def luminescence_by_hand(x, tau, quench, saturation, width, amplitude, energy):
@@ -343,7 +370,7 @@ def reflectivity(shrink=1):
 WORKLOADS = {
     make.__name__: make
     for make in (
-        *(excitons, convolution, lorentz, lifetimes, nested, nested_long, latex),
+        *(excitons, convolution, lorentz, lifetimes, nested, nested_long, latex, nested_rows, excitons_rows),
         *(cylinder, cylinder_finite, reflectivity, many, large, small),
     )
 }
