@@ -183,3 +183,16 @@ def test_chi2_of_a_short_fit_is_that_of_exact_integrals():
     result = gd.fit([sans, usans], data, START)
     residuals = [(each.y - result.predict(dataset=number)) / each.sigma for number, each in enumerate(data)]
     assert result.chi2 == pytest.approx(np.sum(np.concatenate(residuals) ** 2), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_step_to_where_a_nested_integrand_is_undefined_is_cheap(nodes):
+    def model(x, k):
+        def middle(u):
+            return gd.integrate(lambda v: gd.integrate(lambda w: (k * x + u * v * w) ** 0.25, 0, 1), 0, 1)
+
+        return gd.integrate(middle, 0, 1)
+
+    result = gd.fit(model, noisy(model(X, 1.0)), {"k": 100.0}, tables=False, threads=1)  # the first step overshoots 0
+    assert result.converged and abs(result.values["k"] - 1) < 3 * result.stderr["k"]
+    assert max(nodes) < 20 * np.median(nodes)

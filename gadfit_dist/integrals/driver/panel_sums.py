@@ -73,6 +73,15 @@ def _weighted_sum(work: Workspace, values: list[Value], weights: Floats) -> Valu
     return total.fold(Value.__add__, work.width)
 
 
+def _note_undefined(work: Workspace, offset: Value) -> None:
+    """An integrand that is not finite at two nodes in a row has no removable singularity there."""
+    f, first = work.f, work.first_undefined
+    with f.range(0, work.integrands, nonempty=True) as integrand, f.range(1, len(work.rule.nodes)) as node:
+        row = work.outputs + integrand * STRIDE + offset
+        is_defined = work.at_node(row, node - 1).is_finite() | work.at_node(row, node).is_finite()
+        first.set(is_defined.select(first.get(), first.get().min(integrand.to_double())))
+
+
 def _sum_panel(work: Workspace, panel: Panel, offset: Value) -> None:
     f, lanes, rule = work.f, work.lanes, work.rule
     centre = len(rule.nodes) // 2
@@ -101,6 +110,7 @@ def _sum_panel(work: Workspace, panel: Panel, offset: Value) -> None:
     sums[ERROR] = unseen.max(variation * ratio * f.intrinsic("sqrt", ratio))
     sums[SIZE] = abs(value) + variation
 
+    total = f.variable(value)
     with f.range(1, work.integrands) as integrand:  # for these, the bare difference of the rules is the error
         values = _samples(work, integrand, offset)
         value = half * _weighted_sum(work, values, rule.weights)
@@ -108,6 +118,9 @@ def _sum_panel(work: Workspace, panel: Panel, offset: Value) -> None:
         sums[VALUE] = value
         sums[ERROR] = abs(half * _weighted_sum(work, values, rule.differences))
         sums[SIZE] = abs(value)
+        total.add(value)
+    with f.when(~total.get().is_finite().all()):
+        _note_undefined(work, offset)
 
 
 def _extrapolate(work: Workspace, end: Panel, integrand: Value) -> None:

@@ -5,6 +5,7 @@ integrate(integrand map, header, block, memory, cancel flag)
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ...kernels.ir import FLAG, INTEGER, POINTER, Module, Value
@@ -75,6 +76,7 @@ class Workspace:
         self.count = f.variable(0, INTEGER)  # of the panels
         self.queued = f.variable(0, INTEGER)
         self.has_deep_end = f.variable(0, FLAG)
+        self.first_undefined = f.variable(math.inf, lanes=width)  # the first integrand that is not finite on a stretch
 
     def by_node(self, numbers: list[float], padding: float) -> list[float]:
         """Nodes or weights of the rule, laid out like a panel's part of a row."""
@@ -86,7 +88,7 @@ class Workspace:
         numbers = self.by_node(numbers, padding)
         return [self.f.vector(numbers[start : start + self.lanes]) for start in range(0, self.padded, self.lanes)]
 
-    def at_node(self, row: Value, node: int) -> Value:
+    def at_node(self, row: Value, node: Value | int) -> Value:
         """From the start of a panel's part of a row."""
         return Words(row, self.width)[node]
 
