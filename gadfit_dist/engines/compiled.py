@@ -154,6 +154,13 @@ class CompiledEngine(Engine):
         )
         return Rows(outputs[0], dense, outputs[1:3], uniforms, sparse, outputs[3])
 
+    def _x_slopes_graph(self, varied: tuple[int, ...]) -> tuple[Sequence[Node], ...]:
+        return self._uniforms, self._x, [self._value, *reverse({self._value: ONE}, [self._x[row] for row in varied])]
+
+    def x_slopes(self, segments: Segments, varied: Sequence[int], values: Floats, cancel: Cancel) -> Floats:
+        """The values, and then their derivatives with respect to these rows of x."""
+        return self._kernel("x_slopes", tuple(varied)).evaluate(segments, values, cancel)
+
     def _curvature_graph(self, own: int) -> tuple[Sequence[Node], ...]:
         along = [placeholder("v", index) for index in range(len(self._uniforms))]
         tangents = {self._uniforms[index]: along[index] for index in self._free}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,6 +52,11 @@ class Economy:
         """In the order of the last uniforms of `Savings.kernel`."""
         tolerances = [self.default_rtol, self.given_rtol]
         return tolerances if self.coverage is None else [*tolerances, *self.switches, *self.coverage.numbers()]
+
+    def without_tables(self, keep_inner: bool = False) -> Economy:
+        """For the same kernel."""
+        inner = self.switches.inner if keep_inner else 0.0
+        return replace(self, switches=self.switches._replace(over_points=0.0, inner=inner))
 
 
 def _is_default(domain: Node) -> bool:

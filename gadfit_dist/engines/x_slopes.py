@@ -3,30 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
-from ..ad.graph import ONE
-from ..ad.modes import reverse
-from ..ad.tape import Tape
 from ..arrays import Floats
-from ..equations.staged import Staged
 from ..kernels.kernel import Cancel, Segments
-from ..kernels.machine import current_target
-from .base import Engine, input_nodes
+from .base import Engine
 from .compiled import CompiledEngine
-from .model import Signature
 
 # Of the scale. The error of a central difference is its square, and the rounding of the values is divided by it.
 _STEP = 1e-3
-
-
-@lru_cache(maxsize=64)
-def _kernel(tape: Tape, signature: Signature, varied: tuple[int, ...], target: str) -> Staged:
-    x, uniforms = input_nodes(signature)
-    (value,) = tape.outputs
-    return Staged(uniforms, x, [value, *reverse({value: ONE}, [x[row] for row in varied])])
 
 
 def _differenced(engine: Engine, segments: Segments, row: int, step: Floats, values: Floats, cancel: Cancel) -> Floats:
@@ -53,7 +39,6 @@ def has_exact_x_slopes(engine: Engine) -> bool:
 
 def value_and_x_slopes(
     engine: Engine,
-    signature: Signature,
     segments: Segments,
     varied: Sequence[int],
     scales: Floats,
@@ -62,8 +47,7 @@ def value_and_x_slopes(
 ) -> tuple[Floats, Floats]:
     """The slopes have a row for each of the `varied` rows of x. So have the `scales`, over which x matters."""
     if isinstance(engine, CompiledEngine) and has_exact_x_slopes(engine):
-        kernel = _kernel(engine.tape, signature, tuple(varied), current_target().name)
-        outputs = kernel.evaluate(segments, values, cancel)
+        outputs = engine.x_slopes(segments, varied, values, cancel)
         return outputs[0], outputs[1:]
     value, _ = engine.values(segments, values, cancel)
     slopes = [

@@ -130,7 +130,8 @@ class StagedSolver:
     def _noise(self, x: Floats) -> float:
         """The residuals' standard deviation, from their median size, which outliers hardly move."""
         y = np.concatenate([dataset.as_real().y for dataset in pieces_of(self._problem.datasets)])
-        sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x), tables_alone(self._problem)))
+        economies = tables_alone(self._problem.chunks)  # these values only steer the fit, and so need no check
+        sizes = abs(y - fitted_values(self._problem, self._problem.values_at(x), economies))
         noise = max(_MAD_TO_DEVIATION * float(np.median(sizes)), _LEAST_NOISE * float(abs(y).max()))
         return noise if 0 < noise < math.inf else 1.0
 

@@ -82,6 +82,12 @@ class Segments:
     def with_inputs(self, inputs: Sequence[Floats]) -> Segments:
         return Segments(inputs, self.offsets, self.own, self.common)
 
+    def take(self, points: Indices) -> Segments:
+        """These points alone, which are given segment by segment."""
+        offsets = np.searchsorted(np.sort(points), self.offsets)
+        has_points = np.diff(offsets) > 0
+        return Segments([row[points] for row in self.inputs], np.unique(offsets), self.own[has_points], self.common)
+
     @cached_property
     def order(self) -> Indices | None:
         """What sorts each segment by its first input. None if they are sorted already."""

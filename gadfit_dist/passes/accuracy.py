@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,11 @@ from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..tabulation.coverage import Coverage, guess_coverage, measure_coverage
 from ..tabulation.tabulator import CLOSED_FORM_RTOL, Switches
-from .answers import Answer
-from .chunk import Chunk
+from .chunk import Chunk, RunPass
 from .chunk_data import Columns
 from .prepared_problem import PreparedProblem
-from .spot_check import PickSpots, Round, Spots, Stride, first_position, joined, residual_error
+from .spot_check import PickSpots, Round, Stride, first_position, joined, residual_error
+from .table_check import TablesHold
 
 # A tolerance bounds an estimate of the error. Where the integrand is smooth, the error itself is far smaller: by
 # 200^1.5 in QUADPACK's model of it, and by more in the benchmarks. Where it is not, the spot check finds that out.
@@ -51,7 +51,6 @@ _CHECKED_WHOLE = 32  # in a fit of so few points, one that a sample leaves out c
 _CHECK_ERROR = 1e-3  # of a typical point's noise, in the rounds that only look for suspects
 _CHECK_MARGIN = 100  # by which the last round is more exact than the fit
 
-RunSpots = Callable[[PickSpots], Answer[Spots | None]]
 _fit_numbers = itertools.count(1)
 
 
@@ -72,7 +71,7 @@ def _rounded_down(tolerance: float) -> float:
 def _coverage_of(chunks: Sequence[Chunk], rows: int) -> Coverage[float]:
     lengths = np.concatenate([np.diff(chunk.offsets) for chunk in chunks])
     datasets = np.concatenate([chunk.datasets for chunk in chunks])
-    if not isinstance(chunks[0].data, Columns):
+    if not isinstance(chunks[0].data, Columns) or rows > len(chunks[0].columns.x):  # a noise may take sigma as a row
         return guess_coverage(rows, lengths, datasets)
     x = [np.concatenate([chunk.columns.x[row] for chunk in chunks]) for row in range(rows)]
     return measure_coverage(x, lengths, datasets)
@@ -86,6 +85,8 @@ class _Sparing:
         engine = self.chunk.program.engine
         assert isinstance(engine, CompiledEngine)
         self.engine = engine
+        self.has_integrals = engine.savings.has_integrals
+        self.keeps_tolerances = self.chunk.program.weighing is not None
         self.points = sum(chunk.points for chunk in chunks)
         self.tables = chunks[0].program.effort.tables
         self._coverage = _coverage_of(chunks, len(engine.savings.x)) if any(self.tables) else None
@@ -105,11 +106,11 @@ class _Sparing:
 
     def economy(self, tolerances: Tolerances, over_points: bool, inner: bool) -> Economy:
         switches = Switches(float(over_points and self.tables.over_points), float(inner), self._fit_number)
-        return Economy(*tolerances, switches, self._coverage)
+        return Economy(*(EXACT if self.keeps_tolerances else tolerances), switches, self._coverage)
 
     def is_too_exact_for_tables(self, tolerances: Tolerances) -> bool:
         """Without integrals, a fit to exact data goes on to the rounding of its model."""
-        return not self.engine.savings.has_integrals and tolerances.default < CLOSED_FORM_RTOL
+        return not self.has_integrals and tolerances.default < CLOSED_FORM_RTOL
 
 
 class AccuracyControl:
@@ -119,12 +120,14 @@ class AccuracyControl:
         self._signal = self._exposure = 0.0  # of the latest pass
         self._chunks = chunks
         self._models = models
+        self._loosened = {number: model for number, model in models.items() if not model.keeps_tolerances}
         self._dof = max(dof, 1)
         self._loosest = _LOOSEST
         self._uses_tables = any(any(model.tables) for model in models.values())
+        savings = [model.engine.savings for model in self._loosened.values()]
         self._unloosened = Tolerances(
-            default=min(model.engine.savings.least_default_rtol for model in models.values()),
-            given=min(model.engine.savings.least_given_rtol for model in models.values()),
+            default=min((each.least_default_rtol for each in savings), default=math.inf),
+            given=min((each.least_given_rtol for each in savings), default=math.inf),
         )
 
     def note(self, signal: float, exposure: float) -> None:
@@ -200,18 +203,25 @@ class AccuracyControl:
         return [*rounds, Round(exact, _CHECKED_EXACTLY)]
 
     def _measured_error(
-        self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, is_doubtful: bool
+        self, run_pass: RunPass, values: Floats, tolerances: Tolerances, cost: float, is_doubtful: bool
     ) -> float:
-        strides = {number: model.check_stride(is_doubtful) for number, model in self._models.items()}
+        if not self._loosened:
+            return 0.0
+        strides = {number: model.check_stride(is_doubtful) for number, model in self._loosened.items()}
         parts = run_pass(PickSpots(values, strides, economies=self.economies(tolerances))).parts
         errors = []
-        for number, model in self._models.items():
+        for number, model in self._loosened.items():
             own = [spots for chunk, spots in zip(self._chunks, parts, strict=True) if chunk.program.number == number]
             rounds = self._rounds(model, tolerances, cost)
             errors.append(residual_error(model.chunk, joined(own), values, rounds, model.points))
         return math.hypot(*errors)
 
-    def confirm(self, run_pass: RunSpots, values: Floats, tolerances: Tolerances, cost: float, pivot: float) -> bool:
+    def _tables_alone_hold(self, run_pass: RunPass, values: Floats) -> bool:
+        """Of the models that keep their tolerances."""
+        economies = {number: each for number, each in self.economies(EXACT).items() if number not in self._loosened}
+        return not economies or all(run_pass(TablesHold(values, economies=economies)).parts)
+
+    def confirm(self, run_pass: RunPass, values: Floats, tolerances: Tolerances, cost: float, pivot: float) -> bool:
         """As `Objective.confirm`. A pivot of 0 is how a missed line would show, so then all points are checked."""
         is_loosened = self.is_loosened(tolerances)
         if tolerances.given > self._unloosened.given:
@@ -223,6 +233,9 @@ class AccuracyControl:
             return False
         if not (is_loosened or self._uses_tables):
             return True
+        if self._uses_tables and not self._tables_alone_hold(run_pass, values):
+            self._uses_tables = False
+            return False
         own_accuracy = max(model.engine.accuracy for model in self._models.values())
         allowed = self._allowed_error(cost, _LARGEST_RESIDUAL)
         allowed += 2 * own_accuracy * math.sqrt(self._signal)  # both sides have that error
@@ -234,23 +247,25 @@ class AccuracyControl:
         return False
 
 
-def control_for(problem: PreparedProblem) -> AccuracyControl | None:
-    """None if no model has anything to spare."""
+def _sparing_models(chunks: Sequence[Chunk]) -> dict[int, _Sparing]:
     chunks_of: dict[int, list[Chunk]] = {}
-    for chunk in problem.chunks:
+    for chunk in chunks:
         if chunk.program.effort.spares:
             chunks_of.setdefault(chunk.program.number, []).append(chunk)
-    models = {number: _Sparing(chunks) for number, chunks in chunks_of.items()}
+    return {number: _Sparing(own) for number, own in chunks_of.items()}
+
+
+def control_for(problem: PreparedProblem) -> AccuracyControl | None:
+    """None if no model has anything to spare."""
+    models = _sparing_models(problem.chunks)
     dof = problem.points + problem.prior_points - problem.structure.size
     return AccuracyControl(problem.chunks, models, dof) if models else None
 
 
-def tables_alone(problem: PreparedProblem) -> dict[int, Economy] | None:
-    """For values that only steer a fit, and so need no check. None if the tables might call the user's own code."""
-    control = control_for(problem)
-    if control is None or not all(chunk.releases_gil for chunk in problem.chunks):
-        return None
-    return control.economies(EXACT)
+def tables_alone(chunks: Sequence[Chunk]) -> dict[int, Economy]:
+    """Every integral keeps its tolerance. A model that calls the user's own code is left out."""
+    models = _sparing_models([chunk for chunk in chunks if chunk.releases_gil])
+    return {number: model.economy(EXACT, True, True) for number, model in models.items() if model.has_integrals}
 
 
 def accuracy_of_a_fit(engine: Engine) -> float:

@@ -63,6 +63,11 @@ def _program_of(problem: PreparedProblem, term: Term) -> Program | None:
     return next((chunk.program for chunk in problem.chunks if chunk.program.engine is term.choice.engine), None)
 
 
+def _terms_called(problem: PreparedProblem, term: Term) -> list[Term]:
+    """A noise function is called after its model, even if its tape has no use for the model's value."""
+    return [term, *(of_data for of_data in problem.data_terms if problem.noise_of(of_data) is term)]
+
+
 def _quadratures(nesting: int) -> list[Callable[[], AbstractContextManager[None]]]:
     """The NumPy quadratures, from the cheapest. Each is tried only if the one before disagrees or fails."""
     if not nesting:
@@ -102,7 +107,7 @@ class _Sample(Subject):
         nesting = self.traits.nesting
         if nesting:
             self.traits = self.traits._replace(accuracy=max(self.traits.accuracy, _QUADRATURE_ACCURACY))
-        self._quadratures = _quadratures(nesting)
+        self._quadratures = _quadratures(max(each.choice.traits.nesting for each in _terms_called(problem, term)))
         self._model = term.model
         self._x = x
         self.inputs = x[0] if len(x) == 1 else [np.concatenate(row) for row in zip(*x, strict=True)]
@@ -254,7 +259,8 @@ def _verdict(sample: _Sample, term: Term, labels: Sequence[str]) -> Rejection | 
 
 
 def _audit_data(problem: PreparedProblem, term: Term, values: Floats, misfit: Floats | None) -> Rejection | None:
-    count, points = _sample_size(problem, term)
+    sizes = [_sample_size(problem, each) for each in _terms_called(problem, term)]
+    count, points = min(sizes, key=math.prod)
     rows = _chosen_rows(term, count, misfit)
     x = _sample_x(problem, term, rows, points)
     labels = [f"in {problem.datasets[number].label(number)}" for number in term.numbers.take(rows).tolist()]

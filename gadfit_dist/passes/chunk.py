@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, Self
+from typing import Generic, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -34,6 +34,10 @@ class Weighing(ABC):
         """The inputs of the chunk's engine."""
         return chunk.model_segments
 
+    def with_economies(self, economies: Mapping[int, Economy]) -> Weighing:
+        """For one pass, if it runs engines besides the chunk's."""
+        return self
+
     @abstractmethod
     def rows(self, chunk: Chunk, values: Floats, cancel: Cancel) -> tuple[Rows, Weighed]: ...
 
@@ -47,7 +51,7 @@ class Residuals(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """What the passes of a fit spend on a model. Other uses of it compute everything directly."""
+    """What passes spend on a model. By default they compute everything directly."""
 
     spares: bool = False  # whether they have an economy
     tables: Tables = NO_TABLES
@@ -128,6 +132,9 @@ class Request(ABC, Generic[Part]):
         """Of the pass's tasks on Dask's dashboard."""
         return type(self).__name__.lower()
 
+    def economy_for(self, chunk: Chunk) -> Economy | None:
+        return self.economies.get(chunk.program.number) if self.economies else None
+
     def with_vectors(self, change: Callable[[Floats], Floats]) -> Self:
         """A copy in which each field that is a vector over the values has been changed."""
         changed = copy.copy(self)
@@ -138,6 +145,10 @@ class Request(ABC, Generic[Part]):
 
     @abstractmethod
     def answer(self, chunk: Chunk, cancel: Cancel) -> Answer[Part]: ...
+
+
+class RunPass(Protocol):
+    def __call__(self, request: Request[Part]) -> Answer[Part]: ...
 
 
 @dataclass(eq=False)
@@ -264,13 +275,20 @@ class Chunk:
                 self._latest[key] = outputs
         return outputs
 
-    def _with_economy(self, economy: Economy) -> Chunk:
+    def _with_economies(self, economies: Mapping[int, Economy]) -> Chunk:
         """A twin for one pass. It shares what is kept from pass to pass: the sorted points and the latest outputs."""
+        program = self.program
+        if program.number in economies:
+            program = program.with_economy(economies[program.number])
+        if program.weighing:
+            program = replace(program, weighing=program.weighing.with_economies(economies))
+        if program is self.program:
+            return self
         twin = object.__new__(Chunk)
         shared = {name: getattr(self, name) for name in ("fused_segments", "model_segments", "_latest")}
         vars(twin).update(vars(self), **shared)
         vars(twin).pop("fused_kernel", None)
-        twin.program = self.program.with_economy(economy)
+        twin.program = program
         return twin
 
     def load(self) -> None:
@@ -279,8 +297,7 @@ class Chunk:
     def compute(self, request: Request[Part], cancel: Cancel) -> Answer[Part]:
         """A model's own exception comes out as it was raised, with a note that names the dataset."""
         try:
-            economy = request.economies.get(self.program.number) if request.economies else None
-            return request.answer(self if economy is None else self._with_economy(economy), cancel)
+            return request.answer(self._with_economies(request.economies) if request.economies else self, cancel)
         except SegmentFailure as failure:
             error = failure.__cause__
             assert error is not None

@@ -20,10 +20,12 @@ from .chunk import Effort, Program
 
 # Where in the data the counted points lie: in an order that covers it evenly, however early the count stops.
 PLACES = (1 / 2, 15 / 16, 1 / 16, 3 / 4, 1 / 4)
+LONG_CURVE = 0.2  # seconds of direct integrals: about what it takes to compile a kernel with tables
 _BUDGET = 0.01  # seconds, as counted. The driver does this alone, while the workers wait
 _NEVER_COUNTED = 1.0  # seconds of a point, as guessed: it gets a chunk of its own in any case
 _COUNTED_RTOL = 1e-5  # about that of a fit's later passes
 _BRIEF_PASS = 3e-4  # seconds: six such passes take as long as the set-up of the savings and their check
+_LONG_PASS = 3e-3  # seconds: from here on, tables pay even at the integrals' own tolerances
 _TABLE_NODES = 150  # that a table over the points usually has
 _MOST_GAIN = 100  # that is counted on, since a table may not converge
 _INNER_GAIN = 4  # of a table within an integral
@@ -64,6 +66,20 @@ def _sparing(engine: CompiledEngine, points: int, allows_tables: bool) -> Effort
     return Effort(engine.savings.has_integrals or any(tables), tables, gain=gain * (_INNER_GAIN if tables.inner else 1))
 
 
+def _tables_alone(engine: CompiledEngine, points: int) -> Effort:
+    """Their check is of evenly spread points only, so they are not for the user's own operations, which hide lines."""
+    effort = _sparing(engine, points, allows_tables=True)
+    return effort if any(effort.tables) and engine.savings.has_integrals and engine.releases_gil else Effort()
+
+
+def effort_of_a_curve(program: Program, points: int) -> Effort:
+    """A single pass, for which counting the nodes would not pay."""
+    engine = program.engine
+    if not isinstance(engine, CompiledEngine) or not engine.splits_datasets:
+        return Effort()
+    return _tables_alone(engine, points) if points * engine.seconds_per_point >= LONG_CURVE else Effort()
+
+
 def effort_of(program: Program, points: int, probes: Probes | None, values: Floats, allows_tables: bool) -> Effort:
     """`probes` are needed if the model has integrals."""
     engine = program.engine
@@ -71,9 +87,10 @@ def effort_of(program: Program, points: int, probes: Probes | None, values: Floa
         return Effort()
 
     def effort_at(seconds_per_point: float) -> Effort:
-        # The estimates of a saving's error take sigma and x as given.
-        may_spare = program.weighing is None and points * seconds_per_point >= _BRIEF_PASS
-        return _sparing(engine, points, allows_tables) if may_spare else Effort()
+        if program.weighing:  # the estimates of a loose tolerance's error take sigma and x as given
+            is_long = allows_tables and points * seconds_per_point >= _LONG_PASS
+            return _tables_alone(engine, points) if is_long else Effort()
+        return _sparing(engine, points, allows_tables) if points * seconds_per_point >= _BRIEF_PASS else Effort()
 
     effort = effort_at(engine.seconds_per_point)
     if probes is None or engine.seconds_per_point > _NEVER_COUNTED:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..linalg.system import Border, System
 from ..solvers.objective import Objective, Point
 from .accuracy import EXACT, AccuracyControl, Tolerances
 from .answers import Answer, Part, Sums, totals_of
-from .chunk import Request
+from .chunk import Request, RunPass
 from .faults import Fault, FirstFault, first_of
 from .fitted_noise import offset_of
 from .goodness import Goodness
@@ -33,10 +32,6 @@ CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, n
 _LARGEST_DENSE_CORNER = 5000  # shared parameters; a larger matrix is not formed in place of matrix-free products
 _LARGEST_SHARED_ARRAY = 100  # elements; a larger array is a sampled curve, whose elements are not read one by one
 _LANDMARKS = np.linspace(0.1, 0.9, 5)  # quantiles of x
-
-
-class RunPass(Protocol):
-    def __call__(self, request: Request[Part]) -> Answer[Part]: ...
 
 
 class FitPoint(Point):

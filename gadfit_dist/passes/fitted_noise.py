@@ -14,13 +14,15 @@ exact for a plain level at its best, and keeps every step from a poor start betw
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..engines.base import Engine, Rows
+from ..engines.compiled import CompiledEngine
+from ..engines.economy import Economy
 from ..kernels.kernel import Cancel, Segments
 from ..problem.losses import LOSSES, Weighed
 from ..problem.noise import with_sigma_row
@@ -33,6 +35,10 @@ _LEAST_NOISE = 1e-12  # of y. Below it, rounding would pass for noise, and a lik
 _LEAST_NOISE_OF_ZERO = 1e-100  # for a y of 0, which has no rounding
 
 
+def _sparing(engine: Engine, economy: Economy | None) -> Engine:
+    return engine.with_economy(economy) if economy and isinstance(engine, CompiledEngine) else engine
+
+
 @dataclass(frozen=True)
 class _ModelAndNoise(Weighing):
     """The two engines take the same uniforms."""
@@ -41,6 +47,11 @@ class _ModelAndNoise(Weighing):
     noise: Engine
     variables: int | None
     takes_sigma: bool
+    programs: tuple[int, int]  # the numbers of the model's and of the noise's
+
+    def with_economies(self, economies: Mapping[int, Economy]) -> Weighing:
+        of_model, of_noise = (economies.get(number) for number in self.programs)
+        return replace(self, model=_sparing(self.model, of_model), noise=_sparing(self.noise, of_noise))
 
     def _noise_segments(self, chunk: Chunk, values: Floats) -> Segments:
         if not self.takes_sigma:

@@ -9,8 +9,9 @@ from ..problem.dataset_table import examples_of, real_points_of
 from ..problem.losses import ROBUST
 from ..solvers.whiteness import look_like_noise
 from .answers import Sums
-from .pointwise import chunks_at, model_values
+from .pointwise import chunks_at
 from .prepared_problem import PreparedProblem
+from .tabulated_curves import curve_values
 
 _SPREADS = 5  # standard deviations of chi2 that are put down to chance, since thousands of datasets may be judged
 _ROUGH_SIGMA = 1.5  # the variance may be this much larger than was said, or than that of the other datasets
@@ -68,7 +69,7 @@ class Goodness:
     def _residuals(self, number: int) -> list[Floats]:
         """In the order of x. The real and imaginary parts are two curves."""
         dataset = self._problem.datasets[number]
-        model = model_values(chunks_at(self._problem, number, np.asarray(dataset.x)), self._values)
+        model = curve_values(chunks_at(self._problem, number, np.asarray(dataset.x)), self._values).model
         residuals = model - dataset.as_real().y
         if self._problem.loss in ROBUST:  # a few outliers are noise-like, and would hide any trend
             limit = _SPREADS * np.median(abs(residuals))

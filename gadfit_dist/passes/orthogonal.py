@@ -14,7 +14,6 @@ import numpy as np
 
 from ..arrays import EPSILON, Flags, Floats, Indices
 from ..engines.base import Rows
-from ..engines.model import Signature
 from ..engines.x_slopes import has_exact_x_slopes, value_and_x_slopes
 from ..errors import InputError
 from ..kernels.kernel import Cancel, Segments
@@ -69,10 +68,9 @@ class _Trial:
 class _Search:
     """For the nearest place on the curve, from each of a chunk's points downhill."""
 
-    def __init__(self, chunk: Chunk, signature: Signature, values: Floats, cancel: Cancel) -> None:
+    def __init__(self, chunk: Chunk, values: Floats, cancel: Cancel) -> None:
         self._chunk = chunk
         self._engine = chunk.program.engine
-        self._signature = signature
         self._values = values
         self._cancel = cancel
         sigma_x = chunk.columns.sigma_x
@@ -85,24 +83,19 @@ class _Search:
     def moved(self, shift: Floats, points: Indices | None = None) -> Segments:
         """Of these points alone; by default of all."""
         whole = self._chunk.model_segments
+        segments = whole if points is None else whole.take(points)
         chosen = slice(None) if points is None else points
-        inputs = [row[chosen] for row in whole.inputs]
+        inputs = list(segments.inputs)
         for row, errors, distance in zip(self._varied, self._sigma_x, shift, strict=True):
             inputs[row] = inputs[row] + errors[chosen] * distance
-        if points is None:
-            return whole.with_inputs(inputs)
-        offsets = np.searchsorted(points, whole.offsets)
-        has_points = np.diff(offsets) > 0
-        return Segments(inputs, np.append(offsets[:-1][has_points], len(points)), whole.own[has_points], whole.common)
+        return segments.with_inputs(inputs)
 
     def _trial(self, shift: Floats, points: Indices | None = None) -> _Trial:
         chosen = slice(None) if points is None else points
         sigma = self.sigma[chosen]
         sigma_x = self._sigma_x if points is None else self._sigma_x.take(points, axis=-1)
         segments = self.moved(shift, points)
-        model, slopes = value_and_x_slopes(
-            self._engine, self._signature, segments, self._varied, sigma_x, self._values, self._cancel
-        )
+        model, slopes = value_and_x_slopes(self._engine, segments, self._varied, sigma_x, self._values, self._cancel)
         slope = slopes * (sigma_x / sigma)
         if not np.isfinite(slope).all():
             slope = np.nan_to_num(slope, posinf=_STEEPEST, neginf=-_STEEPEST)
@@ -181,11 +174,9 @@ class _Search:
 
 @dataclass(frozen=True)
 class Orthogonal(Weighing):
-    signature: Signature
-
     def _nearest(self, chunk: Chunk, values: Floats, cancel: Cancel) -> tuple[Segments, Floats, Floats]:
         """The points at their true x, their signed distances, and the sigma by which a distance follows the model."""
-        search = _Search(chunk, self.signature, values, cancel)
+        search = _Search(chunk, values, cancel)
         best, is_stopped = search.run()
         distance = np.copysign(np.sqrt(best.cost), best.miss - _dot(best.slope, best.shift))
         stretch = np.sqrt(1 + _dot(best.slope, best.slope))

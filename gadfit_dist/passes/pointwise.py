@@ -97,11 +97,13 @@ def model_values(chunks: Sequence[Chunk], values: Floats, economies: dict[int, E
     return np.concatenate([part.value for part in parts])
 
 
-def model_slopes(chunks: Sequence[Chunk], values: Floats, weighted: bool = False) -> csr_array:
+def model_slopes(
+    chunks: Sequence[Chunk], values: Floats, weighted: bool = False, economies: dict[int, Economy] | None = None
+) -> csr_array:
     """A sparse matrix with a row for each of the chunks' points and a column for each of the values."""
     from scipy.sparse import csr_array, vstack
 
-    matrices = ask_here(chunks, Slopes(values, weighted))
+    matrices = ask_here(chunks, Slopes(values, weighted, economies=economies))
     return vstack(
         [
             csr_array((matrix.data, chunk.slots[matrix.indices], matrix.indptr), (chunk.points, len(values)))
@@ -116,7 +118,7 @@ def chunks_at(problem: PreparedProblem, number: int, x: Floats) -> list[Chunk]:
     term, row = problem.term_of(number)
     dataset = problem.datasets[number]
     stand_in = Dataset(x, np.zeros(x.shape[-1], dtype=complex if dataset.is_complex else float), name=dataset.name)
-    return problem.chunks_of(term, 0, [stand_in], "linear", [row])
+    return problem.chunks_of(term, 0, [stand_in], "linear", [row], is_curve=True)
 
 
 def derived_chunks(problem: PreparedProblem, term: Term, shape: tuple[int, ...]) -> list[Chunk]:

@@ -26,7 +26,7 @@ from ..problem.problem import Binding, Problem
 from .assembly import Assembler
 from .chunk import Chunk, Effort, Program, Weighing
 from .chunking import make_chunks
-from .effort import PLACES, Probes, effort_of
+from .effort import PLACES, Probes, effort_of, effort_of_a_curve
 from .fitted_noise import ByFittedNoise, OfFittedNoise
 from .noise_signs import symmetric_uniforms
 from .orthogonal import Orthogonal
@@ -99,7 +99,7 @@ class PreparedProblem(Problem):
         self.fetch = fetch
         self._allows_tables = tables
         self._has_warned = False
-        self._efforts: dict[tuple[int, Engine], Effort] = {}  # by term; copies for other data keep them
+        self._efforts: dict[tuple[int, Engine, bool], Effort] = {}  # by term; copies for other data keep them
         self.terms = [self._data_term(number) for number in range(len(self.groups))]
         self.terms += [self._noise_term(number) for number in range(len(self.noises))]
         if self.noises:
@@ -176,7 +176,7 @@ class PreparedProblem(Problem):
         return Probes(x, term.own[rows], term.common)
 
     def _effort(self, program: Program, term: Term, datasets: Sequence[Dataset]) -> Effort:
-        key = program.number, program.engine
+        key = program.number, program.engine, program.weighing is None
         if key not in self._efforts:
             points = int(real_points_of(datasets).sum())
             try:
@@ -286,14 +286,15 @@ class PreparedProblem(Problem):
 
     def weighing_of(self, term: Term, datasets: Sequence[Dataset]) -> Weighing | None:
         """For a term of the data or of its noise."""
-        for of_data, noise in zip(self.data_terms, self.noise_terms, strict=False):
+        for number, (of_data, noise) in enumerate(zip(self.data_terms, self.noise_terms, strict=False)):
             if term is of_data or term is noise:
                 kind = ByFittedNoise if term is of_data else OfFittedNoise
                 variables = of_data.model.signature.variables
                 takes_sigma = noise.model.signature.variables != variables
-                return kind(of_data.choice.engine, noise.choice.engine, variables, takes_sigma)
+                programs = number, len(self.groups) + number
+                return kind(of_data.choice.engine, noise.choice.engine, variables, takes_sigma, programs)
         if self.has_sigma_x and any(dataset.sigma_x is not None for dataset in datasets):
-            return Orthogonal(term.model.signature)
+            return Orthogonal()
         return None
 
     def term_of(self, dataset: int) -> tuple[Term, int]:
@@ -313,8 +314,12 @@ class PreparedProblem(Problem):
         rows: slice | list[int] = slice(None),
         weighing: Weighing | None = None,
         is_fitted: bool = False,
+        is_curve: bool = False,
     ) -> list[Chunk]:
-        """The chunks of a term for these datasets, which stand for its `rows`."""
+        """The chunks of a term for these datasets, which stand for its `rows`.
+
+        Only those that are fitted, or that give the fitted curve, may spare integrals.
+        """
         uses_sigma = loss != "poisson"
         is_correlated = uses_sigma and datasets[0].is_correlated
         has_sigma_arrays = bool({type(dataset.sigma) for dataset in examples_of(datasets)} - {float, type(None)})
@@ -323,6 +328,8 @@ class PreparedProblem(Problem):
         program = Program(number, term.choice.engine, loss, own, has_sigma_row, is_correlated, weighing)
         if is_fitted:
             program = replace(program, effort=self._effort(program, term, datasets))
+        elif is_curve and self._allows_tables:
+            program = replace(program, effort=effort_of_a_curve(program, int(real_points_of(datasets).sum())))
         if datasets[0].is_complex:
             datasets = real_datasets(datasets)
         return make_chunks(program, datasets, term.numbers[rows], term.own[rows], term.common)

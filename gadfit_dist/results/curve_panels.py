@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
 from ..errors import InputError
-from ..passes.pointwise import chunks_at, model_values
+from ..passes.pointwise import chunks_at
+from ..passes.tabulated_curves import curve_values
 from ..problem.dataset import Dataset
 from ..problem.origin import is_named
 from ..sums.over_points import needs_whole_datasets
@@ -77,7 +78,7 @@ def at_start(result: Summary, number: int, x: Floats) -> Curve:
     values = result._curves.values.copy()
     given = np.flatnonzero(~result._layout.lacks_start)
     values[given] = result._layout.start[given]
-    model = model_values(chunks_at(result._curves.checked_problem(number), number, x), values)
+    model = curve_values(chunks_at(result._curves.checked_problem(number), number, x), values).model
     return model.view(np.complex128) if result.datasets[number].is_complex else model
 
 

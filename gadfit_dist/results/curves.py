@@ -14,16 +14,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats, Indices
 from ..errors import InputError, ModelError, did_you_mean
 from ..passes.chunk import Chunk, Residuals
-from ..passes.pointwise import (
-    WeightedResiduals,
-    ask_here,
-    chunks_at,
-    data_chunks,
-    fitted_values,
-    model_slopes,
-    model_values,
-)
+from ..passes.pointwise import WeightedResiduals, ask_here, chunks_at, data_chunks, model_slopes
 from ..passes.prepared_problem import PreparedProblem, Term
+from ..passes.tabulated_curves import CurveValues, checked_economies, curve_values
 from ..problem.dataset import Dataset, as_numbers
 from ..problem.dataset_table import names_of, real_points_of
 from ..problem.losses import COST, LOSSES
@@ -119,7 +112,8 @@ class Curves:
 
     def all_fitted(self) -> Floats:
         if self.stored is None:
-            self.stored = fitted_values(self.checked_problem(), self.values)
+            chunks, order = data_chunks(self.checked_problem())
+            self.stored = curve_values(chunks, self.values).model[order]
         return self.stored
 
     def fitted(self, number: int) -> Curve:
@@ -129,7 +123,8 @@ class Curves:
         if self.stored_residuals is None:
             problem = self.checked_problem()
             chunks, _ = data_chunks(problem)
-            self.stored_residuals = joined_residuals(problem, ask_here(chunks, WeightedResiduals(self.values)))
+            request = WeightedResiduals(self.values, economies=checked_economies(problem.chunks, self.values))
+            self.stored_residuals = joined_residuals(problem, ask_here(chunks, request))
         return self.stored_residuals
 
     def sigma(self, number: int) -> Sigma:
@@ -166,7 +161,8 @@ class Curves:
     def jacobian(self) -> csr_array:
         """With a column for each of the values."""
         chunks, order = data_chunks(self.checked_problem())
-        return model_slopes(chunks, self.values, weighted=True)[order]
+        economies = checked_economies(chunks, self.values)
+        return model_slopes(chunks, self.values, weighted=True, economies=economies)[order]
 
     def at(self, x: ArrayLike, number: int) -> CurveAt:
         variables = self.datasets[number].variables
@@ -198,11 +194,17 @@ class CurveAt:
     shape: tuple[int, ...]
     is_complex: bool
 
+    @cached_property
+    def _computed(self) -> CurveValues:
+        return curve_values(self.chunks, self.values)
+
     def model(self) -> Floats:
-        return model_values(self.chunks, self.values) if self.chunks else np.empty(0)
+        return self._computed.model if self.chunks else np.empty(0)
 
     def through_slopes(self, function: Callable[[csr_array], Floats]) -> Floats:
-        return function(model_slopes(self.chunks, self.values)) if self.chunks else np.empty(0)
+        if not self.chunks:
+            return np.empty(0)
+        return function(model_slopes(self.chunks, self.values, economies=self._computed.economies))
 
     def shaped(self, real: Floats) -> Curve:
         """Like x; a number for a number."""

@@ -70,6 +70,7 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
     layout = Layout(at_minimum, names)
     check_saved(saved, datasets, layout)
     values = all_values(layout.start, datasets, saved["loss"], saved["loss_scale"])
+    recipe = Recipe.from_saved(saved["recipe"]) if "recipe" in saved else Recipe()
 
     @cache
     def problem() -> PreparedProblem:
@@ -83,7 +84,8 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
         noises = noise or unpack_noises(saved, len(datasets))
         known = {**at_minimum, **unpack_derived(saved)}
         in_order = {entry["name"]: known[entry["name"]] for entry in parameters if entry["name"] in known}
-        made = PreparedProblem(models, datasets, in_order, saved["loss"], fetch=fetch, noise=noises)
+        tables = recipe.options.get("tables") != "False"
+        made = PreparedProblem(models, datasets, in_order, saved["loss"], fetch=fetch, tables=tables, noise=noises)
         if _ran_scipys_solvers(saved, made, values):
             made.drop_stand_ins()
         return made
@@ -131,7 +133,7 @@ def _fields(saved: dict[str, Any], model: Any, noise: Noises | None) -> dict[str
         "workers": {name: WorkerLoad(**load) for name, load in saved["workers"].items()},
         "datasets": datasets,
         "_layout": _layout_at_start(declared, names),
-        "_recipe": Recipe.from_saved(saved["recipe"]) if "recipe" in saved else Recipe(),
+        "_recipe": recipe,
         "_uncertainty": Uncertainty(
             errors["slots"],
             covariance,

@@ -157,7 +157,9 @@ class _LookupWriter:
 
     def write(self) -> Function:
         f = self.f
-        self._pieces.forget_if_outdated()
+        operands = self._pieces.operands
+        with f.when(operands.share.differs(0) | operands.remembers.differs(0)):  # so a check leaves the pieces alone
+            self._pieces.forget_if_outdated()
         position = f.variable(0, INTEGER)
         with f.loop() as leave_if:
             start = position.get()

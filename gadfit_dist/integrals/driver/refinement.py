@@ -100,7 +100,7 @@ class _Refinement:
         is_unmet = (error > tolerance) & ~is_rounding
         work.inverse_tolerances[integrand] = is_rounding.select(0.0, 1 / tolerance.max(_TINY))
         # A node may have hit a removable singularity (sin t / t); the pieces' nodes lie elsewhere.
-        # An integrand that is undefined on a stretch is given up at once, or each level of nesting would retry the next.
+        # An integrand undefined on a stretch is given up at once, or each level of nesting would retry the next.
         is_removable = integrand.to_double() < work.first_undefined.get()
         is_retried = ~error.is_finite() & is_removable & (self._retries.get() < _RETRIES)
         self._retries.add(is_retried.any().to_integer())
