@@ -13,7 +13,7 @@ from ..ad.modes import forward, reverse
 from ..ad.operations import OPERATIONS, mulz
 from ..ad.scopes import dependencies, schedule
 from ..ad.tape import Tape
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..equations.staged import Staged, has_stage
 from ..integrals.integral import DOMAINS
 from ..integrals.shortfall import DERIVATIVES, VALUE, shortfall
@@ -94,6 +94,12 @@ class CompiledEngine(Engine):
     @cached_property
     def _slopes(self) -> list[Node]:
         return reverse({self._value: ONE}, [*(self._uniforms[index] for index in self.active), *self._lookups])
+
+    @cached_property
+    def integrated_uniforms(self) -> Flags:
+        """Those that an integral depends on."""
+        inside = set(postorder([node for node in postorder([self._value]) if node.op in DOMAINS]))
+        return np.array([node in inside for node in self._uniforms], dtype=bool)
 
     @cached_property
     def _shortfalls(self) -> list[Node]:

@@ -72,11 +72,11 @@ def _in_background(
     return [future.result() for future in futures]
 
 
-def interruptibly(job: Callable[[Cancel], Result]) -> Result:
+def interruptibly(job: Callable[[Cancel], Result], cancel: Cancel | None = None) -> Result:
     """Run a call to compiled code so that Ctrl-C stops it."""
     if threading.current_thread() is not threading.main_thread():
-        return job(NEVER)
-    return _in_background([job], Cancel())[0]
+        return job(cancel or NEVER)
+    return _in_background([job], cancel or Cancel())[0]
 
 
 def _is_brief(task: Task) -> bool:

@@ -40,18 +40,25 @@ def _aligned_zeros(words: int) -> Floats:
     return memory[skipped : skipped + words]
 
 
-class Cancel:
-    """A flag that running kernels watch. Their results are void once it is set."""
+class _CancelWords(ctypes.Structure):
+    _fields_ = (("flag", ctypes.c_int64), ("most_nodes", ctypes.c_double))
 
-    def __init__(self) -> None:
-        self._word = ctypes.c_int64(0)
-        self.address = ctypes.addressof(self._word)
+
+class Cancel:
+    """A flag that running kernels watch. Their results are void once it is set.
+
+    Under `count_nodes`, the quadrature sets it by itself when the count passes `most_nodes`.
+    """
+
+    def __init__(self, most_nodes: float = math.inf) -> None:
+        self._words = _CancelWords(0, most_nodes)
+        self.address = ctypes.addressof(self._words)
 
     def set(self) -> None:
-        self._word.value = 1
+        self._words.flag = 1
 
     def is_set(self) -> bool:
-        return bool(self._word.value)
+        return bool(self._words.flag)
 
 
 NEVER = Cancel()

@@ -29,6 +29,7 @@ LINE = 8  # words in a line of the processor's cache
 
 CALL_NUMBER = 0  # the word of a kernel's memory that counts its calls
 NODE_COUNT = 2  # the word that counts the nodes at which integrands were evaluated, as a double
+MOST_NODES = 1  # the word after the cancel flag, which limits that count
 
 _AVX2 = ("sse4.2", "avx", "avx2", "fma", "bmi", "bmi2")
 _AVX512 = (*_AVX2, "avx512f", "avx512dq", "avx512vl")

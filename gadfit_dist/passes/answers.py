@@ -16,7 +16,7 @@ Part = TypeVar("Part")
 
 # The columns that follow those of the loss, in the order of the fused kernel's outputs.
 EXPOSURE = -3
-_VALUE_SHORTFALL = -2
+VALUE_SHORTFALL = -2
 _SLOPE_SHORTFALL = -1
 
 
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
     @property
     def value_shortfall(self) -> Floats:
         """Positive where an integral missed its tolerance."""
-        return self.table[:, _VALUE_SHORTFALL]
+        return self.table[:, VALUE_SHORTFALL]
 
     @property
     def slope_shortfall(self) -> Floats:
@@ -65,7 +65,7 @@ def totals_of(sums: Sequence[Sums]) -> Totals:
     """Over all chunks. Their tables may differ in width, since a prior has its own loss."""
     if len(sums) == 1 and len(sums[0].table) == 1:  # a small fit, in which NumPy's calls would count
         row = sums[0].table[0].tolist()
-        return Totals(row[COST], row[SIGNAL], row[EXPOSURE], row[_VALUE_SHORTFALL])
+        return Totals(row[COST], row[SIGNAL], row[EXPOSURE], row[VALUE_SHORTFALL])
     return Totals(
         cost=float(np.concatenate([part.cost for part in sums]).sum()),
         signal=float(np.concatenate([part.signal for part in sums]).sum()),

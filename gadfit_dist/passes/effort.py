@@ -6,20 +6,19 @@ The integrands' nodes are counted, not timed, so the chunks that follow still de
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
-
-from ..arrays import Floats, Indices
+from ..arrays import Floats
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import NO_TABLES
 from ..execution.threads import interruptibly
-from ..kernels.kernel import NEVER, Cancel, Segments
+from ..kernels.kernel import NEVER, Cancel
 from .chunk import Effort, Program
+from .probes import Place, Probes
 
 # Where in the data the counted points lie: in an order that covers it evenly, however early the count stops.
-PLACES = (1 / 2, 15 / 16, 1 / 16, 3 / 4, 1 / 4)
+_PLACES = [Place(fraction, fraction) for fraction in (1 / 2, 15 / 16, 1 / 16, 3 / 4, 1 / 4)]
 LONG_CURVE = 0.2  # seconds of direct integrals: about what it takes to compile a kernel with tables
 _BUDGET = 0.01  # seconds, as counted. The driver does this alone, while the workers wait
 _NEVER_COUNTED = 1.0  # seconds of a point, as guessed: it gets a chunk of its own in any case
@@ -31,33 +30,21 @@ _MOST_GAIN = 100  # that is counted on, since a table may not converge
 _INNER_GAIN = 4  # of a table within an integral
 
 
-class Probes(NamedTuple):
-    """A point at each of the places, and the slots of its uniforms in the order of the fused kernel."""
-
-    x: Floats  # (rows, places)
-    own: Indices  # (places, slots)
-    common: Indices
-
-
-def _counted_seconds(program: Program, probes: Probes, which: slice, values: Floats, cancel: Cancel) -> float:
-    """Of a point, on average. It runs the kernel that the fit will, so nothing else is compiled."""
-    engine, x, own = program.direct_engine(_COUNTED_RTOL), probes.x[:, which], probes.own[which]
-    offsets, ones = np.arange(len(own) + 1), np.ones(len(own))
-    if program.is_fused:
-        inputs = [*x, ones, ones] if program.has_sigma_row else [*x, ones]
-        kernel, segments = program.fused(engine), Segments(inputs, offsets, own, probes.common)
-    else:
-        kernel, segments = engine.rows_kernel(), Segments(list(x), offsets, own[:, 1:], probes.common[:-1])
-    nodes = kernel.count_nodes(segments, values, cancel)
-    return engine.seconds_per_point * max(nodes / len(own), 1) / engine.guessed_nodes
+def _counted_seconds(program: Program, probes: Probes, values: Floats, cancel: Cancel) -> float:
+    """Of a point, on average."""
+    engine = program.engine
+    assert isinstance(engine, CompiledEngine)
+    nodes = probes.count_nodes(program, _COUNTED_RTOL, values, cancel)
+    return engine.seconds_per_point * max(nodes / len(probes.own), 1) / engine.guessed_nodes
 
 
 def _within_budget(program: Program, probes: Probes, values: Floats, cancel: Cancel) -> float:
-    first = _counted_seconds(program, probes, slice(1), values, cancel)
-    others = min(len(PLACES) - 1, int(_BUDGET / first))
+    first = _counted_seconds(program, probes.part(slice(1)), values, cancel)
+    others = min(len(_PLACES) - 1, int(_BUDGET / first))
     if not others:
         return first
-    return (first + others * _counted_seconds(program, probes, slice(1, 1 + others), values, cancel)) / (1 + others)
+    later = _counted_seconds(program, probes.part(slice(1, 1 + others)), values, cancel)
+    return (first + others * later) / (1 + others)
 
 
 def _sparing(engine: CompiledEngine, points: int, allows_tables: bool) -> Effort:
@@ -80,8 +67,9 @@ def effort_of_a_curve(program: Program, points: int) -> Effort:
     return _tables_alone(engine, points) if points * engine.seconds_per_point >= LONG_CURVE else Effort()
 
 
-def effort_of(program: Program, points: int, probes: Probes | None, values: Floats, allows_tables: bool) -> Effort:
-    """`probes` are needed if the model has integrals."""
+def effort_of(
+    program: Program, points: int, probes_at: Callable[[Sequence[Place]], Probes], values: Floats, allows_tables: bool
+) -> Effort:
     engine = program.engine
     if not isinstance(engine, CompiledEngine) or not engine.splits_datasets:
         return Effort()
@@ -93,11 +81,12 @@ def effort_of(program: Program, points: int, probes: Probes | None, values: Floa
         return _sparing(engine, points, allows_tables) if points * seconds_per_point >= _BRIEF_PASS else Effort()
 
     effort = effort_at(engine.seconds_per_point)
-    if probes is None or engine.seconds_per_point > _NEVER_COUNTED:
+    if not engine.savings.has_integrals or engine.seconds_per_point > _NEVER_COUNTED:
         return effort
+    probes = probes_at(_PLACES)
     program = replace(program, effort=effort)
     if points * engine.seconds_per_point < _BRIEF_PASS:
-        seconds = _counted_seconds(program, probes, slice(None), values, NEVER)
+        seconds = _counted_seconds(program, probes, values, NEVER)
     else:
         seconds = interruptibly(lambda cancel: _within_budget(program, probes, values, cancel))
     # A power of two, so that a node more or less on another processor seldom changes it.

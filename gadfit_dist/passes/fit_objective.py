@@ -26,6 +26,7 @@ from .goodness import Goodness
 from .pointwise import sums_by_dataset
 from .prepared_problem import PreparedProblem
 from .requests import Curvature, Gradient, NormalBlock, OwnEquations, Product
+from .scouting import Scout, scouts_for
 
 CornerMaker = Callable[[Floats, Floats, Floats], Border]  # (values, gradient, norms) -> a corner on the workers
 
@@ -99,6 +100,13 @@ class FitObjective(Objective):
             return True
         assert isinstance(point, FitPoint)
         return self._control.confirm(self._run_pass, self.values_at(point.x), point.tolerances, point.cost, pivot())
+
+    @cached_property
+    def _scouts(self) -> list[Scout]:
+        return scouts_for(self.problem)
+
+    def warns_against(self, here: Floats, there: Floats) -> bool:
+        return any(scout.warns_against(self.values_at(here), self.values_at(there)) for scout in self._scouts)
 
     @cached_property
     def is_shared(self) -> Flags:

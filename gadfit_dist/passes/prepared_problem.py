@@ -26,10 +26,11 @@ from ..problem.problem import Binding, Problem
 from .assembly import Assembler
 from .chunk import Chunk, Effort, Program, Weighing
 from .chunking import make_chunks
-from .effort import PLACES, Probes, effort_of, effort_of_a_curve
+from .effort import effort_of, effort_of_a_curve
 from .fitted_noise import ByFittedNoise, OfFittedNoise
 from .noise_signs import symmetric_uniforms
 from .orthogonal import Orthogonal
+from .probes import Place, Probes, probes_at
 
 Fetch = Callable[[Callable[[], Any]], Any]  # runs a function where the data may be read
 
@@ -162,25 +163,16 @@ class PreparedProblem(Problem):
         sample: list[Floats] | None = self.fetch(partial(dataset.sample_x, most_lazy_rows))
         return sample
 
-    def _probes(self, term: Term) -> Probes | None:
-        """None unless there are integrals to count."""
-        engine = term.choice.engine
-        if not (isinstance(engine, CompiledEngine) and engine.savings.has_integrals and engine.splits_datasets):
-            return None
-        rows = [int(place * len(term.numbers)) for place in PLACES]
-        samples = {row: self._sample_of(self.datasets[term.numbers[row]]) for row in set(rows)}
-        x = np.ones((term.model.signature.rows, len(PLACES)))
-        for index, (row, place) in enumerate(zip(rows, PLACES, strict=True)):
-            for variable, values in enumerate(samples[row] or ()):
-                x[variable, index] = values[int(place * len(values))]
-        return Probes(x, term.own[rows], term.common)
+    def probes(self, term: Term, places: Sequence[Place]) -> Probes:
+        return probes_at(term, places, lambda number: self._sample_of(self.datasets[number]))
 
     def _effort(self, program: Program, term: Term, datasets: Sequence[Dataset]) -> Effort:
         key = program.number, program.engine, program.weighing is None
         if key not in self._efforts:
             points = int(real_points_of(datasets).sum())
+            probes = partial(self.probes, term)
             try:
-                self._efforts[key] = effort_of(program, points, self._probes(term), self.start, self._allows_tables)
+                self._efforts[key] = effort_of(program, points, probes, self.start, self._allows_tables)
             except Exception as error:
                 error.add_note(f"Raised by the model for {datasets[0].label(term.numbers[0])}, at the start values.")
                 raise

@@ -114,6 +114,10 @@ class Objective(ABC):
         """
         return True
 
+    def warns_against(self, here: Floats, there: Floats) -> bool:
+        """Whether a long step has been found, at little cost, to lead where the objective cannot be used."""
+        return False
+
     def block_costs(self, point: Point) -> Floats:
         """Each block's part of the cost, which is NaN only for the blocks that cannot be used."""
         return np.zeros(0)

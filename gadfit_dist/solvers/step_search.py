@@ -68,7 +68,7 @@ class StepSearch:
         if shortcut is None:
             return False
         x = self._state.x + shortcut.step
-        if not self._box.contains(x):
+        if not self._box.contains(x) or here.objective.warns_against(self._state.x, x):
             return False
         predicted = -dot(model.gradient, shortcut.step)
         following, ratio = self._judge(here.evaluate(x), predicted, math.nan)
@@ -157,6 +157,8 @@ class StepSearch:
     def _trial_at(self, x: Floats) -> Point:
         """If a slope is infinite on a bound, as that of a square root is, the point just inside it will do."""
         here = self._here
+        if here.objective.warns_against(self._state.x, x):
+            return Point(x, math.nan, math.nan, lambda: here.objective.at(x).system)
         trial = here.evaluate(x)
         if self._box.is_open or not trial.cost < here.model.point.cost or trial.has_finite_slopes:
             return trial

@@ -7,27 +7,9 @@ from scipy import special
 import gadfit_dist as gd
 from gadfit_dist.engines import economy
 from gadfit_dist.engines.compiled import compiled_engine
-from gadfit_dist.kernels.kernel import Kernel
-from gadfit_dist.kernels.machine import NODE_COUNT
 from tests.support import flat, scipy_fit
 
 X = np.linspace(0.3, 6, 40)  # too few for a table
-
-
-@pytest.fixture
-def nodes(monkeypatch):
-    """The integrands' nodes in each call of a kernel that folds: the passes of a fit."""
-    counts, fold = [], Kernel.fold
-
-    def counting(kernel, *arguments):
-        memory = kernel._workspace().memory
-        before = memory[NODE_COUNT]
-        folded = fold(kernel, *arguments)
-        counts.append(memory[NODE_COUNT] - before)
-        return folded
-
-    monkeypatch.setattr(Kernel, "fold", counting)
-    return counts
 
 
 def noisy(y, noise=0.01):
@@ -49,14 +31,14 @@ def gamma_like_exactly(x, a, s):
     return special.gammainc(s + 1, a * x) * special.gamma(s + 1) / a ** (s + 1)
 
 
-def test_noisy_data_gets_fewer_nodes_than_a_given_rtol_and_that_holds_at_the_end(nodes):
+def test_noisy_data_gets_fewer_nodes_than_a_given_rtol_and_that_holds_at_the_end(pass_nodes):
     data, start = noisy(gamma_like_exactly(X, 0.8, -0.4)), {"a": 1.5, "s": -0.2}
     assert_at_the_minimum(gd.fit(gamma_like(), data, start), gamma_like_exactly, data)
-    by_default = nodes[-1]
-    nodes.clear()
+    by_default = pass_nodes[-1]
+    pass_nodes.clear()
     assert_at_the_minimum(gd.fit(gamma_like(rtol=1e-13), data, start), gamma_like_exactly, data, chi2_rtol=1e-11)
-    assert by_default < nodes[-1] / 1.5
-    assert nodes[0] < nodes[-1] / 1.5
+    assert by_default < pass_nodes[-1] / 1.5
+    assert pass_nodes[0] < pass_nodes[-1] / 1.5
 
 
 def test_a_fit_that_starts_at_its_minimum_is_not_left_with_rough_integrals():
@@ -85,7 +67,7 @@ def averaged_wave_exactly(x, k):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weight_is", ["outside", "inside"])
-def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes, monkeypatch):
+def test_an_inner_integral_in_a_tail_is_cheap(weight_is, pass_nodes, monkeypatch):
     def model(x, k):
         def outer(r):
             if weight_is == "outside":
@@ -96,17 +78,17 @@ def test_an_inner_integral_in_a_tail_is_cheap(weight_is, nodes, monkeypatch):
 
     data = noisy(averaged_wave_exactly(X, 1.0))
     assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}), averaged_wave_exactly, data)
-    with_budget = sum(nodes)
-    nodes.clear()
+    with_budget = sum(pass_nodes)
+    pass_nodes.clear()
     monkeypatch.setattr(economy, "with_budgets", lambda outputs: outputs)
     compiled_engine.cache_clear()
     gd.fit(model, data, {"k": 1.2})
     compiled_engine.cache_clear()
-    assert with_budget < sum(nodes) / 2
+    assert with_budget < sum(pass_nodes) / 2
 
 
 @pytest.mark.parametrize("end", [30.0, np.inf])
-def test_an_inner_integral_that_has_sunk_into_its_rounding_is_cheap(end, nodes):
+def test_an_inner_integral_that_has_sunk_into_its_rounding_is_cheap(end, pass_nodes):
     def model(x, k):
         def inner(u):
             return gd.integrate(lambda v: np.log(1 - np.exp(-k * np.hypot(u, v)) * x / 7), 0, end)
@@ -120,7 +102,7 @@ def test_an_inner_integral_that_has_sunk_into_its_rounding_is_cheap(end, nodes):
 
     data = noisy(exact(X, 1.0))
     assert_at_the_minimum(gd.fit(model, data, {"k": 1.2}), exact, data)
-    assert sum(nodes) < 100_000 * len(X)
+    assert sum(pass_nodes) < 100_000 * len(X)
 
 
 def test_the_budget_allows_for_an_inner_integral_that_grows_as_its_weight_falls():
@@ -183,16 +165,3 @@ def test_chi2_of_a_short_fit_is_that_of_exact_integrals():
     result = gd.fit([sans, usans], data, START)
     residuals = [(each.y - result.predict(dataset=number)) / each.sigma for number, each in enumerate(data)]
     assert result.chi2 == pytest.approx(np.sum(np.concatenate(residuals) ** 2), rel=1e-6)
-
-
-@pytest.mark.slow
-def test_a_step_to_where_a_nested_integrand_is_undefined_is_cheap(nodes):
-    def model(x, k):
-        def middle(u):
-            return gd.integrate(lambda v: gd.integrate(lambda w: (k * x + u * v * w) ** 0.25, 0, 1), 0, 1)
-
-        return gd.integrate(middle, 0, 1)
-
-    result = gd.fit(model, noisy(model(X, 1.0)), {"k": 100.0}, tables=False, threads=1)  # the first step overshoots 0
-    assert result.converged and abs(result.values["k"] - 1) < 3 * result.stderr["k"]
-    assert max(nodes) < 20 * np.median(nodes)

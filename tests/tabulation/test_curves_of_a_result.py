@@ -4,21 +4,11 @@ import numpy as np
 import pytest
 
 import gadfit_dist as gd
-from gadfit_dist.kernels.kernel import Kernel
-from gadfit_dist.kernels.machine import NODE_COUNT
 from gadfit_dist.passes import accuracy
+from tests.tabulation.rise import FEWEST_DIRECT_NODES, rise, rise_exactly
 
 X = np.random.default_rng(0).uniform(0.5, 30, 40_000)
 NOISE = 0.01
-FEWEST_DIRECT_NODES = 15 * 15  # of a point
-
-
-def rise(x, rate, height):
-    return height * gd.integrate(lambda u: gd.integrate(lambda v: u * np.exp(-rate * u * v), 0, x), 0, 1)
-
-
-def rise_exactly(x, rate, height):
-    return height * (1 + np.expm1(-rate * x) / (rate * x)) / rate
 
 
 def slopes_exactly(x, rate, height):
@@ -31,29 +21,13 @@ def fitted(**options):
     return gd.fit(rise, gd.Dataset(X, y, NOISE), {"rate": 0.72, "height": 2.1}, **options)
 
 
-@pytest.fixture
-def nodes(monkeypatch):
-    """The integrands' nodes in each call of a kernel for values at points."""
-    counts, evaluate = [], Kernel.evaluate
-
-    def counting(kernel, *arguments):
-        memory = kernel._workspace().memory
-        before = memory[NODE_COUNT]
-        outputs = evaluate(kernel, *arguments)
-        counts.append(memory[NODE_COUNT] - before)
-        return outputs
-
-    monkeypatch.setattr(Kernel, "evaluate", counting)
-    return counts
-
-
-def test_the_curve_its_jacobian_and_its_band_are_exact_and_cheap(nodes):
+def test_the_curve_its_jacobian_and_its_band_are_exact_and_cheap(all_nodes):
     result, grid = fitted(), np.linspace(0.2, 50, 40_000).reshape(200, 200)
 
     def cheaply(compute, *arguments):
-        nodes.clear()
+        all_nodes.clear()
         computed = compute(*arguments)
-        assert sum(nodes) < FEWEST_DIRECT_NODES * len(X)
+        assert sum(all_nodes) < FEWEST_DIRECT_NODES * len(X)
         return computed
 
     np.testing.assert_allclose(cheaply(result.predict), rise_exactly(X, **result.values), rtol=1e-10)
@@ -65,19 +39,19 @@ def test_the_curve_its_jacobian_and_its_band_are_exact_and_cheap(nodes):
     np.testing.assert_allclose((upper - lower) / 2, deviation, rtol=1e-4)
 
 
-def test_a_table_that_fails_its_check_is_not_used(nodes, monkeypatch):
+def test_a_table_that_fails_its_check_is_not_used(all_nodes, monkeypatch):
     result = fitted()
-    nodes.clear()
+    all_nodes.clear()
     monkeypatch.setattr(accuracy, "EXACT", accuracy.Tolerances(0.01, 0.01))
     np.testing.assert_allclose(result.predict(), rise_exactly(X, **result.values), rtol=1e-10)
-    assert sum(nodes) > FEWEST_DIRECT_NODES * len(X)
+    assert sum(all_nodes) > FEWEST_DIRECT_NODES * len(X)
 
 
 @pytest.mark.parametrize("tables", [True, False])
-def test_the_option_holds_for_a_result_and_for_its_file(tables, nodes, tmp_path):
+def test_the_option_holds_for_a_result_and_for_its_file(tables, all_nodes, tmp_path):
     result = fitted(tables=tables)
     result.save(tmp_path / "fit.npz")
     for each in (result, gd.load(tmp_path / "fit.npz")):
-        nodes.clear()
+        all_nodes.clear()
         np.testing.assert_allclose(each.predict(X), rise_exactly(X, **result.values), rtol=1e-10)
-        assert (sum(nodes) < FEWEST_DIRECT_NODES * len(X)) == tables
+        assert (sum(all_nodes) < FEWEST_DIRECT_NODES * len(X)) == tables

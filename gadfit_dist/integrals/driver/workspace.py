@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from ...kernels.ir import FLAG, INTEGER, POINTER, Module, Value
-from ...kernels.machine import GROUP, NODE_COUNT, STRIDE, TILE, Target
+from ...kernels.machine import GROUP, MOST_NODES, NODE_COUNT, STRIDE, TILE, Target
 from ..integral import FIXED_OPERANDS
 from ..kronrod import kronrod_rule
 from .job import UNIFORMS, Counts, JobTolerances, Offsets
@@ -124,4 +124,6 @@ class Workspace:
         self.f.call(self._integrand, self.uniforms, self.inputs, self.outputs, nodes, self.memory, self._cancel)
 
     def is_cancelled(self) -> Value:
+        with self.f.when(self.memory[NODE_COUNT] > self._cancel[MOST_NODES]):
+            self._cancel[0] = self.f.constant(1, INTEGER)
         return self._cancel.load(element=INTEGER, volatile=True).differs(0)
