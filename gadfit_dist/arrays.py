@@ -1,4 +1,4 @@
-"""Names for the array types used throughout, and sums whose bits do not depend on who forms them."""
+"""Names for the array types used throughout, even samples, and sums whose bits do not depend on who forms them."""
 
 import math
 from typing import Any
@@ -25,6 +25,11 @@ def dot(a: Floats, b: Floats) -> float:
 
 def norm(vector: Floats) -> float:
     return math.sqrt(dot(vector, vector))
+
+
+def evenly_spread(count: int, among: int) -> Indices:
+    """The middles of so many equal shares of the positions."""
+    return ((np.arange(count) + 0.5) * among / count).astype(np.int64)
 
 
 def sum_by_index(indices: Any, terms: Floats, size: int) -> Floats:

@@ -137,8 +137,8 @@ class KernelWithEconomy(NamedTuple):
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self.kernel.evaluate(segments, values, cancel, self.economy.settings)
 
-    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
-        return self.kernel.count_nodes(segments, values, cancel, self.economy.settings)
+    def evaluate_and_count(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> tuple[Floats, float]:
+        return self.kernel.evaluate_and_count(segments, values, cancel, self.economy.settings)
 
     def fold(
         self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER

@@ -100,8 +100,8 @@ class Staged:
     def evaluate(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> Floats:
         return self._kernel.evaluate(self._with_states(segments, values, cancel), values, cancel)
 
-    def count_nodes(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> float:
-        return self._kernel.count_nodes(self._with_states(segments, values, cancel), values, cancel)
+    def evaluate_and_count(self, segments: Segments, values: Floats, cancel: Cancel = NEVER) -> tuple[Floats, float]:
+        return self._kernel.evaluate_and_count(self._with_states(segments, values, cancel), values, cancel)
 
     def fold(
         self, segments: Segments, values: Floats, form: str, columns: int, own: int, cancel: Cancel = NEVER

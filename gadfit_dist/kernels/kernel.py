@@ -47,7 +47,7 @@ class _CancelWords(ctypes.Structure):
 class Cancel:
     """A flag that running kernels watch. Their results are void once it is set.
 
-    Under `count_nodes`, the quadrature sets it by itself when the count passes `most_nodes`.
+    Under `evaluate_and_count`, the quadrature sets it by itself when the count passes `most_nodes`.
     """
 
     def __init__(self, most_nodes: float = math.inf) -> None:
@@ -231,14 +231,14 @@ class Kernel:
             result[:, segments.order] = result.copy()
         return result
 
-    def count_nodes(
+    def evaluate_and_count(
         self, segments: Segments, values: Floats, cancel: Cancel = NEVER, settings: Sequence[float] = ()
-    ) -> float:
-        """At how many places `evaluate` computes integrands, over all levels of nesting."""
+    ) -> tuple[Floats, float]:
+        """The outputs, and at how many places integrands were computed for them, over all levels of nesting."""
         memory = self._workspace().memory
         memory[NODE_COUNT] = 0
-        self.evaluate(segments, values, cancel, settings)
-        return float(memory[NODE_COUNT])
+        outputs = self.evaluate(segments, values, cancel, settings)
+        return outputs, float(memory[NODE_COUNT])
 
     def fold(
         self,

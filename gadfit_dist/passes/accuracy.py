@@ -24,7 +24,7 @@ from .chunk import Chunk, RunPass
 from .chunk_data import Columns
 from .prepared_problem import PreparedProblem
 from .spot_check import PickSpots, Round, Stride, first_position, joined, residual_error
-from .table_check import TablesHold
+from .table_check import CHECK_STRIDE, TablesHold
 
 # A tolerance bounds an estimate of the error. Where the integrand is smooth, the error itself is far smaller: by
 # 200^1.5 in QUADPACK's model of it, and by more in the benchmarks. Where it is not, the spot check finds that out.
@@ -42,7 +42,6 @@ _STEP = 4.0  # tolerances are powers of this, so that rounding in the cost does 
 _WEAKEST_PIVOT = 30  # tolerances: below it, the errors of the derivatives could pass for information
 _TIGHTENING = 1e3  # when a tolerance has proved too loose
 
-_CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
 _CHECK_SECONDS = 3e-4  # and more, if they are guessed to take no longer than this
 _MOST_CHECKED = 20_000
 _CHECKED_WITHOUT_TABLES = 12  # points, besides the suspects
@@ -85,7 +84,6 @@ class _Sparing:
         engine = self.chunk.program.engine
         assert isinstance(engine, CompiledEngine)
         self.engine = engine
-        self.has_integrals = engine.savings.has_integrals
         self.keeps_tolerances = self.chunk.program.weighing is not None
         self.points = sum(chunk.points for chunk in chunks)
         self.tables = chunks[0].program.effort.tables
@@ -101,7 +99,7 @@ class _Sparing:
         if not any(self.tables):
             return math.ceil(self.points / _CHECKED_EXACTLY)
         affordable = _CHECK_SECONDS / self.chunk.program.direct_seconds_per_point
-        wanted = max(self.points / _CHECK_STRIDE, affordable, _CHECKED_WITHOUT_TABLES)
+        wanted = max(self.points / CHECK_STRIDE, affordable, _CHECKED_WITHOUT_TABLES)
         return math.ceil(self.points / min(self.points if is_doubtful else wanted, _MOST_CHECKED))
 
     def economy(self, tolerances: Tolerances, over_points: bool, inner: bool) -> Economy:
@@ -110,7 +108,7 @@ class _Sparing:
 
     def is_too_exact_for_tables(self, tolerances: Tolerances) -> bool:
         """Without integrals, a fit to exact data goes on to the rounding of its model."""
-        return not self.has_integrals and tolerances.default < CLOSED_FORM_RTOL
+        return not self.engine.savings.has_integrals and tolerances.default < CLOSED_FORM_RTOL
 
 
 class AccuracyControl:
@@ -265,7 +263,11 @@ def control_for(problem: PreparedProblem) -> AccuracyControl | None:
 def tables_alone(chunks: Sequence[Chunk]) -> dict[int, Economy]:
     """Every integral keeps its tolerance. A model that calls the user's own code is left out."""
     models = _sparing_models([chunk for chunk in chunks if chunk.releases_gil])
-    return {number: model.economy(EXACT, True, True) for number, model in models.items() if model.has_integrals}
+    return {
+        number: model.economy(EXACT, over_points=True, inner=True)
+        for number, model in models.items()
+        if model.engine.savings.has_integrals
+    }
 
 
 def accuracy_of_a_fit(engine: Engine) -> float:

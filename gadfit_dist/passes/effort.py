@@ -34,7 +34,7 @@ def _counted_seconds(program: Program, probes: Probes, values: Floats, cancel: C
     """Of a point, on average."""
     engine = program.engine
     assert isinstance(engine, CompiledEngine)
-    nodes = probes.count_nodes(program, _COUNTED_RTOL, values, cancel)
+    nodes = probes.run(program, _COUNTED_RTOL, values, cancel).nodes
     return engine.seconds_per_point * max(nodes / len(probes.own), 1) / engine.guessed_nodes
 
 

@@ -150,7 +150,7 @@ def data_chunks(problem: PreparedProblem) -> tuple[list[Chunk], Indices | slice]
     return chunks, np.argsort(owners, kind="stable")
 
 
-def fitted_values(problem: PreparedProblem, values: Floats, economies: dict[int, Economy] | None = None) -> Floats:
+def fitted_values(problem: PreparedProblem, values: Floats, economies: dict[int, Economy]) -> Floats:
     """The model at every point of the data, a complex one as two."""
     chunks, order = data_chunks(problem)
     return np.asarray(model_values(chunks, values, economies)[order])

@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..engines.economy import KernelWithEconomy
-from ..equations.staged import Staged
 from ..kernels.kernel import Cancel, Segments
 from ..problem.problem import Binding
 from .answers import VALUE_SHORTFALL
@@ -23,6 +21,11 @@ class Place(NamedTuple):
     row: float
 
 
+class Probed(NamedTuple):
+    nodes: float  # of the integrands, for all the points
+    is_usable: bool  # whether the model is finite at all of them, and its integrals meet their tolerance
+
+
 class Probes(NamedTuple):
     """A point at each of some places, and the slots of its uniforms in the order of the fused kernel."""
 
@@ -33,28 +36,20 @@ class Probes(NamedTuple):
     def part(self, which: slice) -> Probes:
         return Probes(self.x[:, which], self.own[which], self.common)
 
-    def _call(self, program: Program, rtol: float) -> tuple[Staged | KernelWithEconomy, Segments]:
+    def run(self, program: Program, rtol: float, values: Floats, cancel: Cancel) -> Probed:
         """It is the kernel that the fit runs, so nothing else is compiled."""
         engine = program.direct_engine(rtol)
         offsets, ones = np.arange(len(self.own) + 1), np.ones(len(self.own))
-        if not program.is_fused:
-            return engine.rows_kernel(), Segments(list(self.x), offsets, self.own[:, 1:], self.common[:-1])
-        inputs = [*self.x, ones, ones] if program.has_sigma_row else [*self.x, ones]
-        return program.fused(engine), Segments(inputs, offsets, self.own, self.common)
-
-    def count_nodes(self, program: Program, rtol: float, values: Floats, cancel: Cancel) -> float:
-        kernel, segments = self._call(program, rtol)
-        return kernel.count_nodes(segments, values, cancel)
-
-    def are_usable(self, program: Program, rtol: float, values: Floats, cancel: Cancel) -> bool:
-        """Whether the model is finite at all of them, and its integrals meet their tolerance."""
-        kernel, segments = self._call(program, rtol)
-        outputs = kernel.evaluate(segments, values, cancel)
         if program.is_fused:
-            output, shortfall = outputs[len(program.engine.active)], outputs[VALUE_SHORTFALL]
+            inputs = [*self.x, ones, ones] if program.has_sigma_row else [*self.x, ones]
+            segments = Segments(inputs, offsets, self.own, self.common)
+            outputs, nodes = program.fused(engine).evaluate_and_count(segments, values, cancel)
+            output, shortfall = outputs[len(engine.active)], outputs[VALUE_SHORTFALL]
         else:
+            segments = Segments(list(self.x), offsets, self.own[:, 1:], self.common[:-1])
+            outputs, nodes = engine.rows_kernel().evaluate_and_count(segments, values, cancel)
             output, shortfall = outputs[:2]
-        return bool(np.isfinite(output).all() and not (shortfall > 0).any())
+        return Probed(nodes, bool(np.isfinite(output).all() and not (shortfall > 0).any()))
 
 
 def probes_at(binding: Binding, places: Sequence[Place], x_of: Callable[[int], list[Floats] | None]) -> Probes:

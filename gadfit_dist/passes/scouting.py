@@ -51,8 +51,8 @@ class Scout:
 
     def _can_be_computed(self, probe: Probes, values: Floats) -> bool:
         limited = Cancel(most_nodes=self._most_nodes)
-        interruptibly(partial(probe.count_nodes, self._program, _RTOL, values), limited)
-        return not limited.is_set() and interruptibly(partial(probe.are_usable, self._program, _RTOL, values))
+        probed = interruptibly(partial(probe.run, self._program, _RTOL, values), limited)
+        return probed.is_usable and not limited.is_set()
 
     @np.errstate(all="ignore")
     def _is_bold(self, here: Floats, there: Floats) -> bool:

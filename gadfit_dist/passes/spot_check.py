@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Indices, dot
+from ..arrays import Flags, Floats, Indices, dot, evenly_spread
 from ..engines.compiled import CompiledEngine
 from ..engines.economy import Economy
 from ..execution.threads import interruptibly
@@ -150,7 +150,7 @@ def _differences(chunk: Chunk, spots: Spots, values: Floats, economy: Economy) -
 def _narrowed(spots: Spots, differences: Floats | None, spread_points: int) -> Spots:
     spread = np.flatnonzero(spots.is_spread)
     if len(spread) > spread_points:
-        spread = spread[((np.arange(spread_points) + 0.5) * len(spread) / spread_points).astype(np.int64)]
+        spread = spread[evenly_spread(spread_points, len(spread))]
     is_spread = np.zeros(len(spots.output), dtype=bool)
     is_spread[spread] = True
     is_kept = is_spread.copy()

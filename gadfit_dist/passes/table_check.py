@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, evenly_spread
 from ..engines.economy import Economy
 from ..kernels.kernel import Cancel, Segments
 from .answers import Answer
 from .chunk import Chunk, Request
 
-_STRIDE = 32  # one point in so many is computed without the tables over the points
+CHECK_STRIDE = 32  # one point in so many is computed without the tables over the points
 _WITHOUT_TABLES = 2  # points of a chunk
 
 
@@ -22,7 +22,7 @@ def _checks(chunk: Chunk, economy: Economy) -> list[tuple[int, Economy]]:
     tables = chunk.program.effort.tables
     checks = []
     if tables.over_points:
-        checks.append((max(chunk.points // _STRIDE, 1), economy.without_tables(keep_inner=True)))
+        checks.append((max(chunk.points // CHECK_STRIDE, 1), economy.without_tables(keep_inner=True)))
     if tables.inner:
         checks.append((min(_WITHOUT_TABLES, chunk.points), economy.without_tables()))
     return checks
@@ -30,7 +30,7 @@ def _checks(chunk: Chunk, economy: Economy) -> list[tuple[int, Economy]]:
 
 def _spread_points(segments: Segments, count: int) -> Indices:
     """Evenly over the points, with each segment in the order of x."""
-    ranks = ((np.arange(count) + 0.5) * segments.points / count).astype(np.int64)
+    ranks = evenly_spread(count, segments.points)
     return ranks if segments.order is None else segments.order[ranks]
 
 
