@@ -1,5 +1,6 @@
 import logging
 import pickle
+import time
 
 import mpmath as mp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import integrate
 
 import gadfit_dist as gd
+from gadfit_dist.passes.chunk import Chunk
 from tests.support import (
     NOISE,
     START,
@@ -161,7 +163,15 @@ def test_a_model_for_each_dataset_and_several_variables():
     np.testing.assert_allclose(result.jacobian()[30:60], np.array([X, 0 * X, 0 * X, np.cos(X)]).T / 0.05)
 
 
-def test_any_number_of_threads_gives_the_same_bits():
+def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
+    compute = Chunk.compute
+
+    def slowly(chunk, *arguments):
+        """A pass takes about a millisecond, in which one thread may take every chunk before the other has woken."""
+        time.sleep(0.02)
+        return compute(chunk, *arguments)
+
+    monkeypatch.setattr(Chunk, "compute", slowly)
     data, start = decays(4, 1500)
     results = [gd.fit(blurred_decay, data, start, threads=threads) for threads in (1, 2, 5)]
     assert [len(result.workers) for result in results[:2]] == [1, 2]
